@@ -1,0 +1,35 @@
+"""Tomography of things that move: a sharp volume for every instant.
+
+Lengths are in mm and angles in radians. Volumes are ``(z, y, x)``, projections ``(view, row, column)``.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+from .errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from .geometry import Geometry as Geometry
+    from .readers import load_scan as load_scan
+    from .scan import Scan as Scan
+
+# Imported on first use, so that `redpsm3d --help` and Dask workers load only what they need.
+_MODULE_OF = {
+    "Geometry": "geometry",
+    "Scan": "scan",
+    "load_scan": "readers",
+}
+
+__all__ = ["InputError", "InputWarning", "__version__"]
+__all__ += list(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULE_OF[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

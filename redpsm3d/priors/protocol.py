@@ -1,0 +1,47 @@
+"""What the solver asks of a denoiser."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Step:
+    """What is the same for every tile in one iteration."""
+
+    sigma: float
+    """Standard deviation of the noise to remove, in the units of the frames."""
+    iteration: int
+    seed: int
+    volume_shape: tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A tile of some frames, with the halo that the denoiser declared (cut off at the volume's faces)."""
+
+    frames: NDArray[np.float32]
+    """``(frame, z, y, x)``."""
+    origin: tuple[int, int, int]
+    """Index in the whole volume of ``frames[:, 0, 0, 0]``."""
+    core: tuple[slice, slice, slice]
+    """The tile within ``frames``."""
+
+
+class Denoiser(Protocol):
+    """A callable that declares its halo. Its answer must not depend on how the volume is tiled."""
+
+    couples_time: bool
+    """True if a block must hold all frames, in order; otherwise it holds any few of them."""
+    working_bytes: int
+    """Memory that one call needs, apart from up to three arrays of the block's size."""
+
+    def halo(self, step: Step) -> tuple[int, int, int]:
+        """Voxels needed on each side of a tile, along ``(z, y, x)``."""
+        ...
+
+    def __call__(self, block: Block, step: Step) -> NDArray[np.float32]:
+        """Return the denoised core, ``(frame, z, y, x)``."""
+        ...
