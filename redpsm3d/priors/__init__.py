@@ -1,0 +1,6 @@
+"""Denoisers: the prior of the reconstruction."""
+
+from .loading import DenoiserSpec, denoiser_identity, load_denoiser, uses_torch
+from .protocol import Block, Denoiser, Step
+
+__all__ = ["Block", "Denoiser", "DenoiserSpec", "Step", "denoiser_identity", "load_denoiser", "uses_torch"]

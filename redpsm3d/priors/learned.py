@@ -1,0 +1,35 @@
+"""What the two learned denoisers share: weights now, PyTorch only on the first call."""
+
+import threading
+from typing import TYPE_CHECKING, Any
+
+from .weights import Weights
+
+if TYPE_CHECKING:
+    from .inference import Evaluator
+
+MAX_NOISE = 6.0
+"""No voxel moves by more noise levels than this, even on data unlike any that the network was trained on."""
+
+_LOADING = threading.Lock()
+
+
+class LearnedDenoiser:
+    couples_time = False
+    working_bytes = 32 * 2**20
+
+    def __init__(self, weights: Weights, device: str, float32: bool, batch: int = 1) -> None:
+        self.weights, self.device, self.float32, self.batch = weights, device, float32, batch
+        self._evaluator: Evaluator | None = None
+
+    @property
+    def evaluator(self) -> "Evaluator":
+        with _LOADING:
+            if self._evaluator is None:
+                from .inference import Evaluator
+
+                self._evaluator = Evaluator(self.weights, self.device, self.float32, self.batch)
+            return self._evaluator
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_evaluator": None}

@@ -1,0 +1,130 @@
+"""The weights file of a DnCNN: safetensors, read and checked without PyTorch."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from ..errors import InputError
+
+FORMAT = "redpsm3d-dncnn"
+FORMAT_VERSION = 1
+PATCH = 8
+"""Edge of a patch in voxels."""
+MAX_DEPTH = 64
+MAX_WIDTH = 256
+SHIPPED = {name: Path(__file__).parents[1] / "weights" / f"{name}.safetensors" for name in ("patch", "image")}
+
+
+def check_count(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A stack of 3×3 convolutions with a ReLU between each two."""
+
+    mode: str = "patch"
+    """``patch`` (8×8 patches) or ``image`` (whole slices)."""
+    depth: int = 5
+    """Number of convolutions."""
+    width: int = 48
+    """Channels between them."""
+    fold: int = 2
+    """Each ``fold`` × ``fold`` cell of pixels enters as the channels of one point, for 1/fold² of the work."""
+    predict: str = "residual"
+    """``residual``: the network returns the noise. ``direct``: it returns the clean image."""
+
+    def __post_init__(self) -> None:
+        if self.mode not in ("patch", "image"):
+            raise InputError(f"mode must be 'patch' or 'image', not {self.mode!r}.")
+        if self.predict not in ("residual", "direct"):
+            raise InputError(f"predict must be 'residual' or 'direct', not {self.predict!r}.")
+        for name, low, high in (("depth", 2, MAX_DEPTH), ("width", 1, MAX_WIDTH), ("fold", 1, 2)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), low, high))
+
+    @property
+    def channels(self) -> list[tuple[int, int]]:
+        """Input and output channels of each convolution."""
+        counts = [self.fold**2, *[self.width] * (self.depth - 1), self.fold**2]
+        return [(counts[layer], counts[layer + 1]) for layer in range(self.depth)]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Name and shape of every stored tensor."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for layer, (inputs, outputs) in enumerate(self.channels):
+            shapes[f"layers.{layer}.weight"] = (outputs, inputs, 3, 3)
+            shapes[f"layers.{layer}.bias"] = (outputs,)
+        return shapes
+
+    @property
+    def multiply_adds(self) -> float:
+        """Per pixel that enters the network. Products with a patch's zero padding are not counted."""
+        cells = PATCH // self.fold
+        taps = ((3 * cells - 2) / cells) ** 2 if self.mode == "patch" else 9
+        return taps * sum(inputs * outputs for inputs, outputs in self.channels) / self.fold**2
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    architecture: Architecture
+    tensors: dict[str, NDArray[np.float32]]
+    notes: dict[str, Any] = field(default_factory=dict)
+    """How they were trained, for people to read."""
+
+    def to_bytes(self) -> bytes:
+        description = {
+            "version": FORMAT_VERSION,
+            "architecture": asdict(self.architecture),
+            "notes": self.notes,
+        }
+        # One entry only: safetensors writes several in a random order, and equal weights should be equal files.
+        return save(self.tensors, metadata={FORMAT: json.dumps(description, sort_keys=True)})
+
+
+def read_weights(path: Path) -> Weights:
+    """Read a file made by ``redpsm3d train``, or raise `InputError`."""
+    remedy = "Give a file made by `redpsm3d train`."
+    try:
+        with safe_open(path, framework="numpy") as file:
+            metadata = file.metadata() or {}
+            if FORMAT not in metadata:
+                raise InputError(f"{path} does not hold a redpsm3d denoiser. {remedy}")
+            architecture, notes = _parse_description(path, metadata[FORMAT])
+            slices = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+            found = {name: (tuple(part.get_shape()), part.get_dtype()) for name, part in slices.items()}
+            if found != {name: (shape, "F32") for name, shape in architecture.shapes.items()}:
+                raise InputError(f"{path} is damaged: its tensors do not fit its architecture. {remedy}")
+            tensors = {name: file.get_tensor(name) for name in slices}
+    except (SafetensorError, OSError) as error:
+        raise InputError(
+            f"{path} cannot be read as safetensors ({error}). {remedy} "
+            "PyTorch's .pt and .pth files are pickles, and are never loaded."
+        ) from error
+    if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
+        raise InputError(f"{path} is damaged: some weights are NaN or infinite. Train it again.")
+    return Weights(architecture, tensors, notes)
+
+
+def _parse_description(path: Path, text: str) -> tuple[Architecture, dict[str, Any]]:
+    try:
+        description = json.loads(text)
+        version = description["version"]
+        if version <= FORMAT_VERSION:
+            return Architecture(**description["architecture"]), dict(description.get("notes", {}))
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged: its description of the network is not valid ({error}). Train it again."
+        ) from error
+    raise InputError(
+        f"{path} has format version {version}, and this redpsm3d reads up to {FORMAT_VERSION}. Upgrade redpsm3d."
+    )
