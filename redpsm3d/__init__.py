@@ -10,7 +10,12 @@ from ._version import __version__
 from .errors import InputError, InputWarning
 
 if TYPE_CHECKING:
+    from .angles import bit_reversed_angles as bit_reversed_angles
+    from .angles import golden_angles as golden_angles
+    from .angles import sequential_angles as sequential_angles
     from .geometry import Geometry as Geometry
+    from .projection import backproject as backproject
+    from .projection import project as project
     from .readers import load_scan as load_scan
     from .scan import Scan as Scan
 
@@ -18,6 +23,11 @@ if TYPE_CHECKING:
 _MODULE_OF = {
     "Geometry": "geometry",
     "Scan": "scan",
+    "bit_reversed_angles": "angles",
+    "golden_angles": "angles",
+    "sequential_angles": "angles",
+    "project": "projection",
+    "backproject": "projection",
     "load_scan": "readers",
 }
 

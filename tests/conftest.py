@@ -14,3 +14,9 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the public scans in ../shared/data are not beside this checkout")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="module", params=["cpu"])
+def device(request):
+    """Every back end that the conformance suite covers."""
+    return request.param

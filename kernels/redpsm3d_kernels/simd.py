@@ -1,0 +1,303 @@
+"""Explicit vectors of 16 floats for Numba.
+
+LLVM maps the arithmetic onto whatever registers the CPU has. Only ``lookup`` names instructions: one
+permute with AVX-512, four with AVX2, and a plain gather elsewhere. Memory is reached through raw pointers,
+without bounds checks or reference counts, so the caller of a kernel must keep its arrays alive.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+from numpy.typing import NDArray
+
+LANES = 16
+
+kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+inlined = njit(forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+
+Vec = Any
+"""Sixteen floats, inside compiled code. Scalars mix freely with them."""
+Pointer = Any
+
+_FEATURES = set((get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(","))
+_F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+_FLOATS, _INTS, _QUAD = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES), ir.VectorType(_F32, 4)
+
+
+def aligned_zeros(*shape: int) -> NDArray[np.float32]:
+    """Zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    room = np.zeros(size + LANES, np.float32)
+    skip = -room.ctypes.data // 4 % LANES
+    return room[skip : skip + size].reshape(shape)
+
+
+def round_up(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
+
+
+class _VecType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("float32x16")
+
+
+_vec = _VecType()
+
+
+@register_model(_VecType)
+class _VecModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
+    order = list(lanes)
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(order)), order))
+
+
+def _broadcast(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, count), None), scalar, _I32(0))
+    return _shuffle(builder, one, one, [0] * count)
+
+
+def _widened(context: Any, builder: Any, sig: Any, args: Any) -> list[Any]:
+    return [
+        arg if kind == _vec else _broadcast(builder, context.cast(builder, arg, kind, types.float32))
+        for arg, kind in zip(args, sig.args, strict=True)
+    ]
+
+
+def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    def generic(self: Any, args: Any, kws: Any) -> Any:
+        if _vec in args and all(arg == _vec or isinstance(arg, types.Number) for arg in args):
+            return signature(_vec, *args)
+        return None
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*_widened(context, builder, sig, args), flags=["contract"])
+
+    for op in operators:
+        infer_global(op)(type("VecOperator", (AbstractTemplate,), {"generic": generic}))
+        for pair in ((_VecType, _VecType), (_VecType, types.Number), (types.Number, _VecType)):
+            lower_builtin(op, *pair)(lower)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv)
+
+
+def _lanewise(emit: Callable[..., Any], returns: Any = _vec) -> Any:
+    """Code for an intrinsic whose arguments are all vectors, or scalars to be broadcast."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return emit(builder, *_widened(context, builder, sig, args))
+
+    return lambda *kinds: (returns(*kinds), lower)
+
+
+@intrinsic
+def splat(_: Any, a: Any) -> Any:
+    return _lanewise(lambda b, x: x)(a)
+
+
+@intrinsic
+def ramp(_: Any) -> Any:
+    """0, 1, ... 15."""
+    return _lanewise(lambda b: ir.Constant(_FLOATS, [float(lane) for lane in range(LANES)]))()
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    """Where ``a`` is NaN this gives ``b``, as does ``maximum``: a clamp always yields a safe index."""
+    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))(a, b)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))(a, b)
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return _lanewise(lambda b, x, y, p, q: b.select(b.fcmp_ordered("<", x, y), p, q))(a, b, then, otherwise)
+
+
+@intrinsic
+def any_above(_: Any, a: Any, b: Any) -> Any:
+    def emit(b: Any, x: Any, y: Any) -> Any:
+        mask = b.bitcast(b.fcmp_ordered(">", x, y), ir.IntType(LANES))
+        return b.icmp_unsigned("!=", mask, mask.type(0))
+
+    return _lanewise(emit, types.boolean)(a, b)
+
+
+@intrinsic
+def absolute(_: Any, a: Any) -> Any:
+    return _lanewise(lambda b, x: _call(b, "llvm.fabs.v16f32", _FLOATS, x))(a)
+
+
+@intrinsic
+def floor(_: Any, a: Any) -> Any:
+    return _lanewise(lambda b, x: _call(b, "llvm.floor.v16f32", _FLOATS, x))(a)
+
+
+@intrinsic
+def address(_: Any, array: Any) -> Any:
+    """A pointer to the first element of a C-contiguous array."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return (types.CPointer(array.dtype)(array), lower) if array.layout == "C" else None
+
+
+@intrinsic
+def advance(_: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.intp), lambda c, b, s, args: b.gep(args[0], [args[1]])
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    return _vec(pointer, types.intp), lambda c, b, s, args: b.load(_at(b, *args, _FLOATS), align=4)
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        builder.store(args[2], _at(builder, args[0], args[1], _FLOATS), align=4)
+
+    return types.none(pointer, types.intp, _vec), lower
+
+
+def _gather(builder: Any, pointer: Any, index: Any) -> Any:
+    result = ir.Constant(_FLOATS, None)
+    for lane in map(_I32, range(LANES)):
+        element = builder.load(builder.gep(pointer, [builder.extract_element(index, lane)]))
+        result = builder.insert_element(result, element, lane)
+    return result
+
+
+def _permute_avx512(builder: Any, pointer: Any, index: Any, tap: Any) -> Any:
+    low, high = (builder.load(_at(builder, pointer, _I64(at), _FLOATS), align=4) for at in (0, LANES))
+    index = builder.add(index, _broadcast(builder, tap))
+    return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", _FLOATS, low, index, high)
+
+
+def _permute_avx2(builder: Any, pointer: Any, index: Any, tap: Any) -> Any:
+    floats = ir.VectorType(_F32, 8)
+    halves = []
+    for start in (0, 8):
+        half = _shuffle(builder, index, index, range(start, start + 8))
+        first = builder.extract_element(half, _I32(0))
+        half = builder.sub(half, _broadcast(builder, first, 8))
+        window = builder.gep(pointer, [builder.add(first, tap)])
+        low, high = (
+            _call(builder, "llvm.x86.avx2.permps", floats, builder.load(source, align=4), half)
+            for source in (_at(builder, window, _I64(at), floats) for at in (0, 8))
+        )
+        beyond = builder.icmp_signed(">", half, ir.Constant(half.type, [7] * 8))
+        halves.append(builder.select(beyond, high, low))
+    return _shuffle(builder, halves[0], halves[1], range(LANES))
+
+
+@intrinsic
+def lookup(_: Any, pointer: Any, index: Any, tap: Any) -> Any:
+    """``pointer[int(index) + tap]``, for indices that rise by at most 2 a lane and stay below 32 with the tap.
+
+    Up to 48 floats must be readable.
+    """
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[1], _INTS)
+        if "+avx512f" in _FEATURES:
+            return _permute_avx512(builder, args[0], whole, args[2])
+        if "+avx2" in _FEATURES:
+            return _permute_avx2(builder, args[0], whole, args[2])
+        return _gather(builder, builder.gep(args[0], [args[2]]), whole)
+
+    return _vec(pointer, _vec, types.int32), lower
+
+
+@intrinsic
+def gather(_: Any, pointer: Any, index: Any) -> Any:
+    """``pointer[int(index)]``, for any indices."""
+    return _vec(pointer, _vec), lambda c, b, s, args: _gather(b, args[0], b.fptosi(args[1], _INTS))
+
+
+@intrinsic
+def store_offsets(_: Any, offsets: Any, line: Any, stride: Any, position: Any) -> Any:
+    """Write ``int(line) * stride + int(position)`` as 16 int32, for ``load_quads`` and ``add_quads``."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        lines = builder.mul(builder.fptosi(args[1], _INTS), _broadcast(builder, args[2]))
+        total = builder.add(lines, builder.fptosi(args[3], _INTS))
+        builder.store(total, builder.bitcast(args[0], _INTS.as_pointer()), align=4)
+
+    return types.none(offsets, _vec, types.int32, _vec), lower
+
+
+def _quad(builder: Any, pointer: Any, offsets: Any, lane: int) -> Any:
+    # An atomic load stays a load. LLVM would otherwise extract it from the vector, which is slower.
+    offset = builder.load_atomic(_at(builder, offsets, _I64(lane), _I32), "monotonic", 4, typ=_I32)
+    return _at(builder, pointer, builder.zext(offset, _I64), _QUAD)
+
+
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Transpose the 4×4 matrices that four vectors form in each group of four lanes."""
+
+    def mix(a: Any, b: Any, pattern: tuple[int, ...]) -> Any:
+        return _shuffle(builder, a, b, [group + lane for group in range(0, LANES, 4) for lane in pattern])
+
+    result = []
+    for interleave in ((0, 16, 1, 17), (2, 18, 3, 19)):
+        first, second = mix(vectors[0], vectors[1], interleave), mix(vectors[2], vectors[3], interleave)
+        result += [mix(first, second, (0, 1, 16, 17)), mix(first, second, (2, 3, 18, 19))]
+    return result
+
+
+@intrinsic
+def load_quads(_: Any, pointer: Any, offsets: Any) -> Any:
+    """Four vectors: ``pointer[offsets + tap]`` for taps 0 to 3."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        rows = []
+        for first in range(4):
+            quads = [builder.load(_quad(builder, *args, lane), align=4) for lane in range(first, LANES, 4)]
+            low, high = (_shuffle(builder, quads[i], quads[i + 1], range(8)) for i in (0, 2))
+            rows.append(_shuffle(builder, low, high, range(LANES)))
+        return context.make_tuple(builder, sig.return_type, _transposed(builder, rows))
+
+    return types.UniTuple(_vec, 4)(pointer, offsets), lower
+
+
+@intrinsic
+def add_quads(_: Any, pointer: Any, offsets: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The adjoint of ``load_quads``. Lanes may share an offset."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        rows = _transposed(builder, list(args[2:]))
+        for lane in range(LANES):
+            target = _quad(builder, args[0], args[1], lane)
+            quad = _shuffle(builder, rows[lane % 4], rows[lane % 4], range(lane // 4 * 4, lane // 4 * 4 + 4))
+            builder.store(builder.fadd(builder.load(target, align=4), quad), target, align=4)
+
+    return types.none(pointer, offsets, _vec, _vec, _vec, _vec), lower

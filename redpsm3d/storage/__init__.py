@@ -1,0 +1,1 @@
+"""Everything that is kept in memory, on a disk or behind a URL."""

@@ -1,0 +1,183 @@
+"""Zarr v3 groups and uncompressed arrays on a ``Store``.
+
+Any Zarr library opens these. Chunks are read and written here, not through zarr-python, because a missing
+chunk must be an error, a write must be durable, and a halo must be read without its whole chunk.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._version import __version__
+from ..errors import InputError
+from ..tiling import Grid, Region, overlap, shape_of, whole, within
+from .stores import DamagedStore, Store
+
+_DTYPES = ("float32", "float64", "complex64")
+_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]
+_KEYS = {"name": "default", "configuration": {"separator": "."}}
+
+
+def write_json(store: Store, key: str, content: dict[str, Any]) -> None:
+    store.put(key, np.frombuffer(json.dumps(content, indent=1).encode(), np.uint8))
+
+
+def read_json(store: Store, key: str) -> dict[str, Any] | None:
+    """None if there is no such key, or it holds no JSON object."""
+    try:
+        content = json.loads(store.read_bytes(key) or b"null")
+    except ValueError:
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def write_group(store: Store, name: str, attributes: dict[str, Any] | None = None) -> None:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
+    write_json(store, f"{name}/zarr.json".lstrip("/"), group)
+
+
+def write_header(store: Store, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Write the root group, which says what the store is. This is one atomic step."""
+    header = {"format": kind, "format_version": version, "software_version": __version__, **content}
+    write_group(store, "", {"redpsm3d": header})
+
+
+def stored_header(store: Store) -> dict[str, Any]:
+    """The header, or nothing if the store is not ours."""
+    attributes = (read_json(store, "zarr.json") or {}).get("attributes")
+    header = attributes.get("redpsm3d") if isinstance(attributes, dict) else None
+    return header if isinstance(header, dict) else {}
+
+
+def read_header(store: Store, kind: str, version: int) -> dict[str, Any]:
+    header = stored_header(store)
+    if header.get("format") != kind:
+        found = f"it is a {header['format']}" if "format" in header else "check the path"
+        raise InputError(f"{store} is not a redpsm3d {kind}: {found}.")
+    if header.get("format_version") not in range(1, version + 1):
+        raise InputError(
+            f"{store} has {kind} format version {header.get('format_version')}, written by redpsm3d "
+            f"{header.get('software_version')}; this is {__version__}, which reads up to {version}. "
+            "Upgrade redpsm3d."
+        )
+    return header
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedArray:
+    """A handle that is cheap to send to a worker. A task writes whole chunks, so it can safely run twice."""
+
+    store: Store
+    name: str
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype[Any] = np.dtype("<f4")  # noqa: RUF009
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.shape, self.chunks)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def declare(self, *dimensions: str) -> "ChunkedArray":
+        """Write the Zarr metadata. Scratch arrays do without."""
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": _KEYS,
+            "fill_value": ["NaN", "NaN"]
+            if self.dtype.kind == "c"
+            else "NaN",  # shows a loss to other readers
+            "codecs": _CODECS,
+            "dimension_names": dimensions or [None] * self.ndim,
+        }
+        write_json(self.store, f"{self.name}/zarr.json", metadata)
+        return self
+
+    @classmethod
+    def open(cls, store: Store, name: str) -> "ChunkedArray":
+        metadata = read_json(store, f"{name}/zarr.json")
+        if metadata is None:
+            raise DamagedStore.of(f"{store}/{name}/zarr.json", None, 0)
+        layout = (metadata.get("codecs"), metadata.get("chunk_key_encoding"))
+        if layout != (_CODECS, _KEYS) or metadata.get("data_type") not in _DTYPES:
+            raise InputError(f"{store}/{name} was rewritten in another layout. Use the original store.")
+        chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
+        return cls(store, name, tuple(metadata["shape"]), tuple(chunks), dtype)
+
+    def _key(self, cell: tuple[int, ...]) -> str:
+        return ".".join([f"{self.name}/c", *map(str, cell)])
+
+    def write(self, region: Region, values: NDArray[Any]) -> None:
+        """Store one chunk. The caller must not change ``values`` afterwards."""
+        (cell,) = self.grid.cells_in(region)
+        chunk = np.ascontiguousarray(values, self.dtype).reshape(shape_of(self.grid.region(cell)))
+        if chunk.shape != self.chunks:
+            chunk = np.pad(
+                chunk, [(0, full - size) for full, size in zip(self.chunks, chunk.shape, strict=True)]
+            )
+        self.store.put(self._key(cell), chunk)
+
+    def pieces(self, region: Region, part: bool = True) -> Iterator[tuple[Region, NDArray[Any]]]:
+        """The chunks that ``region`` touches, each with the region that it holds. Do not change them."""
+        for cell in self.grid.cells_in(region):
+            held = self.grid.region(cell)
+            chunk = self.store.get(self._key(cell), self.chunks, self.dtype, part or held != region)
+            yield held, chunk[whole(shape_of(held))]
+
+    def read(self, region: Region | None = None) -> NDArray[Any]:
+        """The values in ``region``. Do not change them: they may be the store's own."""
+        region = whole(self.shape) if region is None else region
+        result = None
+        for held, chunk in self.pieces(region, part=False):
+            if held == region:
+                return chunk
+            result = np.empty(shape_of(region), self.dtype) if result is None else result
+            shared = overlap(held, region)
+            result[within(shared, region)] = chunk[within(shared, held)]
+        return np.empty(shape_of(region), self.dtype) if result is None else result
+
+    def delete(self) -> None:
+        self.store.delete(self.name)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        """NumPy's indexing, reading only the box that the leading slices and integers span."""
+        index = index if isinstance(index, tuple) else (index,)
+        box, rest = list(whole(self.shape)), list(index)
+        for axis, key in enumerate(index):
+            if isinstance(key, int | np.integer):
+                at = range(self.shape[axis])[key]
+                box[axis], rest[axis] = slice(at, at + 1), 0
+            elif not isinstance(key, slice):
+                break
+            elif chosen := range(self.shape[axis])[key]:
+                low, high = sorted((chosen[0], chosen[-1]))
+                box[axis], rest[axis] = slice(low, high + 1), slice(None, None, chosen.step)
+        return np.array(self.read(tuple(box))[tuple(rest)])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.read(), dtype)
+
+
+def write_table(store: Store, name: str, values: NDArray[Any]) -> None:
+    """Store a small array as one float64 chunk."""
+    array = ChunkedArray(store, name, values.shape, values.shape, np.dtype("<f8")).declare()
+    array.write(whole(values.shape), values)
+
+
+def read_table(store: Store, name: str) -> NDArray[np.float64]:
+    return np.array(ChunkedArray.open(store, name))

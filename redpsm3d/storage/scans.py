@@ -1,0 +1,64 @@
+"""The scan format: a Zarr group with the projections, the geometry and the times."""
+
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..checks import require_finite
+from ..errors import InputError
+from ..geometry import Geometry
+from ..scan import Scan
+from .arrays import ChunkedArray, read_header, read_table, stored_header, write_header, write_table
+from .stores import Store, is_vacant, open_store
+
+FORMAT_VERSION = 1
+_CHUNK_PIXELS = 1 << 20
+_PARTS = ("projections", "vectors", "angles", "times")
+
+
+def write_acquisition(store: Store, geometry: Geometry, times: NDArray[np.float64]) -> dict[str, Any]:
+    """Store the per-view tables, and return the rest of the geometry for the header."""
+    for name, table in {"vectors": geometry.vectors, "angles": geometry.angles, "times": times}.items():
+        write_table(store, name, table)
+    return {
+        name: getattr(geometry, name) for name in ("mode", "detector_shape", "volume_shape", "voxel_size")
+    }
+
+
+def read_acquisition(store: Store, header: dict[str, Any]) -> tuple[Geometry, NDArray[np.float64]]:
+    tables = {name: read_table(store, name) for name in ("vectors", "angles")}
+    return Geometry(**header["geometry"], **tables), read_table(store, "times")
+
+
+def save_scan(scan: Scan, path: str | os.PathLike[str]) -> None:
+    store = open_store(path)
+    if not is_vacant(store):
+        raise InputError(f"{store} already exists. Choose another name, or delete it first.")
+    views, rows, columns = shape = scan.geometry.projection_shape
+    band = min(rows, max(_CHUNK_PIXELS // columns, 1))
+    chunks = (min(views, max(_CHUNK_PIXELS // (band * columns), 1)), band, columns)
+    dtype = np.dtype("<c8" if np.dtype(scan.projections.dtype).kind == "c" else "<f4")
+    try:
+        array = ChunkedArray(store, "projections", shape, chunks, dtype).declare("view", "row", "column")
+        for region in array.grid:
+            block = np.asarray(scan.projections[region[:2]], dtype)
+            require_finite(block, "The projections", region[0].start)
+            array.write(region, block)
+        geometry = write_acquisition(store, scan.geometry, scan.times)
+    except BaseException:
+        for name in _PARTS:
+            store.delete(name)
+        raise
+    write_header(store, "scan", FORMAT_VERSION, {"geometry": geometry})
+
+
+def is_saved_scan(path: str | os.PathLike[str]) -> bool:
+    return stored_header(open_store(path)).get("format") == "scan"
+
+
+def open_scan(path: str | os.PathLike[str]) -> Scan:
+    store = open_store(path)
+    geometry, times = read_acquisition(store, read_header(store, "scan", FORMAT_VERSION))
+    return Scan(ChunkedArray.open(store, "projections"), geometry, times)

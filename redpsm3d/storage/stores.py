@@ -1,0 +1,231 @@
+"""Places that hold named runs of bytes: memory, a folder, or an fsspec URL.
+
+A value appears whole or not at all. A missing or truncated one is an error, never zeros.
+"""
+
+import math
+import mmap
+import os
+import re
+import shutil
+import uuid
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ..errors import InputError
+
+UNFINISHED_PREFIX = ".writing-"
+
+
+class DamagedStore(InputError):
+    """A value is missing, or has the wrong size."""
+
+    @classmethod
+    def of(cls, where: str, found: int | None, wanted: int) -> "DamagedStore":
+        state = "is missing" if found is None else f"has {found} bytes instead of {wanted}"
+        return cls(f"{where} {state}, so the store is damaged. Restore it from a copy, or make it again.")
+
+
+@dataclass
+class Traffic:
+    """Bytes that this process has moved to and from folders and URLs; mapped files count in full."""
+
+    read: int = 0
+    written: int = 0
+
+
+TRAFFIC = Traffic()
+
+
+class Store(Protocol):
+    def put(self, key: str, values: NDArray[Any]) -> None:
+        """Store a C-contiguous array, which the caller must not change afterwards."""
+        ...
+
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
+        """An array that the caller must not change. ``part`` says that little of it will be read."""
+        ...
+
+    def read_bytes(self, key: str) -> bytes | None: ...
+
+    def names(self, prefix: str = "") -> list[str]:
+        """What lies directly under ``prefix``."""
+        ...
+
+    def delete(self, prefix: str) -> None: ...
+
+
+def _size(shape: tuple[int, ...], dtype: DTypeLike) -> int:
+    return math.prod(shape) * np.dtype(dtype).itemsize
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryStore:
+    values: dict[str, NDArray[Any]] = field(default_factory=dict, repr=False)
+
+    def __str__(self) -> str:
+        return "memory"
+
+    def put(self, key: str, values: NDArray[Any]) -> None:
+        self.values[key] = values
+
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
+        if key not in self.values:
+            raise DamagedStore.of(key, None, _size(shape, dtype))
+        return self.values[key].reshape(shape)
+
+    def read_bytes(self, key: str) -> bytes | None:
+        return self.values[key].tobytes() if key in self.values else None
+
+    def names(self, prefix: str = "") -> list[str]:
+        start = f"{prefix}/" if prefix else ""
+        return sorted({key[len(start) :].split("/")[0] for key in list(self.values) if key.startswith(start)})
+
+    def delete(self, prefix: str) -> None:
+        for key in list(self.values):
+            if key == prefix or key.startswith(f"{prefix}/"):
+                del self.values[key]
+
+
+@dataclass(frozen=True)
+class FolderStore:
+    root: Path
+    durable: bool = True
+    """Whether ``put`` waits until the value would survive a power cut."""
+
+    def __str__(self) -> str:
+        return str(self.root)
+
+    def put(self, key: str, values: NDArray[Any]) -> None:
+        path = self.root / key
+        self._make_folder(path.parent)
+        draft = path.with_name(UNFINISHED_PREFIX + uuid.uuid4().hex)
+        try:
+            with open(draft, "wb") as file:
+                file.write(values.reshape(-1).view(np.uint8).data)
+                if self.durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(draft, path)
+        except OSError as error:
+            draft.unlink(missing_ok=True)
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        self._sync(path.parent)
+        TRAFFIC.written += values.nbytes
+
+    def _make_folder(self, folder: Path) -> None:
+        if not folder.is_dir():
+            self._make_folder(folder.parent)
+            folder.mkdir(exist_ok=True)
+            self._sync(folder.parent)
+
+    def _sync(self, folder: Path) -> None:
+        if self.durable and os.name == "posix":
+            handle = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(handle)
+            finally:
+                os.close(handle)
+
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
+        path, wanted = self.root / key, _size(shape, dtype)
+        try:
+            with open(path, "rb") as file:
+                found = os.fstat(file.fileno()).st_size
+                if found != wanted:
+                    raise DamagedStore.of(str(path), found, wanted)
+                TRAFFIC.read += wanted
+                if part:
+                    return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+                return np.fromfile(file, dtype).reshape(shape)
+        except FileNotFoundError:
+            raise DamagedStore.of(str(path), None, wanted) from None
+
+    def read_bytes(self, key: str) -> bytes | None:
+        try:
+            return (self.root / key).read_bytes()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def names(self, prefix: str = "") -> list[str]:
+        folder = self.root / prefix
+        return sorted(os.listdir(folder)) if folder.is_dir() else []
+
+    def delete(self, prefix: str) -> None:
+        path = self.root / prefix
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)  # a task that was run twice may still be writing
+        else:
+            path.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class UrlStore:
+    """Credentials and endpoints come from fsspec's own configuration, in every process."""
+
+    url: str
+
+    def __str__(self) -> str:
+        return self.url
+
+    def _locate(self, key: str) -> tuple[Any, str]:
+        import fsspec
+
+        try:
+            system, root = fsspec.url_to_fs(self.url, use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            raise InputError(
+                f"{self.url} cannot be opened: {error}. For s3://, install redpsm3d[s3]."
+            ) from None
+        return system, f"{root}/{key}".rstrip("/")
+
+    def put(self, key: str, values: NDArray[Any]) -> None:
+        system, path = self._locate(key)
+        if not system.async_impl:  # object stores, which are asynchronous, have no folders
+            system.makedirs(path.rpartition("/")[0], exist_ok=True)
+        system.pipe_file(path, values.tobytes())
+        TRAFFIC.written += values.nbytes
+
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
+        content, wanted = self.read_bytes(key), _size(shape, dtype)
+        if content is None or len(content) != wanted:
+            raise DamagedStore.of(f"{self.url}/{key}", None if content is None else len(content), wanted)
+        TRAFFIC.read += wanted
+        return np.ndarray(shape, dtype, content)
+
+    def read_bytes(self, key: str) -> bytes | None:
+        system, path = self._locate(key)
+        try:
+            return bytes(system.cat_file(path))
+        except FileNotFoundError:
+            return None
+
+    def names(self, prefix: str = "") -> list[str]:
+        system, path = self._locate(prefix)
+        try:
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False))
+        except FileNotFoundError:
+            return []
+
+    def delete(self, prefix: str) -> None:
+        system, path = self._locate(prefix)
+        if system.exists(path):
+            system.rm(path, recursive=True)
+
+
+def open_store(location: str | os.PathLike[str]) -> Store:
+    text = os.fspath(location).removeprefix("file://")
+    if re.match(r"[a-zA-Z][a-zA-Z0-9+]+://", text):
+        return UrlStore(text.rstrip("/"))
+    return FolderStore(Path(text).expanduser().absolute())
+
+
+def is_vacant(store: Store, ignoring: tuple[str, ...] = ()) -> bool:
+    """Whether writing here can overwrite nothing."""
+    if isinstance(store, FolderStore) and os.path.lexists(store.root) and not store.root.is_dir():
+        return False
+    return all(name in ignoring or name.startswith(UNFINISHED_PREFIX) for name in store.names())
