@@ -36,8 +36,8 @@ class FunctionDenoiser:
             answer = np.asarray(self.function(frame.copy(), *arguments, **keywords))  # it may work in place
             if answer.shape != frame.shape or answer.dtype.kind not in "fiu":
                 raise InputError(
-                    f"The denoiser {self.name} was given shape {frame.shape} and returned shape {answer.shape} of "
-                    f"{answer.dtype}. It must return a real array of the shape it was given."
+                    f"The denoiser {self.name} was given shape {frame.shape} and returned shape "
+                    f"{answer.shape} of {answer.dtype}. It must return real numbers in the same shape."
                 )
             out[...] = answer[block.core]
             if not np.isfinite(out).all() and np.isfinite(frame).all():

@@ -55,7 +55,7 @@ class ImageDenoiser(LearnedDenoiser):
     def _pieces(
         self, block: Block, step: Step, axis: int, shift: int
     ) -> list[tuple[NDArray[np.int64], slice, slice]]:
-        """Each piece's indices in the block, the part of the network's answer to keep, and its place in the core."""
+        """Each piece's indices in the block, the part of its answer to keep, and its place in the core."""
         origin, extent = block.origin[axis], block.frames.shape[axis + 1]
         start, stop, _ = block.core[axis].indices(extent)
         length = self.window - 2 * (self.margin + self.fold - 1)

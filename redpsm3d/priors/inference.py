@@ -22,11 +22,14 @@ class Evaluator:
         self.network = DnCNN.from_weights(weights).requires_grad_(False).to(device)
         self._openmp = ThreadpoolController().select(user_api="openmp")
         with self.one_thread():
-            self._packed = self._pack(batch) if self.architecture.mode == "patch" else None
+            if self.architecture.mode == "patch":
+                self._packed = self._pack(batch)
+            else:
+                self._flat_cell = self._answer_to_flat()
 
     @contextmanager
     def one_thread(self) -> Iterator[None]:
-        """OpenMP's limit belongs to the calling thread; ``torch.set_num_threads`` would reach the user's too."""
+        """OpenMP's limit is the calling thread's own; ``torch.set_num_threads`` would reach others."""
         torch.get_num_threads()  # on a thread's first call, PyTorch sets that limit itself
         with self._openmp.limit(limits=1), torch.inference_mode():
             yield
@@ -34,7 +37,16 @@ class Evaluator:
     def noise_in_images(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
         """``(image, y, x)`` in units of the noise level; the answer lacks a border of ``fold`` pixels."""
         noise: torch.Tensor = self.network(torch.from_numpy(images).to(self.device), self.dtype)
-        return noise.cpu().numpy()
+        cells = [extent // self.architecture.fold for extent in noise.shape[1:]]
+        return (noise - self._flat_cell.repeat(cells)).cpu().numpy()
+
+    def _answer_to_flat(self) -> torch.Tensor:
+        """The biases leave a faint pattern on a flat image, which iterations would add up."""
+        depth, fold = self.architecture.depth, self.architecture.fold
+        flat = torch.zeros(1, (2 * depth + 1) * fold, (2 * depth + 1) * fold, device=self.device)
+        middle = slice((depth - 1) * fold, depth * fold)
+        noise: torch.Tensor = self.network(flat, self.dtype)
+        return noise[0, middle, middle]
 
     def noise_in_patches(self, cells: NDArray[np.float32]) -> NDArray[np.float32]:
         """Patches of zero mean in units of the noise level, as ``(cell row, cell column, patch, pixel)``."""

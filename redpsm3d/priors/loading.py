@@ -26,9 +26,9 @@ _CACHE_LOCK = threading.Lock()
 def load_denoiser(
     spec: DenoiserSpec, device: str = "cpu", *, grids: int = GRIDS, float32: bool = False
 ) -> Denoiser | None:
-    """Return the denoiser for ``patch``, ``image``, ``tv``, ``tv-st``, ``none``, a weights file or a callable.
+    """The denoiser for ``patch``, ``image``, ``tv``, ``tv-st``, ``none``, a weights file or a callable.
 
-    Weights are checked now and read once a process; PyTorch is imported on the denoiser's first call. ``grids``
+    Weights are checked now and read once a process; PyTorch is imported on the first call. ``grids``
     is the number of patches over each voxel, and ``float32`` declines bfloat16 on a CPU that has it.
     """
     if not re.fullmatch(r"cpu|cuda(:\d+)?", str(device)):
@@ -37,7 +37,7 @@ def load_denoiser(
         complete = callable(getattr(spec, "halo", None)) and hasattr(spec, "couples_time")
         return cast(Denoiser, spec) if complete else FunctionDenoiser(spec)
     if isinstance(spec, str) and spec in _CLASSICAL:
-        return _CLASSICAL[spec]
+        return cast(Denoiser | None, _CLASSICAL[spec])  # frozen, and the protocol's attributes are not
     path = weights_path(spec)
     status = path.stat()
     with _CACHE_LOCK:
@@ -50,7 +50,7 @@ def uses_torch(spec: DenoiserSpec) -> bool:
 
 
 def denoiser_identity(spec: DenoiserSpec) -> str:
-    """A text that changes when the denoiser does. A weights file may move; a callable is known by name alone."""
+    """Changes when the denoiser does. A weights file may move; a callable is known by its name alone."""
     if isinstance(spec, PatchDenoiser | ImageDenoiser):
         name = f"patch, {spec.grids} grids" if isinstance(spec, PatchDenoiser) else "image"
         return f"{name} sha256:{hashlib.sha256(spec.weights.to_bytes()).hexdigest()[:16]}"
@@ -76,8 +76,9 @@ def weights_path(spec: object) -> Path:
     if isinstance(spec, str | os.PathLike) and os.path.isfile(path := os.path.expanduser(spec)):
         return Path(path).resolve()
     shown = os.fspath(spec) if isinstance(spec, os.PathLike) else spec
+    names = ", ".join(map(repr, [*SHIPPED, *_CLASSICAL]))
     raise InputError(
-        f"The denoiser {shown!r} is neither a file nor one of {', '.join(map(repr, [*SHIPPED, *_CLASSICAL]))}. "
+        f"The denoiser {shown!r} is neither a file nor one of {names}. "
         "Choose one of those, or a file made by `redpsm3d train`."
     )
 

@@ -1,4 +1,4 @@
-"""The DnCNN in PyTorch. This module and the next ones up (`inference`, training) alone import it."""
+"""The DnCNN in PyTorch. Import this module late: planning a job must not load PyTorch."""
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +27,7 @@ class DnCNN(nn.Module):
 
     def filters(self) -> list[tuple[Tensor, Tensor]]:
         """Weight and bias of each convolution, as they are applied."""
-        filters = [tuple(layer.parameters()) for layer in self.layers]
+        filters: list[tuple[Tensor, ...]] = [tuple(layer.parameters()) for layer in self.layers]
         first, bias = filters[0]
         if self.architecture.mode == "image":
             first = first - first.mean((1, 2, 3), keepdim=True)

@@ -77,7 +77,7 @@ class PatchDenoiser(LearnedDenoiser):
     def _places(
         self, block: Block, step: Step, axis: int, shift: int
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """``(grid, place, 8)`` indices of the patches that meet the core: into the block, and into the core."""
+        """``(grid, place, 8)`` indices of the patches that meet the core, in the block and in the core."""
         origin, extent = block.origin[axis], block.frames.shape[axis + 1]
         start, stop, _ = block.core[axis].indices(extent)
         leads = (origin + start - shift - self.offsets) % PATCH

@@ -1,7 +1,7 @@
 """Cut patches out of slices and blend them back.
 
-``slices`` is ``(frame, slice, row, column)`` with any strides. ``rows`` and ``columns`` are ``(grid, place, 8)``:
-the indices that the patches at each place of each grid cover. A network's batch is
+``slices`` is ``(frame, slice, row, column)`` with any strides. ``rows`` and ``columns`` are
+``(grid, place, 8)``: the indices that the patches at each place of each grid cover. A network's batch is
 ``(cell row, cell column, patch, pixel in the cell)``.
 """
 
@@ -13,7 +13,7 @@ from .learned import MAX_NOISE
 from .weights import PATCH
 
 FLAT, TEXTURED = 0.1, 0.25
-"""A patch whose spread is under FLAT noise levels becomes its mean, and from TEXTURED on it is the network's."""
+"""Spreads in noise levels. Under the first a patch becomes its mean; between them the network fades in."""
 
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]

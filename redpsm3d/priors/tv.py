@@ -1,6 +1,6 @@
 """Total variation, in space or in space and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from math import ceil, prod
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .protocol import Block, Step
 
 FLOATS_PER_VOXEL = 10
-MAX_VOXELS = 1_500_000
+MAX_VOXELS = 800_000
 """Held at a time, over all frames. Larger blocks are taken in overlapping pieces."""
 
 
@@ -18,18 +18,18 @@ MAX_VOXELS = 1_500_000
 class TotalVariation:
     """A fixed number of steps towards the minimiser of ``|u - f|² / 2 + w TV(u)``, with isotropic TV.
 
-    ``w`` is ``weight * sigma``, scaled by 2 / (number of axes). ``time_weight`` multiplies the differences between
-    frames. Each step reaches one voxel further, so the halo is ``iterations`` and the tiling changes nothing.
+    ``w`` is ``weight * sigma``, scaled by 2 / (number of axes). ``time_weight`` multiplies the differences
+    between frames. Each step reaches one voxel further, so a halo of ``iterations`` is exact.
     """
 
     time_weight: float = 0.0
-    weight: float = 0.9
-    iterations: int = 8
-    working_bytes = 4 * FLOATS_PER_VOXEL * MAX_VOXELS
+    weight: float = 0.75
+    iterations: int = 6
+    working_bytes: int = field(default=4 * FLOATS_PER_VOXEL * MAX_VOXELS, init=False, repr=False)
+    couples_time: bool = field(init=False, repr=False)
 
-    @property
-    def couples_time(self) -> bool:
-        return self.time_weight > 0
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "couples_time", self.time_weight > 0)
 
     def halo(self, step: Step) -> tuple[int, int, int]:
         z, y, x = (self.iterations if extent > 1 else 0 for extent in step.volume_shape)
@@ -57,12 +57,15 @@ class TotalVariation:
         return denoised
 
     def _pieces(self, block: Block, frames: int) -> list[list[tuple[slice, slice, slice]]]:
-        """Along each axis: a piece's place in the block, its part to keep, and that part's place in the core."""
+        """Along each axis: a piece's place in the block, its part to keep, and its place in the core."""
         extents, reach = block.frames.shape[1:], self.iterations
         spans = [part.indices(extent)[:2] for part, extent in zip(block.core, extents, strict=True)]
         lengths = [stop - start for start, stop in spans]
-        while max(lengths) > 1 and MAX_VOXELS < frames * prod(
-            min(length + 2 * reach, extent) for length, extent in zip(lengths, extents, strict=True)
+        while (
+            max(lengths) > 1
+            and frames
+            * prod(min(length + 2 * reach, extent) for length, extent in zip(lengths, extents, strict=True))
+            > MAX_VOXELS
         ):
             if max(lengths) <= reach // 2:
                 break  # hundreds of frames: the halos alone are past the limit

@@ -39,7 +39,7 @@ class Architecture:
     width: int = 48
     """Channels between them."""
     fold: int = 2
-    """Each ``fold`` × ``fold`` cell of pixels enters as the channels of one point, for 1/fold² of the work."""
+    """Each ``fold`` × ``fold`` cell of pixels enters as one point's channels, for 1/fold² of the work."""
     predict: str = "residual"
     """``residual``: the network returns the noise. ``direct``: it returns the clean image."""
 
@@ -87,7 +87,7 @@ class Weights:
             "architecture": asdict(self.architecture),
             "notes": self.notes,
         }
-        # One entry only: safetensors writes several in a random order, and equal weights should be equal files.
+        # One entry only: safetensors writes several in a random order, and equal weights must hash alike.
         return save(self.tensors, metadata={FORMAT: json.dumps(description, sort_keys=True)})
 
 
@@ -126,5 +126,6 @@ def _parse_description(path: Path, text: str) -> tuple[Architecture, dict[str, A
             f"{path} is damaged: its description of the network is not valid ({error}). Train it again."
         ) from error
     raise InputError(
-        f"{path} has format version {version}, and this redpsm3d reads up to {FORMAT_VERSION}. Upgrade redpsm3d."
+        f"{path} has format version {version}, and this redpsm3d reads up to {FORMAT_VERSION}. "
+        "Upgrade redpsm3d."
     )

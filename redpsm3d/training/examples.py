@@ -25,13 +25,14 @@ def draw_examples(
     slices: NDArray[np.float32], count: int, size: int, random: np.random.Generator
 ) -> Examples:
     """Crop, flip and negate ``slices`` at random, and add noise."""
-    windows = sliding_window_view(slices, (size, size), axis=(1, 2))  # type: ignore[call-overload]
+    windows = sliding_window_view(slices, (size, size), axis=(1, 2))
     clean = windows[tuple(random.integers(0, extent, count) for extent in windows.shape[:3])]
     noise = random.standard_normal(clean.shape, np.float32)
     correlated = round(count * CORRELATED_SHARE)
     noise[:correlated] = _streaky_noise(correlated, size, random)
-    sigma = np.exp(random.uniform(*np.log(SIGMA_RANGE), (count, 1, 1))).astype(np.float32)
-    noisy = clean * (random.choice(np.float32([-1, 1]), sigma.shape) / sigma) + noise
+    low, high = np.log(SIGMA_RANGE)
+    sigma = np.exp(random.uniform(low, high, (count, 1, 1))).astype(np.float32)
+    noisy = clean * (random.choice(np.array([-1, 1], np.float32), sigma.shape) / sigma) + noise
     pair = np.stack([noisy, noise])
     for axis in (2, 3):
         chosen = random.random(count) < 0.5
