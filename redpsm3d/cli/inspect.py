@@ -1,0 +1,50 @@
+"""Show what is read from a scan, and every assumption made."""
+
+import argparse
+import json
+import textwrap
+from typing import Any
+
+from .loading import add_loading_arguments, load
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scan", metavar="SCAN", help="the scan's file or folder")
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead of text")
+    add_loading_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    loaded = load(arguments)
+    if arguments.json:
+        print(json.dumps(loaded.facts | {"assumptions": loaded.assumptions}, indent=2))
+        return
+    for label, text in describe(loaded.facts).items():
+        print(f"{label:<12}{text}")
+    print("\nAssumptions")
+    for assumption in loaded.assumptions:
+        lines = textwrap.wrap(assumption, 106, break_long_words=False, break_on_hyphens=False)
+        print("  - " + "\n    ".join(lines))
+
+
+def describe(facts: dict[str, Any]) -> dict[str, str]:
+    def by(name: str, joint: str = " x ") -> str:
+        return joint.join(f"{value:.7g}" for value in facts[name])
+
+    beam = facts["beam"]
+    if beam == "cone":
+        beam += (
+            f", source to axis {facts['source_to_axis']:g} mm, to detector {facts['source_to_detector']:g} mm"
+        )
+    return {
+        "Scan": f"{facts['path']} ({facts['format']})",
+        "Stored": f"{by('stored_shape')} (view, row, column), {facts['dtype']} {facts['values']}",
+        "Flats": str(facts["flats"]),
+        "Darks": str(facts["darks"]),
+        "Views": f"{facts['views']} of {facts['rows']} x {facts['columns']} pixels of {by('pixel_size')} mm",
+        "Angles": f"{by('angle_range', ' to ')} degrees",
+        "Times": f"{facts['times']}, from {by('time_range', ' to ')}",
+        "Beam": beam,
+        "Axis": "not a circular scan" if facts["center"] is None else f"column {facts['center']:g}",
+        "Volume": f"{by('volume_shape')} (z, y, x) voxels of {by('voxel_size')} mm",
+    }

@@ -1,0 +1,46 @@
+"""The loading options that every command with a SCAN shares."""
+
+import argparse
+import re
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ..readers.loading import LoadedScan
+
+_SWITCH = "{auto,on,off}"
+_OPTIONS = {
+    "angles": ("FILE|RANGE", "a file, or degrees as 0:180 or 0:360:inclusive"),
+    "angle_rows": ("A:B", "the rows of the angle list that belong to the projections, from 0, B left out"),
+    "angle_unit": ("{degrees,radians}", "where a file states no unit, or the wrong one"),
+    "times": ("FILE", "one time for each projection (default: the scan's time stamps, or the view's number)"),
+    "flats": ("PATH", "a file, a folder or a quoted pattern (default: found by name)"),
+    "darks": ("PATH", "likewise"),
+    "values": ("{auto,counts,line-integrals}", "what the frames hold"),
+    "pixel_size": ("MM", "of the detector, before binning"),
+    "source_to_axis": ("MM", "for a cone beam"),
+    "source_to_detector": ("MM", "for a cone beam"),
+    "center": ("COLUMN|auto", "the axis, from 0 before binning (default: a stored geometry's, or else auto)"),
+    "rings": (_SWITCH, "remove rings"),
+    "drift": (_SWITCH, "level the beam's intensity by the air beside the sample"),
+    "zingers": (_SWITCH, "replace lone bright pixels"),
+    "pad": ("FRACTION|auto", "widen the volume on each side, for a sample wider than the detector"),
+    "bin": ("N", "average N x N pixels, for a quick look"),
+    "rows": ("A:B", "use only these detector rows, from 0, B left out"),
+    "views": ("A:B[:STEP]", "use only these projections"),
+    "geometry": ("FILE", "a text file of these options, one 'name = value' a line"),
+}
+
+
+def add_loading_arguments(parser: argparse.ArgumentParser) -> None:
+    # Before Python 3.14, argparse takes the value in "--angles -90:90" for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    group = parser.add_argument_group("loading the scan")
+    for name, (metavar, about) in _OPTIONS.items():
+        group.add_argument("--" + name.replace("_", "-"), metavar=metavar, help=about)
+
+
+def load(arguments: argparse.Namespace) -> "LoadedScan":
+    """Open ``arguments.scan``. The result has ``.scan``, ``.facts`` and ``.assumptions``."""
+    from ..readers.loading import read_scan
+
+    return read_scan(arguments.scan, **{name: getattr(arguments, name) for name in _OPTIONS})

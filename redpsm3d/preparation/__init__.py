@@ -1,0 +1,1 @@
+"""From detector frames to line integrals and an exact geometry. Nothing here knows a file format."""

@@ -1,0 +1,118 @@
+"""Flats, darks and the logarithm."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .frames import Exposures, Image, spread
+
+_FIELD_PIXELS = 1 << 23  # of all averaged flats together; beyond it, neighbours in time are merged
+_MOST_EXPOSURES = 100  # averaged from one group
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Averaged flats or darks, ``(group, row, column)``, interpolated linearly between their times."""
+
+    images: Image
+    positions: NDArray[np.float64]
+
+    def at(self, view: int, rows: slice) -> Image:
+        place = float(np.interp(view + 0.5, self.positions, np.arange(len(self.positions))))
+        before = self.images[int(place), rows]
+        if place == int(place):
+            return before
+        return before + np.float32(place % 1) * (self.images[int(place) + 1, rows] - before)
+
+
+@dataclass(frozen=True, eq=False)
+class FlatField:
+    """Turns counts into line integrals, on the detector rows that it was measured for."""
+
+    flat: Field
+    dark: Field
+    dead: NDArray[np.bool_]
+    floor: float
+    """The least transmission."""
+
+    def starved(self, counts: NDArray[Any], view: int, rows: slice = slice(None)) -> NDArray[np.bool_]:
+        """Working pixels whose counts are not above the dark level, or are no number."""
+        return ~((counts > self.dark.at(view, rows)) & np.isfinite(counts) | self.dead[rows])
+
+    def line_integrals(self, counts: NDArray[Any], view: int, rows: slice = slice(None)) -> Image:
+        dark = self.dark.at(view, rows)
+        with np.errstate(all="ignore"):
+            image = (counts.astype(np.float32) - dark) / (self.flat.at(view, rows) - dark)
+        image[~np.isfinite(image)] = 0
+        np.log(np.maximum(image, np.float32(self.floor), out=image), out=image)
+        _fill_dead(np.negative(image, out=image), self.dead[rows])
+        return image
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The flats and darks, still in their files. ``white`` is the open beam's level if there is no flat."""
+
+    flats: Sequence[Exposures]
+    darks: Sequence[Exposures]
+    white: float
+    floor: float
+
+    def measure(self, rows: range, columns: int) -> FlatField:
+        flat = _average_groups(self.flats, rows, self.white)
+        dark = _average_groups(self.darks, rows, 0.0)
+        gain = np.broadcast_to(flat.images.min(axis=0) - dark.images.max(axis=0), (len(rows), columns))
+        beside = np.pad(gain, ((0, 0), (2, 2)), mode="reflect")
+        alive = (gain > 0) & np.isfinite(gain) & ~(gain < 0.02 * np.minimum(beside[:, :-4], beside[:, 4:]))
+        return FlatField(flat, dark, ~alive, self.floor)
+
+
+def _average_groups(groups: Sequence[Exposures], rows: range, otherwise: float) -> Field:
+    if not groups:
+        return Field(np.full((1, len(rows), 1), otherwise, np.float32), np.zeros(1))
+    _, height, columns = groups[0].frames.shape
+    positions = np.unique([group.position for group in groups])
+    parts = np.array_split(positions, min(len(positions), max(2, _FIELD_PIXELS // (height * columns))))
+    images = np.empty((len(parts), len(rows), columns), np.float32)
+    for image, part in zip(images, parts, strict=True):
+        image[:] = _average([group for group in groups if part[0] <= group.position <= part[-1]], rows)
+    return Field(images, np.array([part.mean() for part in parts], dtype=np.float64))
+
+
+def _average(groups: Sequence[Exposures], rows: range) -> Image:
+    """The mean, without a pixel's brightest exposure where that is a zinger."""
+    shape = (len(rows), groups[0].frames.shape[2])
+    total = np.zeros(shape, np.float32)
+    highest, second = np.full((2, *shape), -np.inf, np.float32)
+    count = 0
+    with np.errstate(all="ignore"):
+        for group in groups:
+            chosen = spread(group.frames.shape[0], max(1, _MOST_EXPOSURES // len(groups)))
+            for frame in group.frames.read(chosen, rows):
+                total += frame
+                np.maximum(second, np.minimum(highest, frame), out=second)
+                np.maximum(highest, frame, out=highest)
+                count += 1
+        if count == 1:
+            return total
+        lead = highest - second
+        usual = np.median(np.nan_to_num(lead), axis=1, keepdims=True)
+        zinger = (lead > 12 * usual) & (lead > 0.1 * np.abs(second) + 5)
+        total[zinger] = (total[zinger] - highest[zinger]) * (count / (count - 1))
+    return total / np.float32(count)
+
+
+def _fill_dead(image: Image, dead: NDArray[np.bool_]) -> None:
+    """Interpolate along the row; a row that is all dead takes the rows beside it."""
+    if not dead.any():
+        return
+    lost = dead.all(axis=1)
+    for row in np.flatnonzero(dead.any(axis=1) & ~lost):
+        good = np.flatnonzero(~dead[row])
+        image[row, dead[row]] = np.interp(np.flatnonzero(dead[row]), good, image[row, good])
+    for row in np.flatnonzero(lost):
+        beside = [other for other in (row - 1, row + 1) if 0 <= other < len(lost) and not lost[other]]
+        image[row] = image[beside].mean(axis=0) if beside else 0

@@ -1,0 +1,104 @@
+"""Detector frames that stay in their files until they are asked for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Indices = NDArray[np.int64]
+Image = NDArray[np.float32]
+
+_BATCH_PIXELS = 1 << 21
+
+
+class Frames(Protocol):
+    """A stack ``(frame, row, column)``. It holds no open file, so it pickles and threads can share it."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
+        """The given rows of each frame in turn. ``indices`` and ``rows`` ascend."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """Some frames of a stack, such as those with one image key."""
+
+    frames: Frames
+    indices: Indices
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.indices), *self.frames.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.frames.dtype
+
+    def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
+        return self.frames.read(self.indices[indices], rows)
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayFrames:
+    """Any three-dimensional array that can be sliced."""
+
+    array: Any
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        count, rows, columns = self.array.shape
+        return count, rows, columns
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.array.dtype)
+
+    def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
+        for run in runs(indices, len(rows) * self.shape[2]):
+            yield from np.asarray(self.array[run, as_slice(rows)])
+
+
+@dataclass(frozen=True, eq=False)
+class Exposures:
+    """Flats or darks taken together, after ``position`` projections."""
+
+    frames: Frames
+    position: float = 0
+
+
+def as_slice(span: range) -> slice:
+    return slice(span.start, span.stop, span.step)
+
+
+def runs(indices: Indices, frame_pixels: int) -> Iterator[slice]:
+    """Slices of consecutive indices, each a few megabytes at most."""
+    most = max(1, _BATCH_PIXELS // frame_pixels)
+    for run in np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1):
+        for start in range(0, len(run), most):
+            yield slice(int(run[start]), int(run[start : start + most][-1]) + 1)
+
+
+def spread(count: int, most: int) -> Indices:
+    """At most ``most`` ascending indices over ``range(count)``.
+
+    The steps are uneven on purpose: even ones could meet the same angle in every turn.
+    """
+    if count <= most:
+        return np.arange(count)
+    edges = np.arange(most + 1) * count // most
+    jitter = np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
+    return edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
+
+
+def spread_rows(rows: range, columns: int) -> range:
+    """Evenly spaced rows, few enough that some hundred views of them fit in memory."""
+    step = -(-len(rows) // int(np.clip(65_536 // columns, 1, 32)))
+    return rows[(len(rows) - 1) % step // 2 :: step]

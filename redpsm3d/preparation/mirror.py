@@ -1,0 +1,58 @@
+"""Matching views with the mirror images of their opposites."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from .frames import Image
+
+GOOD_MATCH = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Matches:
+    """For each pair of views: the column that mirrors one onto the other, and how well (at most 1)."""
+
+    centers: NDArray[np.float64]
+    scores: NDArray[np.float64]
+
+    @property
+    def quality(self) -> float:
+        return float(np.median(self.scores))
+
+
+def match_mirrored(first: Image, second: Image) -> Matches:
+    """Match ``(pair, band, column)`` profiles by their edges, smoothing more where noise hides them."""
+    columns = first.shape[2]
+    blur = max(1.0, columns / 500)
+    best = _match(first, second, blur)
+    while best.quality < 0.8 and (blur := 2 * blur) <= columns / 40:
+        smoother = _match(first, second, blur)
+        if smoother.quality > best.quality + 0.1:
+            best = smoother
+    return best
+
+
+def _match(first: Image, second: Image, blur: float) -> Matches:
+    columns = first.shape[2]
+    a, b = (ndimage.gaussian_filter1d(p, blur, axis=2, order=1, mode="nearest") for p in (first, second))
+    size = fft.next_fast_len(2 * columns)
+
+    def convolve(p: Image, q: Image) -> NDArray[np.float64]:
+        """Entry k pairs column i with column k - i, which mirrors about k / 2."""
+        return fft.irfft((fft.rfft(p, size) * fft.rfft(q, size)).sum(axis=1), size)[:, : 2 * columns - 1]
+
+    energy = (a**2 + b**2).sum(axis=1, keepdims=True)
+    shared = convolve(energy, np.ones_like(energy))
+    # The small share of all the energy keeps a sliver of overlap from matching by chance.
+    scores = -2 * convolve(a, b) / (shared + 0.03 * energy.sum(axis=2) + 1e-30)
+    rim = max(2, columns // 20)
+    common = rim + int(np.argmax(scores.mean(axis=0)[rim:-rim]))
+    reach = max(3, columns // 4)
+    low, high = max(rim, common - reach), min(2 * columns - 1 - rim, common + reach + 1)
+    peak = low + np.argmax(scores[:, low:high], axis=1)
+    left, top, right = (scores[np.arange(len(peak)), peak + step].astype(np.float64) for step in (-1, 0, 1))
+    between = np.clip((right - left) / np.maximum(2 * (2 * top - left - right), 1e-12), -0.5, 0.5)
+    return Matches((peak + between) / 2, top)
