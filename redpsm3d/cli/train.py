@@ -61,5 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{volume} is not a volume. Name the new weights with --output {shlex.quote(volume)}."
             )
     output = options.pop("output", DEFAULT_OUTPUT)
-    print(train(arguments.volumes, output, progress=arguments.progress, **options, **common))
+    scores = train(arguments.volumes, output, progress=arguments.progress, **options, **common)
+    print(scores)
+    if scores.shipped_psnr and sum(scores.psnr.values()) < sum(scores.shipped_psnr.values()):
+        print("The shipped network scores higher on these volumes. More --steps or more volumes may help.")
     print(f"Saved. Use it with: redpsm3d reconstruct SCAN RESULT --denoiser {shlex.quote(output)}")

@@ -74,7 +74,7 @@ def fit(
             adam.step()
             muon.step(rate)
             average += (loss.item() - average) / min(step + 1, 100)
-            bar.set_postfix_str(f"loss {average:.4f}", refresh=False)
+            bar.set_postfix_str(f"loss {average:#.4g}", refresh=False)
     return Weights(architecture, {name: value.cpu().numpy() for name, value in network.state_dict().items()})
 
 
