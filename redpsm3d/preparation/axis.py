@@ -6,6 +6,7 @@ and left out. Scattered angles over half a turn have no opposites; there the cen
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +14,11 @@ from scipy import ndimage
 
 from .flatfield import Calibration
 from .frames import Frames, Image, Indices, spread, spread_rows
-from .mirror import GOOD_MATCH, Matches, match_mirrored
+from .mirror import Matches, match_mirrored
 from .rotation import Orbit
 from .survey import Survey
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 
 _PAIRS = 32
 _BANDS = 8
@@ -109,9 +110,9 @@ def _robust_fit(design: Floats, values: Floats) -> tuple[Floats, float]:
 
 
 def _from_matches(matches: Matches, angles: Floats, delays: Floats, method: str) -> Axis | None:
-    if matches.quality < GOOD_MATCH:
+    if matches.quality < matches.chance:
         return None
-    good = matches.scores >= GOOD_MATCH
+    good = matches.scores >= matches.chance
     centers = matches.centers[good]
     (center,), misfit = _robust_fit(np.ones((len(centers), 1)), centers)
     travel = (delays * np.exp(1j * angles))[good] / (np.abs(delays).max() or 1)
@@ -168,11 +169,11 @@ def _from_ends(survey: Survey, angles: Floats, times: Floats) -> Axis | None:
     starts = np.array([nearest(distinct[0]), nearest(distinct[1])])
     ends = np.array([last, nearest(distinct[-2])])
     matches = match_mirrored(_profiles(survey, starts), _profiles(survey, ends))
-    if matches.scores[0] < GOOD_MATCH:
+    if matches.scores[0] < matches.chance:
         return None
     near, far = matches.centers
     lever = lack / (distinct[1] + distinct[-1] - distinct[-2])
-    plausible = matches.scores[1] >= GOOD_MATCH and lever <= 2
+    plausible = matches.scores[1] >= matches.chance and lever <= 2
     return Axis(float(near + (near - far) * lever * plausible), "the two ends of the half turn")
 
 
@@ -186,6 +187,8 @@ def _from_mass(survey: Survey, angles: Floats, times: Floats, moving: bool) -> A
     profiles -= air[:, None]
     peak = float(np.median(profiles.max(axis=1)))
     if len(views) < 6 or np.median(np.ptp(sides, axis=0)) > 0.1 * peak or np.median(air) > peak:
+        return None
+    if peak < 6 * np.median(np.abs(np.diff(profiles, axis=1))):
         return None
     profiles *= ndimage.maximum_filter1d(profiles, 2 * rim + 1, axis=1) > 0.05 * peak
     mass = profiles.sum(axis=1)

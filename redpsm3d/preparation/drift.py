@@ -41,11 +41,10 @@ class Drift:
         return sum(sides) / len(sides) if max(sides) - min(sides) <= self.agreement else min(sides)
 
 
-def _margins(images: Image, inward: int = 0) -> tuple[Image, Image]:
-    """The outer twentieth of the columns on each side, or the ``inward``-th such band further in."""
-    width = max(1, round(images.shape[-1] / 20))
-    band = slice(inward * width, (inward + 1) * width)
-    return images[..., band], images[..., ::-1][..., band]
+def _margins(images: Image) -> Image:
+    """The outer twentieth of the columns from the edge inwards, with the side as a new first axis."""
+    width = max(2, round(images.shape[-1] / 20))
+    return np.stack([images[..., :width], images[..., ::-1][..., :width]])
 
 
 def find_drift(survey: Survey, sample: Image, always: bool) -> tuple[Drift | None, str]:
@@ -56,11 +55,11 @@ def find_drift(survey: Survey, sample: Image, always: bool) -> tuple[Drift | Non
     """
     if sample.shape[2] < 8:
         return None, "The frames are too narrow to measure the beam's drift."
-    outer, inner = (np.median(_margins(sample, inward), axis=3) for inward in (0, 1))  # (side, view, row)
-    noise = (
-        1.05 * float(np.median(np.abs(np.diff(_margins(sample, 0), axis=3)))) if sample.shape[2] > 30 else 0
-    )
-    error = 1.25 * noise / np.sqrt(_margins(sample)[0].shape[2])
+    margins = _margins(sample)
+    width = margins.shape[3]
+    outer = np.median(margins, axis=3)  # (side, view, row)
+    noise = 1.05 * float(np.median(np.abs(np.diff(margins, axis=3))))
+    error = 1.25 * noise / np.sqrt(width)
 
     beam = np.quantile(outer, 0.1, axis=(0, 2))
     above = outer - beam[:, None]
@@ -69,10 +68,14 @@ def find_drift(survey: Survey, sample: Image, always: bool) -> tuple[Drift | Non
     air = np.quantile(above, 0.9, axis=1) <= 0.05 * contrast + 4 * error + 1e-4
     if not always:
         # A sample that covers the edge thins outwards, or leaves little contrast against its own margin.
-        thinning = np.median(inner - outer, axis=1)
-        air &= thinning <= 0.01 * contrast + 4 * error / np.sqrt(len(sample)) + 1e-4
-        level = float(np.median(beam))
-        if air.mean() < 0.1 or (level > 0.02 and contrast < 1.5 * level + 3 * noise):
+        thinning = np.median(margins[..., width // 2 :], axis=3) - np.median(
+            margins[..., : width // 2], axis=3
+        )
+        scatter = 1.05 * np.median(np.abs(np.diff(thinning, axis=1)), axis=1) if len(sample) > 1 else 0.0
+        air &= np.median(thinning, axis=1) <= 0.005 * contrast + 5 * scatter / np.sqrt(len(sample)) + 1e-4
+        air &= np.quantile(thinning, 0.97, axis=1) <= 0.005 * contrast + 5 * scatter + 1e-4
+        level = float(np.quantile(beam, 0.05))
+        if air.mean() < 0.1 or (level > 0.02 and contrast < 0.5 * level + 3 * noise):
             air[:] = False
     if not air.any():
         return None, "No free air is seen beside the sample, so the beam's drift is not corrected."

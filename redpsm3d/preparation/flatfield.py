@@ -109,7 +109,7 @@ def _fill_dead(image: Image, dead: NDArray[np.bool_]) -> None:
     """Interpolate along the row; a row that is all dead takes the rows beside it."""
     if not dead.any():
         return
-    lost = dead.all(axis=1)
+    lost = np.asarray(dead.all(axis=1))
     for row in np.flatnonzero(dead.any(axis=1) & ~lost):
         good = np.flatnonzero(~dead[row])
         image[row, dead[row]] = np.interp(np.flatnonzero(dead[row]), good, image[row, good])

@@ -8,8 +8,6 @@ from scipy import fft, ndimage
 
 from .frames import Image
 
-GOOD_MATCH = 0.5
-
 
 @dataclass(frozen=True, eq=False)
 class Matches:
@@ -17,6 +15,8 @@ class Matches:
 
     centers: NDArray[np.float64]
     scores: NDArray[np.float64]
+    chance: float
+    """The score that noise alone could reach."""
 
     @property
     def quality(self) -> float:
@@ -55,4 +55,6 @@ def _match(first: Image, second: Image, blur: float) -> Matches:
     peak = low + np.argmax(scores[:, low:high], axis=1)
     left, top, right = (scores[np.arange(len(peak)), peak + step].astype(np.float64) for step in (-1, 0, 1))
     between = np.clip((right - left) / np.maximum(2 * (2 * top - left - right), 1e-12), -0.5, 0.5)
-    return Matches((peak + between) / 2, top)
+    independent = a[0].size / (3 * blur)
+    chance = np.clip((3 if len(a) >= 8 else 4) / np.sqrt(independent), 0.5, 0.85)
+    return Matches((peak + between) / 2, top, float(chance))

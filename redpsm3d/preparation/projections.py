@@ -93,7 +93,7 @@ class Projections:
             if self.zingers:
                 starved = self.flat_field.starved(frame, view, calibrated) if self.flat_field else None
                 none = np.zeros(image.shape, bool)
-                image = remove_zingers(image, none if starved is None else starved, use_rows=height >= 3)
+                image = remove_zingers(image, none if starved is None else starved, use_rows=height > 1)
             image = image[_within(wanted, read)]
             if offset:
                 image -= np.float32(offset)
@@ -111,4 +111,4 @@ def _binned(image: NDArray[Any], down: int, across: int) -> NDArray[Any]:
     if down == across == 1:
         return image
     rows: Any = sum(image[k::down, : image.shape[1] // across * across] for k in range(down))
-    return sum(rows[:, k::across] for k in range(across)) / np.float32(down * across)
+    return np.asarray(sum(rows[:, k::across] for k in range(across)) / np.float32(down * across))

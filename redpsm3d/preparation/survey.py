@@ -9,6 +9,8 @@ from ..errors import InputError
 from .flatfield import Calibration, FlatField
 from .frames import Frames, Image, Indices
 
+_LARGEST = 1e15  # so that squares stay finite in float32; NaNs are refused when the view is read
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -28,7 +30,7 @@ class Survey:
                 yield self.flat_field.line_integrals(frame, view)
             else:
                 real = np.abs(frame) if frame.dtype.kind == "c" else frame
-                yield np.nan_to_num(real.astype(np.float32), posinf=0, neginf=0)
+                yield np.where(np.abs(real) < np.float64(_LARGEST), real, 0).astype(np.float32)
 
     def read(self, views: Indices) -> Image:
         """``(view, row, column)`` for ascending ``views``."""

@@ -75,4 +75,6 @@ def check_stack(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> N
 
 
 def unreadable(name: object, cause: object) -> InputError:
+    if isinstance(cause, FileNotFoundError):
+        return InputError(f"{name} is missing. It must stay in place, and every worker must see that path.")
     return InputError(f"{name} is truncated or damaged ({cause}). Copy it again from its source.")

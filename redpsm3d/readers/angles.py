@@ -104,6 +104,10 @@ def require_count(angles: Angles, views: int, name: str) -> None:
 def in_radians(angles: Angles, unit: str | None, notes: Notes) -> NDArray[np.float64]:
     """``unit`` overrides what the source says."""
     values = finite_array(angles.values, angles.source)
+    if np.abs(values).max() > 1e9:
+        raise InputError(
+            f"{angles.source} holds {np.abs(values).max():g}, which is no angle. Check the file."
+        )
     span = float(np.ptp(values))
     if span == 0 and len(values) > 1:
         raise InputError(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..preparation.frames import ArrayFrames, Exposures, Frames, Indices, as_sli
 from .acquisition import MAX_FRAMES, Acquisition, Angles, Notes, check_stack, unreadable
 
 _MOST_FORTRAN_BYTES = 64 << 20
+_DAMAGE = (ValueError, EOFError, RuntimeError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
 _KEYS = {
     "projections": ("projections", "data", "sinogram", "sino", "proj", "arr_0"),
     "angles": ("angles", "theta"),
@@ -82,7 +84,7 @@ class _Stored:
                 yield file, shape, fortran, dtype
         except InputError:
             raise
-        except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        except _DAMAGE as error:
             raise unreadable(self, error) from None
 
     def load(self, most_bytes: int) -> NDArray[Any]:

@@ -46,11 +46,15 @@ def _sort_roles(series: list[Series], root: Path, projections: Series | None) ->
         return roles
 
     roles = sort(_words(projections, root) if projections else [])
-    if series and not projections and not any(one.count > 2 for one in roles["projections"]):
-        # The sample itself may be called white_oak or dark_chocolate.
-        words = _words(max(series, key=lambda one: one.count), root)
+    named = roles["flats"] + roles["darks"]
+    if named and not projections:
+        # The sample itself may be called white_oak. Then nothing else is left, or there is a white_oak_dark.
+        words = _words(max(named, key=lambda one: one.count), root)
         if len(words) > 1:
-            return sort(words)
+            again = sort(words)
+            extended = any({*words} < {*_words(one, root)} for one in again["flats"] + again["darks"])
+            if extended or not any(one.count > 2 for one in roles["projections"]):
+                return again
     return roles
 
 
@@ -129,12 +133,12 @@ def read_folder(path: Path, notes: Notes, count: int | None, find: set[str]) -> 
     candidates = roles["projections"]
     if not chosen and not candidates:
         raise InputError(
-            f"{path} holds no scan: no projections as TIFF or PNG, and no HDF5, NeXus, .xtekct or NumPy "
+            f"{path} holds no scan: no projections as TIFF or PNG, and no HDF5, NeXus, .xtekct or .npz "
             "file. Give the scan's own folder or file."
         )
     folders = [root]
     for base in (root, root.parent):
-        if not roles["flats"] and not roles["darks"] and "flats" in find:
+        if not roles["flats"] and not roles["darks"] and find:
             nearby = _calibration_in(base, chosen or candidates[0])
             if nearby["flats"]:
                 roles, root = nearby, base

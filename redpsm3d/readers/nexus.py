@@ -29,6 +29,8 @@ def _walk(file: h5py.File) -> tuple[dict[str, h5py.Dataset], dict[str, str]]:
         prefix, group, parents = queue.popleft()
         for key in list(group)[:budget]:
             budget -= 1
+            if isinstance(key, bytes):  # a name that is not UTF-8
+                continue
             node = hdf5.find(group, key)
             if isinstance(node, h5py.Dataset) and node.shape is not None:
                 datasets[prefix + key] = node

@@ -78,7 +78,7 @@ def _require_known(given: Mapping[str, Any], where: object, *extra: str) -> None
 
 
 def _read_geometry_file(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = re.sub(r"(?m)^\s*//.*$", "", read_text(path))
     if text.lstrip().startswith("{"):
         try:
             entries = json.loads(text, object_pairs_hook=list)
@@ -93,8 +93,9 @@ def _read_geometry_file(path: Path) -> dict[str, Any]:
         name = re.sub(r"[-\s]+", "_", key.strip("- ").lower())
         if name in _FILES and isinstance(value, str) and not is_range(value):
             value = path.parent / value.replace("\\", "/")
-        if options.setdefault(name, value) != value:
+        if name in options and options[name] != value:
             raise InputError(f"{path} gives {name} twice, as {options[name]} and {value}. Keep one.")
+        options[name] = value
     _require_known(options, path)
     return {name: value for name, value in options.items() if value is not None}
 

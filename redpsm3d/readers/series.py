@@ -14,6 +14,7 @@ from .acquisition import MAX_FRAMES, Notes
 from .images import SUFFIXES, read_layout
 
 _FIELD = re.compile(r"\d+(?:\.\d+)?")
+_PROJECTIONS = re.compile(r"proj|tomo|radio|raw", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,13 +98,16 @@ def _ordered(paths: list[Path]) -> Series:
 
 
 def choose_series(folder: Path, series: list[Series], counts: tuple[int, ...], notes: Notes) -> Series:
-    """The projections: the series with the expected number of frames, or one that dwarfs the others."""
+    """The series with the expected number of frames, one that dwarfs the others, or one named for projections."""
     singles = sorted((part for one in series for part in one.parts or [one]), key=lambda one: -one.count)
     fitting = [one for one in {*series, *singles} if one.count in counts]
+    named = [one for one in fitting or singles if _PROJECTIONS.match(one.paths[0].name) and one.count > 2]
     if len(fitting) == 1:
         chosen = fitting[0]
     elif len(singles) == 1 or (not fitting and singles[0].count >= 2 * singles[1].count):
         chosen = singles[0]
+    elif len(named) == 1:
+        chosen = named[0]
     else:
         listed = "; ".join(f"{one} ({one.count} frames)" for one in singles[:4])
         raise InputError(

@@ -58,9 +58,8 @@ def read_table(path: Path) -> Table:
     remarks = [(n, line.lstrip("#%/ ")) for n, line in lines if line.startswith(("#", "%", "//"))]
     lines = [(n, line) for n, line in lines if not line.startswith(("#", "%", "//"))]
     # Nikon's _ctdata.txt has a small table of its own above the header of the angles.
-    start = next(
-        (k for k, (_, line) in enumerate(lines[:4]) if re.match(r"Projection\W+Angle", line, re.I)), 0
-    )
+    nikon = (k for k, (_, line) in enumerate(lines[:5]) if "angle(deg)" in line.lower())
+    start = next(nikon, 0)
     units = {unit for _, line in lines[-2:] for unit in _UNIT.findall(line)}
     bare = [re.sub(r"(?<=\d):(?=\s)|^\[|\],?$", " ", _UNIT.sub("", line)) for _, line in lines[start:]]
     lines = lines[start:]
@@ -73,7 +72,7 @@ def read_table(path: Path) -> Table:
     shape = usual[0][0]
     first = shapes.index(shape)
     for k, (number, line) in enumerate(lines):
-        if shapes[k] != shape and (k > first or (k > 0 and len(shapes[k]) > 1 and all(shapes[k]))):
+        if shapes[k] != shape and (k > first or _is_broken_row(line, len(shapes[k]) == len(shape), k)):
             raise InputError(
                 f"{path}, line {number}: {line[:60]!r} is not like the other rows, such as "
                 f"{lines[first][1][:60]!r}. Correct or remove that line."
@@ -85,9 +84,20 @@ def read_table(path: Path) -> Table:
         return Table(path, [values[0]], [""], title)
     headers = (_split(re.sub(r"\s+(?=[(\[])", "", line), separator) for line in reversed(above))
     header = next((words for words in headers if len(words) == len(shape)), [""] * len(shape))
+    for name, word, kept in zip(header, _split(bare[first], separator), shape, strict=True):
+        if not kept and (ANGLE_NAME.search(name) or TIME_NAME.search(name)) and not re.search(r"\d:\d", word):
+            raise InputError(f"{path}: the column {name[:60]!r} holds {word[:60]!r}. Write plain numbers.")
     return Table(
         path, list(values.T), [name for name, kept in zip(header, shape, strict=True) if kept], title
     )
+
+
+def _is_broken_row(line: str, as_wide: bool, place: int) -> bool:
+    """Whether a line above the numbers is a faulty row, and not a title, a date or a header."""
+    if re.search(r"(?<!\w)(nan|inf(inity)?|n/?a)(?!\w)|#[A-Z/0]+[!?]", line, re.I):
+        return True
+    wordless = not re.search(r"[^\W\d_]{2}|\d[-/:.]\d+[-/:.]\d", line)
+    return wordless and bool(re.search(r"\d", line)) and (as_wide or place > 0)
 
 
 def _split(line: str, separator: str) -> list[str]:

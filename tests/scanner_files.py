@@ -1,0 +1,105 @@
+"""Exact line integrals of discs, and the files that scanners would write for them."""
+
+import h5py
+import numpy as np
+import tifffile
+
+DISCS = [(0, 0, 22, 0.02), (8, 5, 6, 0.04), (-10, -4, 4, 0.06), (2, -13, 3, -0.02)]
+FLAT, DARK = 20_000, 100
+
+
+def sinogram(angles, columns=64, center=None, discs=DISCS, fan=None):
+    """Discs are (x, y, radius, density) in pixels at the axis, each a number or one for each view.
+
+    ``fan`` is the source's distance from the axis.
+    """
+    center = (columns - 1) / 2 if center is None else center
+    u = (np.arange(4 * columns) - 1.5) / 4 - center
+    direction, offset = np.asarray(angles)[:, None], u
+    if fan:
+        direction, offset = direction - np.arctan(u / fan), fan * np.sin(np.arctan(u / fan))
+    total = 0
+    for disc in discs:
+        x, y, radius, density = (np.reshape(value, (-1, 1)) for value in disc)
+        miss = offset + x * np.sin(direction) - y * np.cos(direction)
+        total = total + 2 * density * np.sqrt(np.maximum(radius**2 - miss**2, 0))
+    return total.reshape(len(angles), columns, 4).mean(axis=2)
+
+
+def stack(sino, rows=6):
+    return sino[:, None, :] * np.linspace(1, 0.9, rows)[:, None]
+
+
+def counts(integrals, flat=FLAT):
+    return np.round(DARK + flat * np.exp(-integrals)).astype(np.uint16)
+
+
+DEGREES = np.arange(24) * 7.5
+INTEGRALS = stack(sinogram(np.deg2rad(DEGREES), center=33.0))
+COUNTS = counts(INTEGRALS)
+FLATS = np.full((2, *COUNTS.shape[1:]), DARK + FLAT, np.uint16)
+DARKS = np.full_like(FLATS, DARK)
+
+
+def write_exchange(path, data=COUNTS, theta=DEGREES, flats=None, darks=None, units="degrees", **storage):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("exchange/data", data=data, **storage)
+        file["exchange/data_white"] = np.full((2, *data.shape[1:]), DARK + FLAT) if flats is None else flats
+        file["exchange/data_dark"] = np.full((2, *data.shape[1:]), DARK) if darks is None else darks
+        if theta is not None:
+            file["exchange/theta"] = theta
+            if units:
+                file["exchange/theta"].attrs["units"] = units
+    return path
+
+
+def write_nxtomo(path, frames, keys, degrees, entry="entry"):
+    with h5py.File(path, "a") as file:
+        file[f"{entry}/definition"] = "NXtomo"
+        file[f"{entry}/instrument/detector/data"] = frames
+        file[f"{entry}/instrument/detector/image_key"] = keys
+        file[f"{entry}/sample/rotation_angle"] = degrees
+        file[f"{entry}/data/data"] = h5py.SoftLink(f"/{entry}/instrument/detector/data")
+    return path
+
+
+def write_images(folder, pattern, frames, first=0, **storage):
+    for number, frame in enumerate(frames, first):
+        path = folder / pattern.format(number)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tifffile.imwrite(path, frame, **storage)
+
+
+def write_folder(folder, data="proj_{:04}.tif", flat="flat_{}.tif", dark="dark_{}.tif", **storage):
+    for pattern, frames in ((data, COUNTS), (flat, FLATS), (dark, DARKS)):
+        write_images(folder, pattern, frames, **storage)
+    np.savetxt(folder / "angles.txt", DEGREES, fmt="%.2f")
+    return folder
+
+
+def write_nikon(folder, views=72, sense=-1, **changes):
+    """A full turn with the axis on column 33; ``sense`` -1 is the way that the .ang file states."""
+    degrees = np.arange(views + 1) * 360 / views
+    integrals = stack(sinogram(sense * np.deg2rad(degrees[:-1]), center=33.0, fan=80))
+    write_images(folder, "my scan_{:04}.tif", counts(integrals) - DARK, first=1)
+    header = {
+        "Name": "my scan",
+        "InputSeparator": "_",
+        "InputFolderName": "",
+        "SrcToObject": 8.0,
+        "SrcToDetector": 16.0,
+        "DetectorPixelsX": 64,
+        "DetectorPixelsY": 6,
+        "DetectorPixelSizeX": 0.2,
+        "DetectorPixelSizeY": 0.2,
+        "Projections": views,
+        "InitialAngle": 0.0,
+        "AngularStep": 360 / views,
+        "WhiteLevel": FLAT,
+    } | changes
+    lines = [f"{key}={value}" for key, value in header.items() if value is not None]
+    path = folder / "my scan.xtekct"
+    path.write_text("\n".join(["[XTekCT]", *lines, "[DICOM]", 'DICOMTags=<?xml version="1.0"?>', ""]))
+    rows = [f"{number}:\t{-angle:08.3f}" for number, angle in enumerate(degrees, 1)]
+    path.with_suffix(".ang").write_text("\n".join(["Proj\tAngle(deg)", *rows, ""]))
+    return path, integrals
