@@ -61,6 +61,13 @@ def test_axis_of_half_a_turn_with_motion_inside(tmp_path):
     assert found_center(tmp_path, sinogram(HALF, 96, 44.6, discs), HALF) == pytest.approx(44.6, abs=0.4)
 
 
+@pytest.mark.parametrize("order", ["half turn", "half turn and its end", "turn", "golden"])
+def test_axis_of_a_swelling_sample(tmp_path, order):
+    discs = [(x * (1 + 0.4 * CLOCK), y * (1 + 0.4 * CLOCK), r * (1 + 0.4 * CLOCK), d) for x, y, r, d in DISCS]
+    sino = sinogram(ORDERS[order], 96, 44.6, discs)
+    assert found_center(tmp_path, sino, ORDERS[order]) == pytest.approx(44.6, abs=0.4)
+
+
 @pytest.mark.parametrize("center", [31.5, 10.2])
 def test_axis_of_a_truncated_fan(tmp_path, center):
     angles = ORDERS["turn"]
@@ -105,6 +112,13 @@ def test_drift_is_removed_and_uptake_kept(tmp_path):
     truth = stack(sinogram(HALF, discs=SAMPLES["taking up contrast"]))
     beam = FLAT * (0.9 - 0.2 * CLOCK + 0.05 * np.sin(40 * CLOCK))[:, None, None]
     assert np.abs(load_counts(tmp_path, counts(truth, beam)).projections[:] - truth).max() < 0.002
+
+
+def test_a_noisy_wide_sample_is_not_air(tmp_path):
+    truth = stack(sinogram(HALF, discs=[(0, 0, 90, 0.006), *DISCS[1:]]))
+    data = np.random.default_rng(4).poisson(300 * np.exp(-truth)) + DARK
+    scan = load_counts(tmp_path, data, flats=np.full((1, 6, 64), 300 + DARK), center=31.5)
+    assert scan.projections[:].mean() == pytest.approx(truth.mean(), abs=0.02)
 
 
 def test_rings_are_removed(tmp_path):

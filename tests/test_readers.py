@@ -281,7 +281,7 @@ def test_broken_arrays(tmp_path):
     path.write_bytes(path.read_bytes()[:-8])
     refused(path, "truncated")
     np.save(path, np.where(np.arange(24)[:, None, None] == 9, np.nan, INTEGRALS))
-    with pytest.raises(rp.InputError, match="NaN.*view 9"):
+    with pytest.raises(rp.InputError, match=r"NaN.*view 9"):
         rp.load_scan(path, angles="0:180").projections[:]
     np.savez(tmp_path / "s.npz", other=[1])
     refused(tmp_path / "s.npz", "no array 'projections'")

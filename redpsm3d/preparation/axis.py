@@ -70,7 +70,7 @@ def _gaps(angles: Floats) -> Floats:
     return np.diff(ordered, append=ordered[0] + 2 * np.pi)
 
 
-def _profiles(survey: Survey, views: Indices) -> Image:
+def _profiles(survey: Survey, views: Indices) -> NDArray[Any]:
     """``(view, band, column)``: rows averaged against noise, after a median against bad pixels."""
     distinct, place = np.unique(views, return_inverse=True)
     starts = np.unique(np.arange(_BANDS) * len(survey.rows) // _BANDS)

@@ -74,8 +74,11 @@ def find_drift(survey: Survey, sample: Image, always: bool) -> tuple[Drift | Non
         scatter = 1.05 * np.median(np.abs(np.diff(thinning, axis=1)), axis=1) if len(sample) > 1 else 0.0
         air &= np.median(thinning, axis=1) <= 0.005 * contrast + 5 * scatter / np.sqrt(len(sample)) + 1e-4
         air &= np.quantile(thinning, 0.97, axis=1) <= 0.005 * contrast + 5 * scatter + 1e-4
-        level = float(np.quantile(beam, 0.05))
-        if air.mean() < 0.1 or (level > 0.02 and contrast < 0.5 * level + 3 * noise):
+        # With one side covered, nothing confirms that the other is air, so only a small change is believed.
+        believable = (contrast - 3 * noise) * (1 if air.any(axis=1).all() else 0.2)
+        stands_out = beam.max() < max(0.02, believable)
+        plainly_even = air.mean() >= 0.9 and error < 0.02 * contrast and contrast > 0.5 * beam.min()
+        if air.mean() < 0.1 or not (stands_out or plainly_even):
             air[:] = False
     if not air.any():
         return None, "No free air is seen beside the sample, so the beam's drift is not corrected."

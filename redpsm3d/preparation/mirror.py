@@ -32,7 +32,31 @@ def match_mirrored(first: Image, second: Image) -> Matches:
         smoother = _match(first, second, blur)
         if smoother.quality > best.quality + 0.1:
             best = smoother
+    (width, centre), (other_width, other_centre) = _outline(first), _outline(second)
+    reshaped = np.abs(width - other_width) > 2 + 0.01 * width
+    if best.quality < 0.95 and reshaped.mean() >= 0.5:
+        # The two edges of a sample that swells or shrinks disagree, and the match has chosen one of them.
+        centers = (centre + other_centre) / 2
+        scores = np.where(np.isnan(centers), 0, np.maximum(best.scores, best.chance))
+        return Matches(np.nan_to_num(centers), scores, best.chance)
     return best
+
+
+def _outline(profiles: Image) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The sample's width and centre of mass in each view; NaN unless it stands clear of both edges."""
+    columns = profiles.shape[2]
+    rim = max(2, columns // 50)
+    widths, centres = np.full((2, len(profiles)), np.nan)
+    for view, profile in enumerate(profiles.mean(axis=1, dtype=np.float64)):
+        air = min(profile[:rim].mean(), profile[-rim:].mean())
+        smooth = ndimage.uniform_filter1d(profile - air, 3, mode="nearest")
+        threshold = max(0.05 * smooth.max(), 3 * float(np.median(np.abs(np.diff(profile, 2)))))
+        inside = np.flatnonzero(smooth > threshold)
+        if smooth.max() > max(2 * threshold, air) and rim <= inside[0] and inside[-1] < columns - rim:
+            span = np.arange(inside[0] - rim, inside[-1] + rim + 1)
+            if smooth[span].sum() > 0:
+                widths[view], centres[view] = np.ptp(inside), np.average(span, weights=smooth[span])
+    return widths, centres
 
 
 def _match(first: Image, second: Image, blur: float) -> Matches:

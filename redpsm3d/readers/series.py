@@ -98,7 +98,7 @@ def _ordered(paths: list[Path]) -> Series:
 
 
 def choose_series(folder: Path, series: list[Series], counts: tuple[int, ...], notes: Notes) -> Series:
-    """The series with the expected number of frames, one that dwarfs the others, or one named for projections."""
+    """The projections, known by the expected count, by dwarfing the other series, or by their name."""
     singles = sorted((part for one in series for part in one.parts or [one]), key=lambda one: -one.count)
     fitting = [one for one in {*series, *singles} if one.count in counts]
     named = [one for one in fitting or singles if _PROJECTIONS.match(one.paths[0].name) and one.count > 2]
