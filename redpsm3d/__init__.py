@@ -13,11 +13,18 @@ if TYPE_CHECKING:
     from .angles import bit_reversed_angles as bit_reversed_angles
     from .angles import golden_angles as golden_angles
     from .angles import sequential_angles as sequential_angles
+    from .fbp import windowed_fbp as windowed_fbp
     from .geometry import Geometry as Geometry
+    from .job import reconstruct as reconstruct
+    from .mri import scan_from_spokes as scan_from_spokes
     from .projection import backproject as backproject
     from .projection import project as project
     from .readers import load_scan as load_scan
+    from .result import Result as Result
+    from .result import open_result as open_result
     from .scan import Scan as Scan
+    from .training import assess_denoiser as assess_denoiser
+    from .training import train as train
 
 # Imported on first use, so that `redpsm3d --help` and Dask workers load only what they need.
 _MODULE_OF = {
@@ -28,6 +35,13 @@ _MODULE_OF = {
     "sequential_angles": "angles",
     "project": "projection",
     "backproject": "projection",
+    "reconstruct": "job",
+    "Result": "result",
+    "open_result": "result",
+    "windowed_fbp": "fbp",
+    "scan_from_spokes": "mri",
+    "train": "training",
+    "assess_denoiser": "training",
     "load_scan": "readers",
 }
 

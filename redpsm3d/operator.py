@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
 from redpsm3d_kernels.protocol import Backend, DeviceArray, Floats, Views, Warp
 from redpsm3d_kernels.windows import cut, paste, soften
 

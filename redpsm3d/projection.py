@@ -23,7 +23,7 @@ from .tiling import Grid, split_volume, whole
 Floats = NDArray[np.float32]
 
 _TILE_VOXELS = 1 << 23
-_BATCH_PIXELS = 1 << 22
+_BATCH_PIXELS = 1 << 23
 
 
 def operator_in_memory(
@@ -37,9 +37,9 @@ def operator_in_memory(
     views, rows, columns = geometry.projection_shape
     tiles = split_volume(geometry.volume_shape, _TILE_VOXELS, parts, views)
     batch = min(views, max(_BATCH_PIXELS // (rows * columns), 32))
-    if math.prod(geometry.projection_shape) > 1 << 18:
-        batch = min(batch, -(-views // parts))
-    blocks = Grid(geometry.projection_shape, (batch, rows, columns))
+    shares = parts if math.prod(geometry.projection_shape) > 1 << 18 else 1
+    blocks = Grid(geometry.projection_shape, (-(-batch // shares), rows, columns))
+    batch = blocks.box[0] * shares
     tiles = tiles if tile is None else Grid(geometry.volume_shape, tile)
     return Operator(Rays.of(geometry), weights, tiles, blocks, batch, device)
 
@@ -78,6 +78,23 @@ def adjoint(operator: Operator, runner: Runner, projections: Floats) -> Floats:
 
     runner.map(backproject_tile, len(operator.tiles))
     return result
+
+
+def gradient(
+    operator: Operator, runner: Runner, volumes: Floats, projections: Floats
+) -> tuple[Floats, Any, float]:
+    """The gradient of ``⟨A volumes, projections⟩`` by the volumes, the motion's coefficients and its swelling."""
+    stored, by_volumes = as_stored(projections), np.empty_like(volumes)
+
+    def differentiate_tile(index: int) -> tuple[Any, float]:
+        tile = operator.tile(index)
+        by_volumes[:, *tile.region], *rest = tile.gradient(
+            operator.backend.upload(volumes[:, *tile.region]), stored
+        )
+        return rest[0], rest[1]  # type: ignore[return-value]
+
+    by_knots, by_swelling = zip(*runner.map(differentiate_tile, len(operator.tiles)), strict=True)
+    return by_volumes, sum(by_knots), sum(by_swelling)
 
 
 def _apply(

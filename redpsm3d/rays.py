@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
+
 from redpsm3d_kernels.protocol import Floats, Layout, Views
 
 from .geometry import Geometry
@@ -17,6 +19,7 @@ Doubles = NDArray[np.float64]
 _MIN_COLUMN = 6  # shorter columns of voxels leave most lanes of the fast path idle
 _NEGLIGIBLE = 1e-4  # pixels, across the whole volume
 _VISIBLE_STEPS = 1.1  # pixels to a voxel
+_ALIASED = 0.1  # what is left of the footprint's spectrum near its zeros
 _MAX_RIPPLE = 0.015
 _MAX_SPLIT = 4
 
@@ -42,6 +45,8 @@ class Rays:
     detector_shape: tuple[int, int]
     softening: tuple[Floats, Floats]
     """Filters down and across the detector. Pixels finer than voxels would otherwise show them as steps."""
+    gain: float
+    """The factor by which backprojecting and then projecting one view multiplies a smooth image."""
 
     @classmethod
     def of(cls, geometry: Geometry) -> "Rays":
@@ -52,9 +57,29 @@ class Rays:
         pitch[pitch < _VISIBLE_STEPS] = 0
         split = _split(slopes, pitch) if layout == "general" else 1
         obliquity = _obliquity(matrices, geometry, planar=layout == "planar")
+        middle = matrices @ np.append((np.array(geometry.volume_shape) - 1) / 2, 1)
+        chord = np.mean(np.multiply(geometry.volume_shape, geometry.voxel_size)[1:])
+        gain = float(chord * np.linalg.norm(obliquity @ middle[:, :, None], axis=1).mean())
         return cls(
-            matrices, obliquity, layout, split, geometry.detector_shape, (_box(pitch[0]), _box(pitch[1]))
+            matrices,
+            obliquity,
+            layout,
+            split,
+            geometry.detector_shape,
+            (_box(pitch[0]), _box(pitch[1])),
+            gain,
         )
+
+    def spectrum(self, views: int, shape: tuple[int, ...]) -> tuple[Doubles, Doubles]:
+        """A model of ``A Aᵀ`` for a static volume, on the cosine coefficients of a row.
+
+        The first part is a view's overlap with itself. The second is that with the other views, which falls
+        as 1/ω: the reason for the ramp filter.
+        """
+        pitch = np.linalg.norm(central_slopes(self.matrices, shape)[:, 1], axis=1).mean()
+        frequency = np.arange(self.detector_shape[1]) / (2 * self.detector_shape[1])
+        own = self.gain * np.maximum((np.sinc(frequency * max(pitch, 1)) * np.sinc(frequency)) ** 2, _ALIASED)
+        return own, own * views / (np.pi * np.hypot(frequency * pitch * max(shape[1:]), 0.5))
 
     def bounds(self, low: Doubles, high: Doubles, reach: Any, views: slice) -> tuple[NDArray[np.int64], ...]:
         """The first and one past the last pixel of boxes of voxels, each as ``(box, view, row or column)``.
@@ -101,6 +126,13 @@ class Rays:
             shifted = matrices.copy()
             shifted[:, :, 3] += matrices[:, :, :3] @ np.add(corner_of(region), offset)
             yield Views(shifted, obliquity, share, self.layout, 1 / self.split)
+
+
+def filter_rows(projections: Floats, weights: NDArray[Any]) -> Floats:
+    """Multiply the cosine coefficients of each row by ``weights``. This is symmetric."""
+    spectrum = scipy.fft.dct(projections, norm="ortho")
+    spectrum *= weights.astype(np.float32)
+    return scipy.fft.idct(spectrum, norm="ortho", overwrite_x=True)
 
 
 def projection_matrices(geometry: Geometry) -> Doubles:

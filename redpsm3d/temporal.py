@@ -68,12 +68,23 @@ class TemporalBasis:
         return np.cos(np.pi * np.outer(phases, orders)) * np.where(orders, np.sqrt(2), 1)
 
     @cached_property
+    def roughness(self) -> Doubles:
+        """``(size, size)``: the mean square slope over π², so that the k-th cosine scores k²."""
+        if self.kind == "dct":
+            return np.diag(np.arange(self.size) ** 2.0)
+        slopes = bsplines(self.size, self._phases, derivative=True) / np.pi
+        return slopes.T @ slopes / len(slopes)
+
+    @property
+    def _phases(self) -> Doubles:
+        return (np.arange(32 * self.size) + 0.5) / (32 * self.size)
+
+    @cached_property
     def modes(self) -> Doubles:
         """``(size, size)``: combinations with unit mean square, orthogonal, from the constant to the roughest."""
         if self.kind == "dct":
             return np.eye(self.size)
-        phases = (np.arange(32 * self.size) + 0.5) / (32 * self.size)
-        whiten = np.linalg.inv(np.linalg.cholesky(self(phases).T @ self(phases) / len(phases))).T
-        slopes = bsplines(self.size, phases, derivative=True) @ whiten
-        modes = whiten @ np.linalg.eigh(slopes.T @ slopes)[1]
+        values = self(self._phases)
+        whiten = np.linalg.inv(np.linalg.cholesky(values.T @ values / len(values))).T
+        modes = whiten @ np.linalg.eigh(whiten.T @ self.roughness @ whiten)[1]
         return modes * np.sign(self(np.zeros(1)) @ modes)

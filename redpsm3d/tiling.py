@@ -5,6 +5,9 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
+
+from .errors import InputError
 
 Region = tuple[slice, ...]
 """Slices with a start and a stop, and no step."""
@@ -37,6 +40,26 @@ def overlap(a: Region, b: Region) -> Region:
 def within(inner: Region, outer: Region) -> Region:
     """``inner`` as an index into an array that holds ``outer``."""
     return tuple(slice(p.start - q.start, p.stop - q.start) for p, q in zip(inner, outer, strict=True))
+
+
+def index_box(region: Any, shape: tuple[int, ...]) -> tuple[Region, tuple[Any, ...]]:
+    """The box that ``region`` spans, and the index that takes ``region`` from that box."""
+    keys = [] if region is None else list(region) if isinstance(region, tuple) else [region]
+    if any(key is Ellipsis for key in keys):
+        at = [key is Ellipsis for key in keys].index(True)
+        keys[at : at + 1] = [slice(None)] * (len(shape) + 1 - len(keys))
+    box, rest = [], []
+    try:
+        for key, size in zip(keys + [slice(None)] * (len(shape) - len(keys)), shape, strict=True):
+            chosen = range(size)[key]
+            low, high = (chosen, chosen) if isinstance(chosen, int) else sorted((chosen[0], chosen[-1]))
+            box.append(slice(low, high + 1))
+            rest.append(0 if isinstance(chosen, int) else slice(None, None, chosen.step))
+    except (IndexError, TypeError, ValueError):
+        raise InputError(
+            f"The region {region!r} must be up to three indices or non-empty slices within {shape} (z, y, x)."
+        ) from None
+    return tuple(box), tuple(rest)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import pytest
 from analytic import GEOMETRIES, VIEWS, blob_integrals, blob_volume, relative_error, tigre
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 
 from redpsm3d.motion.field import Deformation
 from redpsm3d.motion.render import carry
@@ -144,7 +145,7 @@ def test_motion_gradient_matches_finite_differences(name, device, runner):
     geometry = GEOMETRIES[name]
     operator = make_operator(geometry, device, rank=2, moving=True)
     volumes = blob_volume(geometry) * (1 + 0.3 * noise((2, *geometry.volume_shape)))
-    probe, motion = noise(geometry.projection_shape, 2), operator.motion
+    probe, motion = gaussian_filter(noise(geometry.projection_shape, 2), (0, 2, 2)), operator.motion
     device_tile = operator.backend.upload(volumes)
     by_tile, by_knots, by_swelling = operator.tile(0).gradient(device_tile, as_stored(probe))
 

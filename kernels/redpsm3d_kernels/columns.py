@@ -14,6 +14,7 @@ from .simd import (
     Pointer,
     Vec,
     absolute,
+    add_quads,
     address,
     advance,
     floor,
@@ -21,6 +22,7 @@ from .simd import (
     inlined,
     kernel,
     load,
+    load_quads,
     lookup,
     maximum,
     minimum,
@@ -90,24 +92,39 @@ def _rows_reached(base: float, step: float, depth: int, rows: int) -> tuple[int,
 
 
 @inlined
+def _transpose(voxels: Pointer, offsets: Pointer, columns: Pointer, stride: int, add_back: bool) -> None:
+    """``_stage`` for 16 columns of 16 voxels; ``offsets`` steps through the slices."""
+    for x in range(0, LANES, 4):
+        row, at = advance(voxels, x), advance(columns, x * stride)
+        if add_back:
+            add_quads(row, offsets, load(at, 0), load(at, stride), load(at, 2 * stride), load(at, 3 * stride))
+            quad = (splat(0), splat(0), splat(0), splat(0))
+        else:
+            quad = load_quads(row, offsets)
+        for column in range(4):
+            store(at, column * stride, quad[column])
+
+
+@kernel
 def _stage(tile: Floats, staged: Floats, y0: int, x0: int, ranks: tuple[int, int], add_back: bool) -> None:
     """Copy a block of columns to ``staged``, which is ``(y, x, K, z)``; or move its sums to the tile."""
-    count = min(LANES, tile.shape[3] - x0)
-    stride = staged.shape[2] * staged.shape[3]
+    _, depth, height, width = tile.shape
+    count, stride, plane = min(LANES, width - x0), staged.shape[2] * staged.shape[3], height * width
+    whole = depth & -LANES if count == LANES and plane < 1 << 26 else 0
+    offsets = (np.arange(LANES) * plane).astype(np.int32)
     for k in range(ranks[0], ranks[1]):
-        for y in range(min(staged.shape[0], tile.shape[2] - y0)):
-            for z in range(tile.shape[1]):
-                row = advance(
-                    address(tile), ((k * tile.shape[1] + z) * tile.shape[2] + y0 + y) * tile.shape[3] + x0
-                )
-                column = advance(address(staged), y * LANES * stride + k * staged.shape[3] + z)
-                if add_back:
+        for z in range(0, depth, LANES):
+            for y in range(min(staged.shape[0], height - y0)):
+                voxels = advance(address(tile), (k * depth + z) * plane + (y0 + y) * width + x0)
+                columns = advance(address(staged), y * LANES * stride + k * staged.shape[3] + z)
+                if z < whole:
+                    _transpose(voxels, address(offsets), columns, stride, add_back)
+                    continue
+                for dz in range(min(LANES, depth - z)):
                     for x in range(count):
-                        row[x] += column[x * stride]
-                        column[x * stride] = 0
-                else:
-                    for x in range(count):
-                        column[x * stride] = row[x]
+                        if add_back:
+                            voxels[dz * plane + x] += columns[x * stride + dz]
+                        columns[x * stride + dz] = 0 if add_back else voxels[dz * plane + x]
 
 
 @inlined
@@ -224,7 +241,7 @@ def sweep(
     for y0 in range(0, height, staged.shape[0]):
         for x0 in range(0, width, LANES):
             if not adjoint:
-                _stage(tile, staged, y0, x0, used, False)
+                _stage(tile, staged, y0, x0, used, adjoint)
             for group in range(len(weights)):
                 count = min(GROUP, views - group * GROUP)
                 psi = advance(address(weights), group * rank * GROUP)
@@ -255,4 +272,4 @@ def sweep(
                                 image = advance(images, view * line_count * rows)
                                 _spread(advance(inside, view * stride), depth, here, image, rows, rows)
             if adjoint:
-                _stage(tile, staged, y0, x0, used, True)
+                _stage(tile, staged, y0, x0, used, adjoint)

@@ -127,7 +127,8 @@ class _PointSweep:
         )
 
     def run(self, adjoint: bool) -> None:
-        points.sweep(*self.arguments, adjoint)
+        quads = aligned_zeros(LANES + (0 if adjoint else 4 * self.canvas.array[0].size))
+        points.sweep(*self.arguments, quads, adjoint)
 
 
 def _brick_edge(shape: tuple[int, ...], voxels: int, planar: bool) -> tuple[int, ...]:

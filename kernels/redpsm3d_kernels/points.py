@@ -19,6 +19,7 @@ from .simd import (
     advance,
     any_above,
     floor,
+    fold_quads,
     if_less,
     inlined,
     kernel,
@@ -26,6 +27,7 @@ from .simd import (
     load_quads,
     maximum,
     minimum,
+    smallest,
     splat,
     store,
     store_offsets,
@@ -150,9 +152,10 @@ def _footprint(
     scale: np.float32,
     planar: bool,
     out: Pointer,
-) -> tuple[Vec, Vec, Vec]:
-    """Write where 16 voxels fall, with their mass a pixel before the gain. Return 1/w and the centres.
+) -> tuple[Vec, Vec, Vec, Vec, Vec]:
+    """Write how 16 voxels cover their pixels, with their mass a pixel before the gain.
 
+    Return 1/w, the centres along and across the lines, and the first line and position.
     ``matrix`` gives the position along a line, the line and the depth; ``canvas`` is its shape and margins.
     """
     lines, positions, line_margin, margin = canvas
@@ -179,8 +182,7 @@ def _footprint(
     store(out, _LOW, low)
     store(out, _HIGH, high)
     store(out, _MASS, mass)
-    store_offsets(advance(out, _OFFSETS), line, positions, first)
-    return inverse, centre, line_centre
+    return inverse, centre, line_centre, line, first
 
 
 @inlined
@@ -189,23 +191,36 @@ def _gain(stretch: Triple, swelling: np.float32) -> Vec:
 
 
 @inlined
-def _draw(footprint: Pointer, image: Pointer, stride: int, planar: bool) -> None:
-    """Add the footprints' mass to the image."""
+def _draw(footprint: Pointer, quads: Pointer, stride: int, planar: bool) -> None:
+    """Add the footprints' mass to ``quads``, which has four taps for each position of an image."""
     low, high, mass = load(footprint, _LOW), load(footprint, _HIGH), load(footprint, _MASS)
     offsets = advance(footprint, _OFFSETS)
     while True:
         a, b, c, d = _overlap(high, 0) - low, _overlap(high, 1), _overlap(high, 2), _overlap(high, 3)
         if planar:
-            add_quads(image, offsets, a * mass, b * mass, c * mass, d * mass)
+            add_quads(quads, offsets, a * mass, b * mass, c * mass, d * mass)
         else:
-            line, before, rest = image, load(footprint, _LINE_LOW), load(footprint, _LINE_HIGH)
+            line, before, rest = quads, load(footprint, _LINE_LOW), load(footprint, _LINE_HIGH)
             while any_above(rest, 0):
                 share = (_overlap(rest, 0) - before) * mass
                 add_quads(line, offsets, a * share, b * share, c * share, d * share)
-                line, before, rest = advance(line, stride), splat(0), rest - 1
+                line, before, rest = advance(line, 4 * stride), splat(0), rest - 1
         if not any_above(high, 4):
             return
-        image, low, high = advance(image, 4), splat(0), high - 4
+        quads, low, high = advance(quads, 16), splat(0), high - 4
+
+
+@inlined
+def _fold(quads: Pointer, image: Pointer, stride: int, box: tuple[Vec, Vec, Vec, Vec]) -> None:
+    """Move what was drawn into the image. ``box`` is the least line and position, and minus the greatest."""
+    positions = range(smallest(box[1]) & -LANES, 1 - smallest(box[3]), LANES)
+    for line in range(smallest(box[0]), 1 - smallest(box[2])):
+        for position in positions:
+            at = line * stride + position
+            store(image, at, load(image, at) + fold_quads(advance(quads, 4 * at)))
+        for position in positions:
+            for part in range(4):
+                store(quads, 4 * (line * stride + position) + part * LANES, splat(0))
 
 
 @inlined
@@ -268,6 +283,7 @@ def sweep(
     voxels: NDArray[np.int64],
     scratch: tuple[Floats, Floats, Floats, Floats],
     planar: bool,
+    quads: Floats,
     adjoint: bool,
 ) -> None:
     """Project ``tile`` onto ``canvas``, or add the adjoint to ``tile``.
@@ -275,6 +291,8 @@ def sweep(
     ``tile`` and ``field`` are ``(channel, voxel)`` over ``shape``, taken in bricks of ``edge``. ``tables``
     holds each view's matrix, K weights and J weights, and ``ranges`` the span of k and of j that is not zero.
     The scratch arrays start as zeros: a brick's points, values and field, and a batch of footprints.
+    Projection draws into ``quads`` (16 floats, then four for each pixel of one view), as sums that overlap
+    only in part would stall the processor.
     """
     points, values, staged_field, footprints = scratch
     views, lines, positions = canvas.shape
@@ -288,6 +306,8 @@ def sweep(
             matrix, psi, phi = _row(tables[0], view), _row(tables[1], view), _row(tables[2], view)
             k0, k1, j0, j1 = ranges[view, 0], ranges[view, 1], ranges[view, 2], ranges[view, 3]
             image = advance(address(canvas), view * lines * positions)
+            spacing = 1 if adjoint else 4
+            box = (splat(lines), splat(positions), splat(0), splat(0))
             for start in range(0, vectors, BATCH):
                 batch = range(start, min(start + BATCH, vectors))
                 for vector in batch:
@@ -295,11 +315,19 @@ def sweep(
                     position, stretch = _carry(
                         _point(points, vector), _point(staged_field, vector), phi, j0, j1, planar
                     )
-                    _footprint(position, stretch, matrix, frame, scale, planar, out)
+                    _, _, _, line, first = _footprint(position, stretch, matrix, frame, scale, planar, out)
+                    store_offsets(advance(out, _OFFSETS), line, spacing * positions, first * spacing)
                     mass = load(out, _MASS) * _gain(stretch, swelling)
-                    store(
-                        out, _MASS, mass if adjoint else mass * _contract(_point(values, vector), psi, k0, k1)
-                    )
+                    if not adjoint:
+                        mass *= _contract(_point(values, vector), psi, k0, k1)
+                        last_line = line if planar else line + load(out, _LINE_HIGH)
+                        box = (
+                            minimum(box[0], line),
+                            minimum(box[1], first),
+                            minimum(box[2], 0 - last_line),
+                            minimum(box[3], 0 - first - load(out, _HIGH)),
+                        )
+                    store(out, _MASS, mass)
                 for vector in batch:
                     out = _row(footprints, vector - start)
                     if adjoint:
@@ -307,7 +335,9 @@ def sweep(
                             _point(values, vector), psi, k0, k1, LANES, _read(out, image, positions, planar)
                         )
                     else:
-                        _draw(out, image, positions, planar)
+                        _draw(out, advance(address(quads), LANES), positions, planar)
+            if not adjoint:
+                _fold(advance(address(quads), LANES), image, positions, box)
         if adjoint:
             _stage(tile, voxels, vectors, values, adjoint)
 
@@ -402,9 +432,10 @@ def gradient(
                 position, stretch = _carry(
                     _point(points, vector), _point(staged_field, vector), phi, j0, j1, planar
                 )
-                inverse, centre, line_centre = _footprint(
+                inverse, centre, line_centre, line, first = _footprint(
                     position, stretch, matrix, frame, scale, planar, out
                 )
+                store_offsets(advance(out, _OFFSETS), line, positions, first)
                 total, at_low, at_high, at_first, at_last = _read_with_edges(out, image, positions, planar)
                 gain, mass = _gain(stretch, swelling), load(out, _MASS)
                 _distribute(_point(by_values, vector), psi, k0, k1, LANES, total * mass * gain)

@@ -301,3 +301,27 @@ def add_quads(_: Any, pointer: Any, offsets: Any, a: Any, b: Any, c: Any, d: Any
             builder.store(builder.fadd(builder.load(target, align=4), quad), target, align=4)
 
     return types.none(pointer, offsets, _vec, _vec, _vec, _vec), lower
+
+
+@intrinsic
+def fold_quads(_: Any, pointer: Any) -> Any:
+    """For 16 consecutive quads, ``Σ_tap quad[lane − tap][tap]``. The 16 floats before them must be readable."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        wide = builder.load(_at(builder, args[0], _I64(-LANES), ir.VectorType(_F32, 5 * LANES)), align=4)
+        a, b, c, d = (
+            _shuffle(builder, wide, wide, range(LANES - 3 * tap, 5 * LANES - 3 * tap, 4)) for tap in range(4)
+        )
+        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+
+    return _vec(pointer), lower
+
+
+@intrinsic
+def smallest(_: Any, a: Any) -> Any:
+    """The least lane, as a whole number."""
+
+    def emit(b: Any, x: Any) -> Any:
+        return b.sext(_call(b, "llvm.vector.reduce.smin.v16i32", _I32, b.fptosi(x, _INTS)), _I64)
+
+    return _lanewise(emit, types.int64)(a)

@@ -1,13 +1,15 @@
 """The loading options that every command with a SCAN shares."""
 
 import argparse
+import os
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..readers.loading import LoadedScan
 
 _SWITCH = "{auto,on,off}"
+_FILES = ("angles", "times", "flats", "darks", "geometry")
 _OPTIONS = {
     "angles": ("FILE|RANGE", "a file, or degrees as 0:180 or 0:360:inclusive"),
     "angle_rows": ("A:B", "the rows of the angle list that belong to the projections, from 0, B left out"),
@@ -44,3 +46,14 @@ def load(arguments: argparse.Namespace) -> "LoadedScan":
     from ..readers.loading import read_scan
 
     return read_scan(arguments.scan, **{name: getattr(arguments, name) for name in _OPTIONS})
+
+
+def source_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What a result records so that ``report`` can load the same scan again."""
+    given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+
+    def anchored(text: str) -> str:
+        return os.path.abspath(text) if os.path.exists(text) else text
+
+    files = {name: anchored(given[name]) for name in _FILES if name in given}
+    return {"path": anchored(arguments.scan), "options": given | files}

@@ -1,6 +1,7 @@
 """From the reference frame to what is seen at one instant."""
 
 import numpy as np
+
 from redpsm3d_kernels.protocol import MIN_STRETCH
 from redpsm3d_kernels.resample import invert, sample
 

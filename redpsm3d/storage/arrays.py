@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..errors import InputError
-from ..tiling import Grid, Region, overlap, shape_of, whole, within
+from ..tiling import Grid, Region, index_box, overlap, shape_of, whole, within
 from .stores import DamagedStore, Store
 
 _DTYPES = ("float32", "float64", "complex64")
@@ -155,19 +155,12 @@ class ChunkedArray:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
-        """NumPy's indexing, reading only the box that the leading slices and integers span."""
-        index = index if isinstance(index, tuple) else (index,)
-        box, rest = list(whole(self.shape)), list(index)
-        for axis, key in enumerate(index):
-            if isinstance(key, int | np.integer):
-                at = range(self.shape[axis])[key]
-                box[axis], rest[axis] = slice(at, at + 1), 0
-            elif not isinstance(key, slice):
-                break
-            elif chosen := range(self.shape[axis])[key]:
-                low, high = sorted((chosen[0], chosen[-1]))
-                box[axis], rest[axis] = slice(low, high + 1), slice(None, None, chosen.step)
-        return np.array(self.read(tuple(box))[tuple(rest)])
+        """NumPy's indexing. With slices and integers alone, only the box that they span is read."""
+        try:
+            box, rest = index_box(index, self.shape)
+        except InputError:
+            box, rest = whole(self.shape), index
+        return np.array(self.read(box)[rest])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.read(), dtype)

@@ -76,7 +76,7 @@ class MemoryStore:
     def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
         if key not in self.values:
             raise DamagedStore.of(key, None, _size(shape, dtype))
-        return self.values[key].reshape(shape)
+        return self.values[key].reshape(-1).view(dtype).reshape(shape)
 
     def read_bytes(self, key: str) -> bytes | None:
         return self.values[key].tobytes() if key in self.values else None
@@ -229,3 +229,14 @@ def is_vacant(store: Store, ignoring: tuple[str, ...] = ()) -> bool:
     if isinstance(store, FolderStore) and os.path.lexists(store.root) and not store.root.is_dir():
         return False
     return all(name in ignoring or name.startswith(UNFINISHED_PREFIX) for name in store.names())
+
+
+def copy_to_memory(store: Store, prefix: str = "", into: MemoryStore | None = None) -> MemoryStore:
+    into = MemoryStore() if into is None else into
+    for name in store.names(prefix):
+        key = f"{prefix}/{name}".lstrip("/")
+        if (content := store.read_bytes(key)) is None:
+            copy_to_memory(store, key, into)
+        else:
+            into.put(key, np.frombuffer(content, np.uint8))
+    return into

@@ -1,0 +1,38 @@
+"""Reconstruct a volume for every instant of a scan. Running it again resumes."""
+
+import argparse
+
+from .loading import add_loading_arguments, load
+from .options import add_solver_arguments, solver_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scan", metavar="SCAN", help="the scan's file, folder or URL")
+    parser.add_argument(
+        "result", metavar="RESULT", help="a new folder or URL, or this job's own to continue it"
+    )
+    parser.add_argument("--dry-run", action="store_true", help="print the plan and write nothing")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    add_solver_arguments(parser)
+    add_loading_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ..checkpoints import check_ownership
+    from ..forecast import forecast
+    from ..job import run_job
+    from ..progress import Reporter
+    from ..storage.stores import open_store
+    from .loading import source_of
+
+    options, reporter = solver_options(arguments), Reporter(not arguments.quiet)
+    check_ownership(open_store(arguments.result))
+    loaded = load(arguments)
+    for assumption in loaded.assumptions:
+        reporter.say(assumption)
+    if arguments.dry_run:
+        for label, text in forecast(loaded.scan, options, arguments.result, timed=True).items():
+            print(f"{label:<12}{text}")
+        return
+    result = run_job(loaded.scan, arguments.result, options, reporter, source_of(arguments))
+    reporter.say(f"Done: {result!r}. To look at it: redpsm3d report RESULT")

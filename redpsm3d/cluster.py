@@ -1,0 +1,182 @@
+"""Running tasks on Dask workers: a cluster that exists, or processes that we start on this machine."""
+
+import io
+import logging
+import pickle
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+from typing import Any, TypeVar
+
+import numpy as np
+from distributed import Client, LocalCluster, as_completed, wait
+
+from ._version import __version__
+from .errors import InputError
+from .storage.stores import Store
+
+T = TypeVar("T")
+
+_IN_FLIGHT_A_THREAD = 4
+_CONNECT_SECONDS = 20
+_WORKER_SECONDS = 3600  # a batch system may keep workers queued
+_PORTABLE_BYTES = 64 << 20
+
+
+@cache
+def _limit_threads() -> None:
+    """Once in each worker: a task has one core, and Dask does not tell BLAS so."""
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1, "blas")
+
+
+def _hold(task: list[Any]) -> Any:
+    return task[0]
+
+
+def _run(task: Callable[[int], T], index: int) -> T:
+    _limit_threads()
+    return task(index)
+
+
+@dataclass(frozen=True)
+class ClusterRunner:
+    client: Client
+
+    def map(self, task: Callable[[int], T], count: int) -> list[T]:
+        """The task goes to each worker once, and only a few calls of it are known to the scheduler at a time."""
+        client = self.client
+        shared = client.submit(
+            _hold, [task], pure=False
+        )  # unlike scattered data, this outlives a worker's death
+        limit = _IN_FLIGHT_A_THREAD * max(sum(client.nthreads().values()), 1)
+        waiting, running, done = (
+            iter(range(count)),
+            {},
+            as_completed(loop=client.loop, with_results=True, raise_errors=False),
+        )
+        results: list[Any] = [None] * count
+
+        def submit(number: int) -> None:
+            for index in islice(waiting, number):
+                future = client.submit(_run, shared, index, pure=False)
+                running[future] = index
+                done.add(future)
+
+        try:
+            submit(limit)
+            for future, value in done:
+                results[running.pop(future)] = value if future.status == "finished" else future.result()
+                submit(1)
+        except Exception:
+            wait([future for future in running if not future.done()])  # so that nothing is written afterwards
+            raise
+        except BaseException:
+            client.cancel(list(running))
+            raise
+        return results
+
+    def workers(self) -> list[dict[str, Any]]:
+        return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator[ClusterRunner]:
+    """Use a ``Client`` and leave it open, or connect to an address."""
+    with ExitStack() as stack:
+        if not isinstance(scheduler, Client):
+            try:
+                scheduler = stack.enter_context(
+                    Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+                )
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"There is no Dask scheduler at {scheduler!r}: {error}. "
+                    "Give its address, such as tcp://host:8786, or 'threads' or 'processes'."
+                ) from None
+        try:
+            scheduler.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"The Dask scheduler got no worker in {_WORKER_SECONDS} s. Start some."
+            ) from None
+        yield ClusterRunner(scheduler)
+
+
+@contextmanager
+def local_processes(count: int) -> Iterator[ClusterRunner]:
+    """Single-threaded workers. Everything listens on loopback only."""
+    with (
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield ClusterRunner(client)
+
+
+def check_workers(runner: ClusterRunner, store: Store, prefix: str) -> None:
+    """Every worker must have this version of redpsm3d, and read and write the store."""
+    key = f"{prefix}/probe-{uuid.uuid4().hex}"
+    store.put(f"{key}/client", np.zeros(1, np.uint8))
+
+    def probe(pickled_store: bytes) -> str | None:  # sent by value: it must run where redpsm3d is missing
+        try:
+            import redpsm3d
+
+            if redpsm3d.__version__ != __version__:
+                return f"it has redpsm3d {redpsm3d.__version__}, not {__version__}"
+            seen = pickle.loads(pickled_store)
+            if seen.read_bytes(f"{key}/client") is None:
+                return "it does not see the files there"
+            seen.put(f"{key}/{uuid.uuid4().hex}", np.zeros(1, np.uint8))
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        return None
+
+    try:
+        faults = {
+            worker: fault for worker, fault in runner.client.run(probe, pickle.dumps(store)).items() if fault
+        }
+    finally:
+        store.delete(key)
+    if faults:
+        worker, fault = next(iter(faults.items()))
+        raise InputError(
+            f"{len(faults)} Dask workers cannot use {store}; for {worker}, {fault}. Put the result on a shared "
+            "file system or at a URL, and install the same redpsm3d on every worker."
+        )
+
+
+class _Counter(io.RawIOBase):
+    size = 0
+
+    def write(self, data: Any) -> int:
+        self.size += memoryview(data).nbytes
+        if self.size > _PORTABLE_BYTES:
+            raise OverflowError
+        return memoryview(data).nbytes
+
+
+def is_portable(projections: Any) -> bool:
+    """Whether workers can be sent a small handle with which to read the scan themselves."""
+    import cloudpickle
+
+    if isinstance(projections, np.ndarray):
+        return False
+    try:
+        cloudpickle.dump(projections, _Counter())
+    except Exception:
+        return False
+    return True

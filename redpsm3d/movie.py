@@ -1,0 +1,82 @@
+"""The movie ΛΨᵀ, carried by its motion field, rendered a piece at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .motion.field import Deformation
+from .storage.arrays import ChunkedArray
+from .temporal import Clock, Doubles, TemporalBasis
+from .tiling import Grid, Region, overlap, shape_of, within
+
+Floats = NDArray[np.float32]
+
+_CARRIED_VOXELS = 1 << 19  # carrying a piece takes about twenty arrays of its size, halo included
+
+
+@dataclass(frozen=True, eq=False)
+class Movie:
+    spatial: ChunkedArray
+    """Λ, ``(K, z, y, x)``."""
+    temporal: Doubles
+    """Z, ``(d · parts, K)``."""
+    basis: TemporalBasis
+    clock: Clock
+    motion: Deformation | None
+    nonnegative: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.spatial.shape[1:]
+
+    def weights(self, time: float) -> Doubles:
+        """ψ(t) as ``(parts, K)``."""
+        at = self.basis(self.clock.phase(time))[0]
+        return np.tensordot(at, self.temporal.reshape(self.basis.size, -1, len(self.spatial)), 1)
+
+    def _reference(self, weights: Doubles, region: Region) -> Floats:
+        total = np.zeros(shape_of(region), np.float32)
+        for held, chunk in self.spatial.pieces((slice(0, len(weights)), *region)):
+            shared = overlap(held[1:], region)
+            for weight, volume in zip(weights[held[0]], chunk, strict=True):
+                if weight:
+                    total[within(shared, region)] += np.float32(weight) * volume[within(shared, held[1:])]
+        return total
+
+    def _pieces(self, region: Region) -> list[tuple[Region, Region]]:
+        """Parts of ``region`` of bounded size: each within it, and within the volume."""
+        box = list(shape_of(region))
+        while np.prod(box) > _CARRIED_VOXELS:
+            box[int(np.argmax(box))] = -(-max(box) // 2)
+        origin = tuple(slice(-part.start, 0) for part in region)
+        return [(piece, within(piece, origin)) for piece in Grid(shape_of(region), tuple(box))]
+
+    def _part(self, weights: Doubles, phase: float, region: Region) -> Floats:
+        if self.motion is None:
+            return self._reference(weights, region)
+        from .motion.render import carry, source_region
+
+        frame = np.empty(shape_of(region), np.float32)
+        for inside, piece in self._pieces(region):
+            reference = self._reference(weights, source_region(self.motion, self.shape, piece))
+            frame[inside] = carry(reference, self.motion, phase, self.shape, piece)
+        return frame
+
+    def frame(self, time: float, region: Region) -> NDArray[Any]:
+        parts = [self._part(weights, self.clock.phase(time)[0], region) for weights in self.weights(time)]
+        if len(parts) == 2:
+            return parts[0] + np.complex64(1j) * parts[1]
+        return np.maximum(parts[0], 0, out=parts[0]) if self.nonnegative else parts[0]
+
+    def displacement(self, time: float, region: Region) -> Floats:
+        """In voxels since the first instant, as ``(3, z, y, x)``."""
+        result = np.zeros((3, *shape_of(region)), np.float32)
+        if self.motion is not None:
+            from .motion.render import displacement
+
+            start, phase = self.clock.phases[0], self.clock.phase(time)[0]
+            for inside, piece in self._pieces(region):
+                result[:, *inside] = displacement(self.motion, start, phase, self.shape, piece)
+        return result

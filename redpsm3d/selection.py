@@ -1,0 +1,159 @@
+"""Choosing what the options leave open, by the error on held-out views of a reduced scan."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .motion.estimate import Fit, estimate_motion, no_motion
+from .options import Options
+from .priors import uses_torch
+from .progress import Reporter
+from .reduction import Sample
+from .scheduling import Runner
+from .settings import Settings
+from .solver.start import leading_functions
+from .solver.workspace import Sum
+from .trials import Trials, coverings, held_out_views
+
+SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
+STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+_FEWEST_VIEWS = 16
+_WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
+_MOTION_WORTH_IT = 0.97
+_FINE_ENOUGH = 2.1  # the best strength says little about a problem that is finer than this
+MOTION_FUNCTIONS = 3
+
+
+def least_settings(options: Options) -> Settings:
+    """The explicit options, with the cheapest value for the rest. Of rank and temporal_dim, one implies the other."""
+    size = options.temporal_dim or options.rank or 1
+    return Settings(options.rank or size, size, options.strength or 1.0, options.nonnegative != "off")
+
+
+def _tunes_strength(options: Options) -> bool:
+    return options.strength is None and options.penalty is None and options.denoiser != "none"
+
+
+def needs_trials(options: Options, instants: int) -> bool:
+    sized = bool(options.rank or options.temporal_dim) or instants == 1
+    moves = options.motion != "off" and instants > 1
+    truncated = (
+        (options.rank or 0) < (options.temporal_dim or 0)
+        and options.rank is not None
+        and options.init == "auto"
+    )
+    return not sized or moves or truncated or _tunes_strength(options)
+
+
+def _climb(error: Callable[[Any], float], ladder: Sequence[Any], start: int, cheapest: int) -> Any:
+    """Walk from ``ladder[start]`` to a local minimum. A step away from ``ladder[cheapest]`` must be worth it."""
+    at = start
+    for step in (1, -1):
+        while 0 <= at + step < len(ladder):
+            away = abs(at + step - cheapest) > abs(at - cheapest)
+            if error(ladder[at + step]) >= error(ladder[at]) * (_WORTH_IT if away else 1 / _WORTH_IT):
+                break
+            at += step
+        if at != start:
+            break
+    return ladder[at]
+
+
+@dataclass
+class _Search:
+    trials: Trials
+    reporter: Reporter
+    log: dict[tuple[Any, ...], dict[str, Any]] = field(default_factory=dict)
+
+    def entry(self, settings: Settings, final: bool) -> dict[str, Any]:
+        """Total variation stands in for a network, except in ``final`` trials."""
+        spec = self.trials.options.denoiser
+        stand_in = not final and (uses_torch(spec) or callable(spec))
+        key = (settings.temporal_dim, settings.strength, settings.motion is None, stand_in)
+        if key not in self.log:
+            error = self.trials.error(settings, "tv" if stand_in else spec)
+            motion = "on" if settings.motion else "off"
+            self.log[key] = {
+                "rank": settings.rank,
+                "temporal_dim": settings.temporal_dim,
+                "strength": settings.strength,
+                "motion": motion,
+                "stand_in": stand_in,
+                "held_out_error": error,
+                "chosen": False,
+            }
+            self.reporter.say(
+                f"  rank {settings.rank:2}, strength {settings.strength:<4g}, motion {motion:3}: {error:.2%}"
+                + " (with TV)" * stand_in
+            )
+        return self.log[key]
+
+    def error(self, settings: Settings, final: bool = False) -> float:
+        return float(self.entry(settings, final)["held_out_error"])
+
+    def best_size(self, settings: Settings, sizes: list[int], start: int) -> Settings:
+        if self.trials.options.rank or self.trials.options.temporal_dim:
+            return settings
+        size = _climb(lambda d: self.error(replace(settings, rank=d, temporal_dim=d)), sizes, start, 0)
+        return replace(settings, rank=size, temporal_dim=size)
+
+
+def choose_settings(
+    sample: Sample, options: Options, settings: Settings, runner: Runner, device: str, reporter: Reporter
+) -> tuple[Settings, list[dict[str, Any]]]:
+    """Fill in ``settings``. Return them with the trials that were made."""
+    views, instants, passes = len(sample.times) // sample.parts, len(sample.clock.instants), coverings(sample)
+    sizes = [size for size in SIZES if size <= min(instants, max(1.5 * passes, 1))]
+    judged = views >= _FEWEST_VIEWS
+    trials = Trials(
+        sample, held_out_views(sample) if judged else np.zeros(views, bool), options, runner, device
+    )
+    search = _Search(trials, reporter)
+    may_move = instants > 1 and (
+        options.motion == "on" or (options.motion == "auto" and judged and passes > 1)
+    )
+
+    def estimated(scan: Sample, start: Fit, refine: bool) -> Fit:
+        reporter.say("  refining the motion on all views" if refine else "  estimating the motion")
+        return estimate_motion(scan, trials.level, start, settings.nonnegative, runner, device, refine)
+
+    if not judged and not (options.rank or options.temporal_dim):
+        settings = replace(settings, rank=sizes[len(sizes) // 2], temporal_dim=sizes[len(sizes) // 2])
+    elif judged and not (may_move and options.motion == "on"):
+        usual = sum(size <= np.sqrt(views) / 3 for size in sizes[1:])
+        moving = search.best_size(settings, sizes, usual)
+        settings = min(settings, moving, key=search.error)
+
+    still = (
+        options.motion == "auto" and settings.temporal_dim == 1 and not (options.rank or options.temporal_dim)
+    )
+    if may_move and not still:
+        image = trials.static.read() / np.float32(trials.level)
+        fit = estimated(
+            trials.fitted, no_motion(image, min(MOTION_FUNCTIONS, instants - 1), trials.planar), refine=False
+        )
+        carried = replace(settings, motion=fit.motion)
+        carried = search.best_size(carried, sizes, 0) if judged else carried
+        if options.motion == "on" or search.error(carried) < _MOTION_WORTH_IT * search.error(settings):
+            settings = carried
+
+    if judged:
+        if final := _tunes_strength(options) and sample.factor < _FINE_ENOUGH:
+            usual, chosen = STRENGTHS.index(1), settings
+            strength = _climb(
+                lambda s: search.error(replace(chosen, strength=s), True), STRENGTHS, usual, usual
+            )
+            settings = replace(settings, strength=strength)
+        search.entry(settings, final)["chosen"] = True
+    if settings.rank < settings.temporal_dim and options.init == "auto":
+        problem, state = trials.solve(replace(settings, rank=settings.temporal_dim), "tv")
+        assert state.spatial is not None
+        temporal = leading_functions(
+            Sum.of(state.spatial), problem.model, settings.rank * sample.parts, problem.operator, runner
+        )
+        settings = replace(settings, temporal=temporal)
+    if settings.motion is not None and judged:
+        settings = replace(settings, motion=estimated(sample, fit, refine=True).motion)
+    return settings, list(search.log.values())

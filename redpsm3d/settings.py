@@ -1,0 +1,79 @@
+"""The settings that a job runs with, and the solver's problem that follows from them."""
+
+from dataclasses import dataclass, replace
+
+from .motion.field import Deformation
+from .operator import Operator
+from .options import Options
+from .priors import load_denoiser
+from .solver import schedule as _schedule
+from .solver.admm import Problem
+from .solver.model import TemporalModel
+from .solver.prior_step import Prior
+from .solver.schedule import Schedule
+from .storage.arrays import ChunkedArray
+from .temporal import Clock, Doubles, TemporalBasis
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """What the options leave open, once it is decided."""
+
+    rank: int
+    temporal_dim: int
+    strength: float
+    nonnegative: bool
+    motion: Deformation | None = None
+    temporal: Doubles | None = None
+    """Z to start from. By default the smoothest functions."""
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """A scan in the solver's blocks. The parts of a complex view are consecutive views."""
+
+    operator: Operator
+    data: ChunkedArray
+    times: Doubles
+    clock: Clock
+    parts: int
+    noise: float
+
+
+def make_problem(options: Options, settings: Settings, scan: Measurements, level: float) -> Problem:
+    """``level`` is the object's typical bright value."""
+    as_in_paper = options.penalty is not None
+    basis = TemporalBasis(options.basis, settings.temporal_dim)
+    model = TemporalModel.of(
+        scan.clock, scan.times[:: scan.parts], basis, scan.parts, options.nodes == "all", not as_in_paper
+    )
+    operator = replace(
+        scan.operator, weights=model.at_views, motion=settings.motion, phases=scan.clock.phase(scan.times)
+    )
+    prior = Prior(
+        options.denoiser,
+        options.prior_step,
+        settings.nonnegative,
+        operator.device,
+        1.0 if as_in_paper or options.prior_step != "pnp" else _schedule.LEAK,
+    )
+    schedule = Schedule(
+        scan.noise,
+        level,
+        operator.rays.gain,
+        model.instants,
+        settings.strength,
+        options.penalty,
+        options.prior_weight,
+    )
+    return Problem(
+        operator,
+        scan.data,
+        model,
+        None if load_denoiser(options.denoiser) is None else prior,
+        schedule,
+        options.factor_penalty,
+        0.0 if as_in_paper else _schedule.COL,
+        options.data_passes,
+        options.seed,
+    )

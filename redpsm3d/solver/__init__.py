@@ -1,0 +1,1 @@
+"""RED-PSM (Iskender, Klasky and Bresler, IEEE TCI 2024) on tiles. ``admm.py`` is the place to start."""

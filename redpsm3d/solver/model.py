@@ -1,0 +1,71 @@
+"""The temporal side of the problem as small matrices.
+
+A complex scan is a real one with two parts: each view, basis function and node comes as a pair.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..temporal import Clock, Doubles, TemporalBasis
+
+_NODES_PER_FUNCTION = 2
+METRIC = 0.04
+ROUGH = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class TemporalModel:
+    """The frames f and the dual γ are stored as m channels: coefficients of U, or with all nodes, frames."""
+
+    parts: int
+    at_views: Doubles
+    """U at each view, ``(views, d)``."""
+    modes: Doubles
+    """``(d, d)``: orthonormal combinations of U, smoothest first."""
+    gram: Doubles
+    """UᵀU, summed over the distinct times."""
+    to_channels: Doubles
+    """``(m, d)``."""
+    to_nodes: Doubles
+    """``(nodes, m)``: the frames that the denoiser sees."""
+    from_nodes: Doubles
+    """``(m, nodes)``."""
+    coupling: Doubles
+    """``(m, m)``: ``xᵀ coupling x`` is the sum of squares of channels x over the distinct times."""
+    damping: Doubles
+    """``(d, d)``: a penalty on quick change, in the units of ``coupling``."""
+    instants: int
+
+    @classmethod
+    def of(
+        cls, clock: Clock, times: Doubles, basis: TemporalBasis, parts: int, all_nodes: bool, damped: bool
+    ) -> "TemporalModel":
+        instants = len(clock.instants)
+        count = round(_NODES_PER_FUNCTION * basis.size) if basis.size > 1 else 1
+        phases = clock.phases if all_nodes or count >= instants else (np.arange(count) + 0.5) / count
+        nodes, measured = basis(phases), basis(clock.phases)
+        share = instants / len(nodes)
+        if all_nodes:
+            to_channels, to_nodes = nodes, np.eye(len(nodes))
+        else:
+            to_channels, to_nodes = np.eye(basis.size), nodes
+        rough = basis.roughness * instants * damped
+        lift = np.linalg.pinv(to_channels)
+        matrices = (
+            basis(clock.phase(times)),
+            basis.modes,
+            measured.T @ measured,
+            to_channels,
+            to_nodes,
+            np.linalg.pinv(to_nodes),
+            share * to_nodes.T @ to_nodes + METRIC * lift.T @ rough @ lift,
+            ROUGH * rough,
+        )
+        at_views, modes, gram, *rest = (np.kron(matrix, np.eye(parts)) for matrix in matrices)
+        return cls(parts, at_views, modes, gram, rest[0], rest[1], rest[2], rest[3], rest[4], instants)
+
+    @property
+    def stiffness(self) -> Doubles:
+        """``(d, d)``: the quadratic form that β/2 multiplies."""
+        return self.to_channels.T @ self.coupling @ self.to_channels + self.damping

@@ -1,0 +1,146 @@
+"""Where the solver's arrays live, and who runs its tasks."""
+
+import itertools
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..operator import Operator, Partials
+from ..scheduling import Runner
+from ..storage.arrays import ChunkedArray, write_group
+from ..storage.stores import MemoryStore, Store
+from ..temporal import Doubles
+from ..tiling import Region
+
+GENERATIONS, SCRATCH = "generations", "scratch"
+_VOXELS_AT_ONCE = 1 << 14
+
+Floats = NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class Workspace:
+    """No name is used twice, so a late copy of a task, even a dead job's, can spoil nothing."""
+
+    runner: Runner
+    state: Store = field(default_factory=MemoryStore)
+    scratch: Store = field(default_factory=MemoryStore)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
+    serial: Iterator[int] = field(default_factory=itertools.count)
+
+    def _scratch_name(self) -> str:
+        return f"{SCRATCH}/{self.token}-{next(self.serial)}"
+
+    def partials(self) -> Partials:
+        return Partials(self.scratch, self._scratch_name())
+
+    def projections(self, operator: Operator) -> ChunkedArray:
+        return ChunkedArray(self.scratch, self._scratch_name(), operator.blocks.shape, operator.blocks.box)
+
+    def volumes(self, operator: Operator, channels: int) -> ChunkedArray:
+        """Passing volumes. They lie beside the state, which has room for them."""
+        shape, chunks = (channels, *operator.tiles.shape), (channels, *operator.tiles.box)
+        return ChunkedArray(self.state, self._scratch_name(), shape, chunks)
+
+    def copied(self, projections: ChunkedArray, operator: Operator) -> ChunkedArray:
+        """The same projections in the blocks of ``operator``."""
+        copy = self.projections(operator)
+        self.runner.map(partial(_copy, projections, copy), len(copy.grid))
+        return copy
+
+    def write(self, volumes: "Sum", out: ChunkedArray) -> None:
+        self.runner.map(partial(_write, volumes, out), len(out.grid))
+
+    def like(self, array: ChunkedArray) -> ChunkedArray:
+        return replace(array, name=self._scratch_name())
+
+    def generation(self, iteration: int, operator: Operator) -> "Generation":
+        name = f"{GENERATIONS}/{iteration}-{self.token}"
+        write_group(self.state, name)
+        return Generation(self.state, name, operator)
+
+
+def _write(volumes: "Sum", out: ChunkedArray, index: int) -> None:
+    out.write(out.grid[index], volumes.read(out.grid[index][1:], len(out)))
+
+
+def _copy(source: ChunkedArray, target: ChunkedArray, index: int) -> None:
+    target.write(target.grid[index], source.read(target.grid[index]))
+
+
+@dataclass(frozen=True)
+class Generation:
+    """The arrays that one iteration leaves behind."""
+
+    store: Store
+    name: str
+    operator: Operator
+
+    def volumes(self, name: str, channels: int) -> ChunkedArray:
+        shape, chunks = (channels, *self.operator.tiles.shape), (channels, *self.operator.tiles.box)
+        return ChunkedArray(self.store, f"{self.name}/{name}", shape, chunks).declare("k", "z", "y", "x")
+
+    def projections(self, name: str) -> ChunkedArray:
+        blocks = self.operator.blocks
+        return ChunkedArray(self.store, f"{self.name}/{name}", blocks.shape, blocks.box).declare(
+            "view", "row", "column"
+        )
+
+
+def read_volumes(array: ChunkedArray, region: Region) -> Floats:
+    return array.read((slice(0, len(array)), *region))
+
+
+def write_volumes(array: ChunkedArray, region: Region, values: Floats) -> None:
+    array.write((slice(0, len(array)), *region), values)
+
+
+def mixed(matrix: NDArray[Any], volumes: Floats, out: Floats | None = None) -> Floats:
+    """``matrix @ volumes`` along the first axis, added to ``out`` if that is given."""
+    flat, weights = volumes.reshape(len(volumes), -1), matrix.astype(np.float32)
+    out = np.zeros((len(matrix), *volumes.shape[1:]), np.float32) if out is None else out
+    target = out.reshape(len(out), -1)
+    for start in range(0, flat.shape[1], _VOXELS_AT_ONCE):
+        part = slice(start, start + _VOXELS_AT_ONCE)
+        target[:, part] += weights @ flat[:, part] if len(flat) > 1 else weights * flat[:, part]
+    return out
+
+
+def inner(a: Floats, b: Floats) -> Doubles:
+    """The inner products between two stacks of volumes, summed in float64."""
+    left, right = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    parts = (slice(start, start + _VOXELS_AT_ONCE) for start in range(0, left.shape[1], _VOXELS_AT_ONCE))
+    return sum(
+        (left[:, p].astype(float) @ right[:, p].astype(float).T for p in parts), np.zeros((len(a), len(b)))
+    )
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Volumes ``Σ matrix @ array`` that are formed one region at a time. With no terms they are zero."""
+
+    terms: tuple[tuple[Doubles, ChunkedArray], ...] = ()
+
+    @classmethod
+    def of(cls, array: ChunkedArray) -> "Sum":
+        return cls(((np.eye(len(array)), array),))
+
+    def times(self, matrix: Doubles) -> "Sum":
+        return Sum(tuple((matrix @ own, array) for own, array in self.terms))
+
+    def __add__(self, other: "Sum") -> "Sum":
+        return Sum(self.terms + other.terms)
+
+    def __sub__(self, other: "Sum") -> "Sum":
+        return self + Sum(tuple((-matrix, array) for matrix, array in other.terms))
+
+    def read(self, region: Region, channels: int) -> Floats:
+        total = np.zeros((channels, *(part.stop - part.start for part in region)), np.float32)
+        for matrix, array in self.terms:
+            mixed(matrix, read_volumes(array, region), total)
+        return total

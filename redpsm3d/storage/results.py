@@ -1,0 +1,48 @@
+"""The result format, described in docs/formats.md. Only the root's header says what is complete."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from ..errors import InputError
+from .arrays import read_header, write_header
+from .stores import Store
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Record:
+    """The header of a result. Each stage of a job fills in more of it."""
+
+    options: dict[str, Any]
+    """What was asked for, as far as it changes the answer."""
+    geometry: dict[str, Any] | None = None
+    source: dict[str, Any] | None = None
+    """The scan's path and loading options, where it came from a file."""
+    digest: str | None = None
+    """Of the projections."""
+    settings: dict[str, Any] | None = None
+    """What was used: the options, with those left open chosen from the data."""
+    selection: list[dict[str, Any]] = field(default_factory=list)
+    """The trials behind that choice."""
+    generation: str | None = None
+    """The group that holds the last complete iteration."""
+    iteration: int = 0
+    iterations: int = 0
+    """How many were asked for."""
+    finished: bool = False
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def commit(self, store: Store) -> "Record":
+        write_header(store, "result", FORMAT_VERSION, asdict(self))
+        return self
+
+    @classmethod
+    def read(cls, store: Store) -> "Record":
+        header = read_header(store, "result", FORMAT_VERSION)
+        try:
+            return cls(**{name: header[name] for name in cls.__dataclass_fields__})
+        except KeyError as error:
+            raise InputError(
+                f"The header of {store} is damaged: it has no {error}. Restore it from a copy."
+            ) from None
