@@ -8,12 +8,11 @@ from numpy.typing import NDArray
 
 from . import columns, points
 from .canvas import exchange
-from .protocol import Floats, Views, Warp
+from .protocol import MAX_STRETCH, Floats, Views, Warp
 from .simd import LANES, aligned_zeros, round_up
 
 _STAGED_BYTES = 384 * 1024  # a staged block should stay in the second-level cache
 _MIXED_VOXELS = 8192
-_MAX_STRETCH = 3  # footprints of warped voxels are cut off at this many times their size
 
 
 def nonzero_ranges(weights: NDArray[Any]) -> NDArray[np.int64]:
@@ -96,7 +95,7 @@ class _PointSweep:
     def __init__(self, tile: Floats, views: Views, shape: tuple[int, ...], warp: Warp | None) -> None:
         count, voxels, planar = len(views.matrices), tile[0].size, views.layout == "planar"
         tallest, widest, _ = footprint_bounds(views, tile.shape[1:])
-        room = views.voxel_scale * (1 if warp is None else _MAX_STRETCH)
+        room = views.voxel_scale * (1 if warp is None else MAX_STRETCH)
         margin = (0, int(widest * room) + 6) if planar else (int(widest * room) + 3, int(tallest * room) + 6)
         self.canvas = _Canvas(views, shape, margin)
 
@@ -159,6 +158,9 @@ class CpuBackend:
 
     def download(self, array: Floats) -> Floats:
         return array
+
+    def add(self, tile: Floats, values: Floats) -> None:
+        tile += values
 
     def mix(self, matrix: Floats, tile: Floats) -> None:
         volumes = tile.reshape(len(tile), -1)

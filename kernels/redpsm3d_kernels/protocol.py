@@ -67,6 +67,8 @@ class Warp:
 
 
 MIN_STRETCH = 0.1
+MAX_STRETCH = 3
+"""Footprints of warped voxels are cut off at about this many times their size."""
 
 
 class Backend(Protocol):
@@ -77,6 +79,10 @@ class Backend(Protocol):
     def upload(self, array: Floats) -> DeviceArray: ...
 
     def download(self, array: DeviceArray) -> Floats: ...
+
+    def add(self, tile: DeviceArray, values: Floats) -> None:
+        """Add an array of the host to ``tile``."""
+        ...
 
     def mix(self, matrix: Floats, tile: DeviceArray) -> None:
         """Replace the K volumes of ``tile`` by their combinations ``matrix @ tile``, for a K×K matrix."""

@@ -32,7 +32,7 @@ class System:
         if source is not None:
             device.mix(self.spread.astype(np.float32), tile.back(values, source))
         if target.terms:
-            values += device.upload(target.read(tile.region, len(self.spread)))
+            device.add(values, target.read(tile.region, len(self.spread)))
         return values
 
     @cached_property
