@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,14 @@ def shared_data():
     return SHARED_DATA
 
 
-@pytest.fixture(scope="module", params=["cpu"])
+@pytest.fixture(scope="module", params=["cpu", "emulated", "gpu"])
 def device(request):
-    """Every back end that the conformance suite covers."""
-    return request.param
+    """Every back end that the conformance suite covers. While emulated, the whole module sees a GPU."""
+    from cuda_emulation import emulated_cuda
+
+    from redpsm3d.devices import find_gpus
+
+    if request.param == "gpu" and (missing := find_gpus().missing):
+        pytest.skip(f"needs a GPU. {missing}")
+    with emulated_cuda() if request.param == "emulated" else nullcontext():
+        yield "cpu" if request.param == "cpu" else "cuda"

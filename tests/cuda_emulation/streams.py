@@ -1,0 +1,57 @@
+"""Streams that do their work as late as CUDA may, so that a missing wait gives a wrong answer."""
+
+import threading
+from collections import deque
+from contextlib import nullcontext
+
+
+class _Current(threading.local):
+    def __init__(self):
+        self.streams = []
+
+
+_CURRENT = _Current()
+
+
+def current_stream():
+    assert _CURRENT.streams, "work on the default stream is not ordered with the threads' own streams"
+    return _CURRENT.streams[-1]
+
+
+def Device(index):
+    return nullcontext()
+
+
+class Stream:
+    def __init__(self, *, non_blocking):
+        self.ptr, self.waiting, self.done = id(self), deque(), 0
+
+    def __enter__(self):
+        _CURRENT.streams.append(self)
+        return self
+
+    def __exit__(self, *error):
+        _CURRENT.streams.pop()
+
+    def enqueue(self, work):
+        self.waiting.append(work)
+
+    def run_until(self, count):
+        while self.done < count:
+            self.done += 1
+            self.waiting.popleft()()
+
+    def synchronize(self):
+        self.run_until(self.done + len(self.waiting))
+
+
+class Event:
+    def __init__(self, *, block, disable_timing):
+        self.mark = None
+
+    def record(self, stream):
+        self.mark = stream, stream.done + len(stream.waiting)
+
+    def synchronize(self):
+        if self.mark:
+            self.mark[0].run_until(self.mark[1])
