@@ -1,8 +1,8 @@
-"""Running tasks on Dask workers: a cluster that exists, or processes that we start on this machine."""
+"""Running tasks on Dask workers: a cluster that exists, or the processes that ``processes.py`` starts."""
 
 import io
-import logging
 import pickle
+import socket
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,9 +12,10 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
-from distributed import Client, LocalCluster, as_completed, wait
+from distributed import Client, as_completed, wait
 
 from ._version import __version__
+from .devices import Gpu, Hardware, accept
 from .errors import InputError
 from .storage.stores import Store
 
@@ -107,23 +108,35 @@ def connect(scheduler: Any) -> Iterator[ClusterRunner]:
         yield ClusterRunner(scheduler)
 
 
-@contextmanager
-def local_processes(count: int) -> Iterator[ClusterRunner]:
-    """Single-threaded workers. Everything listens on loopback only."""
-    with (
-        LocalCluster(
-            n_workers=count,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address="127.0.0.1:0",
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield ClusterRunner(client)
+def worker_gpus(runner: ClusterRunner, requested: str, torch: bool) -> list[tuple[Gpu, list[int]]]:
+    """Each GPU in use, with the threads of each worker on it. Unless all workers have one, none is used."""
+    if requested == "cpu":
+        return []
+
+    def probe() -> Any:  # sent by value, as in check_workers
+        try:
+            import redpsm3d.devices
+
+            return socket.gethostname(), redpsm3d.devices.find_gpus(
+                torch
+            ) if redpsm3d.__version__ == __version__ else None
+        except ImportError:
+            return None, None
+
+    threads, answers = runner.client.nthreads(), runner.client.run(probe)
+    absent = Hardware(missing=f"It does not have redpsm3d {__version__}.", has_cupy=False)
+    found: dict[str, Hardware] = {worker: hardware or absent for worker, (_, hardware) in answers.items()}
+    if lacking := [worker for worker, hardware in found.items() if hardware.missing]:
+        cause = f"{len(lacking)} of {len(found)} Dask workers lack a GPU. For {lacking[0]}: "
+        accept(
+            requested,
+            Hardware((), cause + found[lacking[0]].missing, any(h.has_cupy for h in found.values())),
+        )
+        return []
+    users: dict[tuple[str, Gpu], list[int]] = {}
+    for worker, (host, _) in answers.items():
+        users.setdefault((host, found[worker].gpus[0]), []).append(threads.get(worker, 1))
+    return [(gpu, counts) for (_, gpu), counts in users.items()]
 
 
 def check_workers(runner: ClusterRunner, store: Store, prefix: str) -> None:

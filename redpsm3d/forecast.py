@@ -94,14 +94,15 @@ def forecast(
         check_disk(open_store(path), plan, resuming=bool(open_store(path).names("generations")))
     lines = {
         "Model": model + " without motion" * (options.motion != "off"),
-        "Device": deployment.device,
+        "Device": deployment.processor,
         **plan.describe(),
     }
-    if timed:
+    if timed and not (deployment.gpus and deployment.resources.kind == "cluster"):  # its GPUs are elsewhere
         workers = deployment.resources.cores if deployment.resources.kind == "cluster" else plan.workers
         seconds = _seconds_an_iteration(
             operator_for(scan, plan, deployment.device), options, settings, instants
         )
+        workers = len(deployment.gpus) or workers
         total = seconds * options.iterations / min(workers, deployment.resources.cores, len(plan.tiles))
         lines["Time"] = (
             f"about {_duration(total)} for {options.iterations} iterations, and up to half as much to choose settings"

@@ -231,7 +231,7 @@ class _Job:
         store, options, stored = self.store, self.options, record.settings or {}
         self.reporter.say(
             f"Rank {settings.rank}, temporal_dim {settings.temporal_dim}, strength {settings.strength:.3g}, "
-            f"motion {stored['motion']}, on {self.deployment.device.upper()}"
+            f"motion {stored['motion']}, on {self.deployment.processor}"
             + f"; continuing after iteration {record.iteration}"
             * bool(record.iteration)
         )

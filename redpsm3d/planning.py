@@ -22,6 +22,8 @@ MiB = 1 << 20
 PROCESS_BYTES = 340 * MiB
 """Python with NumPy, SciPy, Dask and Numba, whose compiler runs on first use."""
 TORCH_BYTES = 230 * MiB
+CUDA_BYTES = 600 * MiB
+"""Of the host, for CuPy, and as much again for PyTorch's CUDA libraries. An estimate, never measured."""
 CLIENT_BYTES = 330 * MiB
 """The process that starts worker processes. It runs the scheduler and the trials."""
 TRIAL_BYTES = 48 * MiB
@@ -93,7 +95,9 @@ class Resources:
     """``threads``, ``processes`` or ``cluster``."""
     in_memory: bool
     device_budget: int | None = None
-    """The memory of a GPU, if one is used."""
+    """What one task may take of a GPU's memory, if one is used."""
+    gpus: int = 0
+    """Local ones. With ``processes``, each has one process, and the workers are its threads."""
 
 
 @dataclass(frozen=True)
@@ -179,7 +183,10 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         1.25 if geometry.mode == "cone" else 1
     )
     process = PROCESS_BYTES + TORCH_BYTES * demand.torch + 1024 * views
+    process += CUDA_BYTES * (1 + demand.torch) * (resources.device_budget is not None)
     fixed, each = (CLIENT_BYTES, process) if kind == "processes" else (process, 0)
+    if kind == "processes" and resources.gpus:
+        fixed, each = fixed + CUDA_BYTES + process * resources.gpus, 0
     held = (demand.state_bytes + 4 * math.prod(shape)) * resources.in_memory
 
     def peak(costs: _Costs, tasks: int, scratch: bool) -> int:
@@ -215,6 +222,11 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
             f"This job needs at least {format_size(math.ceil(needed / MiB + 1) * MiB)} of memory"
             f"{' on each worker' * (kind == 'cluster')}, but its budget is {format_size(resources.budget)}. "
             f"Raise memory, or {remedy}."
+        )
+    if resources.device_budget is not None and costs.task > resources.device_budget:
+        raise InputError(
+            f"A task of this job needs {format_size(costs.task)} of a GPU's memory, but its share is "
+            f"{format_size(resources.device_budget)}. Choose fewer workers, a smaller tile or the device 'cpu'."
         )
     workers = resources.workers
     while workers > tasks and peak(costs, workers, resources.in_memory) > resources.budget:

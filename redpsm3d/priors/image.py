@@ -38,7 +38,7 @@ class ImageDenoiser(LearnedDenoiser):
         slices = np.moveaxis(block.frames, normal + 1, 1)[:, block.core[normal]]
         core = np.moveaxis(denoised, normal + 1, 1)
         pieces = (
-            self._pieces(block, step, axis, shift)
+            self.pieces(block, step, axis, shift)
             for axis, shift in zip((a for a in range(3) if a != normal), grid_shift(step), strict=True)
         )
         evaluator = self.evaluator
@@ -52,7 +52,7 @@ class ImageDenoiser(LearnedDenoiser):
                     core[frame, layers, to_rows, to_columns] -= sigma * noise.clip(-MAX_NOISE, MAX_NOISE)
         return denoised
 
-    def _pieces(
+    def pieces(
         self, block: Block, step: Step, axis: int, shift: int
     ) -> list[tuple[NDArray[np.int64], slice, slice]]:
         """Each piece's indices in the block, the part of its answer to keep, and its place in the core."""

@@ -26,6 +26,8 @@ class Evaluator:
                 self._packed = self._pack(batch)
             else:
                 self._flat_cell = self._answer_to_flat()
+        if device != "cpu":
+            torch.cuda.synchronize(device)  # other threads will read all this on streams of their own
 
     @contextmanager
     def one_thread(self) -> Iterator[None]:
@@ -35,10 +37,13 @@ class Evaluator:
             yield
 
     def noise_in_images(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
+        return self.noise_in_tensor(torch.from_numpy(images).to(self.device)).cpu().numpy()
+
+    def noise_in_tensor(self, images: torch.Tensor) -> torch.Tensor:
         """``(image, y, x)`` in units of the noise level; the answer lacks a border of ``fold`` pixels."""
-        noise: torch.Tensor = self.network(torch.from_numpy(images).to(self.device), self.dtype)
+        noise: torch.Tensor = self.network(images, self.dtype)
         cells = [extent // self.architecture.fold for extent in noise.shape[1:]]
-        return (noise - self._flat_cell.repeat(cells)).cpu().numpy()
+        return noise - self._flat_cell.repeat(cells)
 
     def _answer_to_flat(self) -> torch.Tensor:
         """The biases leave a faint pattern on a flat image, which iterations would add up."""

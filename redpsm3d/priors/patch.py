@@ -24,7 +24,7 @@ class PatchDenoiser(LearnedDenoiser):
     ) -> None:
         architecture = weights.architecture
         features = (PATCH // architecture.fold) ** 2 * max(architecture.width, 16)
-        batch = max(16, CACHED_FEATURES // features // 16 * 16) * (1 if device == "cpu" else 16)
+        batch = max(16, CACHED_FEATURES // features // 16 * 16) * (1 if device == "cpu" else 64)
         super().__init__(weights, device, float32, batch)
         self.grids = check_count("grids", grids, 1, PATCH)
         self.offsets = np.rint(np.arange(grids) * PATCH / grids).astype(np.int64)
@@ -50,7 +50,7 @@ class PatchDenoiser(LearnedDenoiser):
         normal = normal_axis(step)
         slices = np.moveaxis(np.asarray(block.frames, np.float32), normal + 1, 1)[:, block.core[normal]]
         (rows, core_rows), (columns, core_columns) = (
-            self._places(block, step, axis, shift)
+            self.places(block, step, axis, shift)
             for axis, shift in zip((a for a in range(3) if a != normal), grid_shift(step), strict=True)
         )
         fold = self.weights.architecture.fold
@@ -74,7 +74,7 @@ class PatchDenoiser(LearnedDenoiser):
                 if count:
                     blend_patches(*shared, evaluator.noise_in_patches(cells), count)
 
-    def _places(
+    def places(
         self, block: Block, step: Step, axis: int, shift: int
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """``(grid, place, 8)`` indices of the patches that meet the core, in the block and in the core."""

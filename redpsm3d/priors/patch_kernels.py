@@ -9,11 +9,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from .learned import MAX_NOISE
+from .learned import FLAT, MAX_NOISE, TEXTURED
 from .weights import PATCH
-
-FLAT, TEXTURED = 0.1, 0.25
-"""Spreads in noise levels. Under the first a patch becomes its mean; between them the network fades in."""
 
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]

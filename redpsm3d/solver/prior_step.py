@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..priors import Block, Step, load_denoiser
+from ..priors.image import ImageDenoiser
+from ..priors.patch import PatchDenoiser
 from ..storage.arrays import ChunkedArray
 from ..temporal import Doubles
 from ..tiling import corner_of, shape_of, widened, within
@@ -102,6 +104,13 @@ class _Sweep:
         else:
             groups = np.array_split(
                 nodes, min(math.ceil(len(nodes) * source[0].size / GROUP_VOXELS), len(nodes))
+            )
+        if isinstance(denoiser, PatchDenoiser | ImageDenoiser) and denoiser.device != "cpu":
+            from .prior_on_gpu import denoise_nodes
+
+            block = Block(source, *place)
+            return denoise_nodes(
+                denoiser, block, pull, self.step, model, groups, self.trust, self.prior.nonnegative
             )
         frames = np.zeros((channels, *shape_of(region)), np.float32)
         for group in groups:

@@ -1,0 +1,93 @@
+"""The learned denoisers on PyTorch tensors, so that a block can stay on a GPU.
+
+They use the grids, windows and pieces of the Numba path and give its answer. They run on CPU tensors too.
+"""
+
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .image import ImageDenoiser
+from .learned import FLAT, MAX_NOISE, TEXTURED
+from .patch import PatchDenoiser
+from .planes import grid_shift, normal_axis
+from .protocol import Block, Step
+from .weights import PATCH
+
+_VOXELS_AT_ONCE = 1 << 21
+_BATCH_STEP = 256  # cuDNN plans anew for every shape that it meets
+
+
+def denoise(denoiser: PatchDenoiser | ImageDenoiser, block: Block, step: Step) -> Tensor:
+    """``denoiser(block, step)``, for a block whose frames are a tensor on the denoiser's device."""
+    frames = torch.as_tensor(block.frames)
+    denoised = frames[(slice(None), *block.core)].clone(memory_format=torch.contiguous_format)
+    if step.sigma < np.finfo(np.float32).tiny or not denoised.numel():
+        return denoised
+    normal = normal_axis(step)
+    slices = frames.movedim(normal + 1, 1)[:, block.core[normal]].flatten(0, 1)
+    core = denoised.movedim(normal + 1, 1)
+    noise = frames.new_zeros((len(slices), *core.shape[2:]))
+    axes = list(zip((axis for axis in range(3) if axis != normal), grid_shift(step), strict=True))
+    if isinstance(denoiser, PatchDenoiser):
+        _add_patch_noise(denoiser, slices, block, step, axes, noise)
+    else:
+        _add_image_noise(denoiser, slices, block, step, axes, noise)
+    core.sub_(noise.view(core.shape), alpha=step.sigma)
+    return denoised
+
+
+def _add_image_noise(
+    denoiser: ImageDenoiser,
+    slices: Tensor,
+    block: Block,
+    step: Step,
+    axes: list[tuple[int, int]],
+    out: Tensor,
+) -> None:
+    pieces = (denoiser.pieces(block, step, axis, shift) for axis, shift in axes)
+    for (rows, kept_rows, to_rows), (columns, kept_columns, to_columns) in product(*pieces):
+        down, across = (torch.as_tensor(indices, device=out.device) for indices in (rows, columns))
+        batch = max(1, denoiser.window**2 // (len(rows) * len(columns)))
+        for part, target in zip(slices.split(batch), out.split(batch), strict=True):
+            noise = denoiser.evaluator.noise_in_tensor(part[:, down[:, None], across] / step.sigma)
+            target[:, to_rows, to_columns] += noise[:, kept_rows, kept_columns].clamp(-MAX_NOISE, MAX_NOISE)
+
+
+def _add_patch_noise(
+    denoiser: PatchDenoiser,
+    slices: Tensor,
+    block: Block,
+    step: Step,
+    axes: list[tuple[int, int]],
+    out: Tensor,
+) -> None:
+    places = [denoiser.places(block, step, axis, shift) for axis, shift in axes]
+    batch = max(1, _VOXELS_AT_ONCE // slices[0].numel())
+    for grid, window in enumerate(torch.as_tensor(denoiser.windows, device=out.device)):
+        indices, kept = [], []
+        for (in_block, in_core), length in zip(places, out.shape[1:], strict=True):
+            meets_core, lead = in_core[grid, :, 0] < length, -int(in_core[grid, 0, 0])
+            indices.append(torch.as_tensor(in_block[grid, meets_core], device=out.device))
+            kept.append(slice(lead, lead + length))
+        down, across = indices[0][:, None, :, None], indices[1][None, :, None, :]
+        for part, target in zip(slices.split(batch), out.split(batch), strict=True):
+            patches = part[:, down, across]  # (slice, row of patches, column of patches, 8, 8)
+            noise = _noise_in(denoiser, patches.flatten(0, 2), step.sigma).reshape(patches.shape) * window
+            target += noise.transpose(2, 3).flatten(3, 4).flatten(1, 2)[:, kept[0], kept[1]]
+
+
+def _noise_in(denoiser: PatchDenoiser, patches: Tensor, sigma: float) -> Tensor:
+    """In units of its level. Flat patches are all noise, and never reach the network."""
+    noise = (patches - patches.mean((1, 2), keepdim=True)) / sigma
+    gates = ((noise.square().mean((1, 2)).sqrt() - FLAT) / (TEXTURED - FLAT)).clamp(max=1)
+    textured, evaluator = torch.nonzero(gates > 0)[:, 0], denoiser.evaluator
+    for start in range(0, len(textured), denoiser.batch):
+        chosen = textured[start : start + denoiser.batch]
+        noisy = noise[chosen]
+        padded = torch.cat([noisy, noisy.new_zeros((-len(chosen) % _BATCH_STEP, PATCH, PATCH))])
+        estimate = evaluator.network(padded, evaluator.dtype)[: len(chosen)].clamp(-MAX_NOISE, MAX_NOISE)
+        noise[chosen] = torch.lerp(noisy, estimate, gates[chosen, None, None])
+    return noise
