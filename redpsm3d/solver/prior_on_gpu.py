@@ -13,7 +13,7 @@ from ..priors import Block, Step
 from ..priors.image import ImageDenoiser
 from ..priors.patch import PatchDenoiser
 from ..priors.tensors import denoise
-from .model import TemporalModel
+from ..temporal import Doubles
 from .workspace import Floats
 
 
@@ -22,7 +22,8 @@ def denoise_nodes(
     source: Block,
     pull: Floats | None,
     step: Step,
-    model: TemporalModel,
+    to_nodes: Doubles,
+    from_nodes: Doubles,
     groups: list[NDArray[Any]],
     trust: float,
     nonnegative: bool,
@@ -30,7 +31,7 @@ def denoise_nodes(
     """Mix the channels of ``source`` into each group of nodes, denoise those, and mix them back."""
     import cupy
 
-    gpu = cast(CudaBackend, backend("cuda"))
+    gpu = cast(CudaBackend, backend(denoiser.device))
     # Both libraries work on this thread's stream, so neither can free or read what the other still writes.
     with (
         gpu.lane() as lane,
@@ -44,12 +45,12 @@ def denoise_nodes(
         channels, towards = shared(source.frames), None if pull is None else shared(pull)
         frames = channels.new_zeros(channels[(slice(None), *source.core)].shape)
         for group in groups:
-            to_nodes = shared(model.to_nodes[group])
-            nodes: Any = torch.tensordot(to_nodes, channels, 1)
+            mixing = shared(to_nodes[group])
+            nodes: Any = torch.tensordot(mixing, channels, 1)
             clean = denoise(denoiser, Block(nodes, source.origin, source.core), step)
             if towards is not None:
-                clean.flatten(1).addmm_(to_nodes, towards.flatten(1), beta=trust, alpha=1 - trust)
+                clean.flatten(1).addmm_(mixing, towards.flatten(1), beta=trust, alpha=1 - trust)
             if nonnegative:
                 clean.clamp_(min=0)
-            frames.flatten(1).addmm_(shared(model.from_nodes[:, group]), clean.flatten(1))
+            frames.flatten(1).addmm_(shared(from_nodes[:, group]), clean.flatten(1))
         return gpu.download(cupy.from_dlpack(frames))

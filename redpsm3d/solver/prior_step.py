@@ -108,9 +108,9 @@ class _Sweep:
         if isinstance(denoiser, PatchDenoiser | ImageDenoiser) and denoiser.device != "cpu":
             from .prior_on_gpu import denoise_nodes
 
-            block = Block(source, *place)
+            block, mixing = Block(source, *place), (model.to_nodes, model.from_nodes)
             return denoise_nodes(
-                denoiser, block, pull, self.step, model, groups, self.trust, self.prior.nonnegative
+                denoiser, block, pull, self.step, *mixing, groups, self.trust, self.prior.nonnegative
             )
         frames = np.zeros((channels, *shape_of(region)), np.float32)
         for group in groups:
