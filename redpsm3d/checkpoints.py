@@ -79,6 +79,8 @@ def check_data(store: Store, record: Record, digest: str) -> None:
 def commit_settings(store: Store, record: Record, settings: Settings, facts: dict[str, Any]) -> Record:
     if settings.motion is not None:
         write_table(store, "motion", settings.motion.coefficients)
+        assert settings.motion.courses is not None
+        write_table(store, "motion_courses", settings.motion.courses)
     if settings.temporal is not None:
         write_table(store, "first_temporal", settings.temporal)
     chosen = {

@@ -16,6 +16,7 @@ from .priors import Block, Step, load_denoiser
 from .scan import Scan
 from .selection import least_settings
 from .settings import Settings
+from .solver.model import node_count
 from .storage.stores import MemoryStore, open_store
 from .tiling import corner_of, shape_of, whole
 
@@ -62,7 +63,9 @@ def _seconds_an_iteration(operator: Operator, options: Options, settings: Settin
         shape = shape_of(tile.region)
         frame = np.random.default_rng(0).normal(size=(1, *shape)).astype(np.float32)
         block, step = Block(frame, corner_of(whole(shape)), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
-        seconds += _fastest(lambda: denoiser(block, step)) * min(2 * settings.temporal_dim, instants)
+        seconds += _fastest(lambda: denoiser(block, step)) * node_count(
+            settings.temporal_dim, instants, options.nodes == "all"
+        )
     return seconds * _OVERHEAD * math.prod(operator.tiles.shape) / math.prod(shape_of(tile.region))
 
 

@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .motion.field import Deformation
+from .outputs.pieces import local_pieces
 from .storage.arrays import ChunkedArray
 from .temporal import Clock, Doubles, TemporalBasis
-from .tiling import Grid, Region, overlap, shape_of, within
+from .tiling import Region, overlap, shape_of, within
 
 Floats = NDArray[np.float32]
-
-_CARRIED_VOXELS = 1 << 19  # carrying a piece takes about twenty arrays of its size, halo included
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +44,15 @@ class Movie:
                     total[within(shared, region)] += np.float32(weight) * volume[within(shared, held[1:])]
         return total
 
-    def _pieces(self, region: Region) -> list[tuple[Region, Region]]:
-        """Parts of ``region`` of bounded size: each within it, and within the volume."""
-        box = list(shape_of(region))
-        while np.prod(box) > _CARRIED_VOXELS:
-            box[int(np.argmax(box))] = -(-max(box) // 2)
-        origin = tuple(slice(-part.start, 0) for part in region)
-        return [(piece, within(piece, origin)) for piece in Grid(shape_of(region), tuple(box))]
-
     def _part(self, weights: Doubles, phase: float, region: Region) -> Floats:
         if self.motion is None:
             return self._reference(weights, region)
         from .motion.render import carry, source_region
 
         frame = np.empty(shape_of(region), np.float32)
-        for inside, piece in self._pieces(region):
-            reference = self._reference(weights, source_region(self.motion, self.shape, piece))
-            frame[inside] = carry(reference, self.motion, phase, self.shape, piece)
+        for piece, motion, moved in local_pieces(self.motion, phase, self.shape, region):
+            reference = self._reference(weights, source_region(motion, self.shape, moved))
+            frame[within(piece, region)] = carry(reference, motion, phase, self.shape, moved)
         return frame
 
     def frame(self, time: float, region: Region) -> NDArray[Any]:
@@ -77,6 +68,6 @@ class Movie:
             from .motion.render import displacement
 
             start, phase = self.clock.phases[0], self.clock.phase(time)[0]
-            for inside, piece in self._pieces(region):
-                result[:, *inside] = displacement(self.motion, start, phase, self.shape, piece)
+            for piece, motion, moved in local_pieces(self.motion, start, self.shape, region):
+                result[:, *within(piece, region)] = displacement(motion, start, phase, self.shape, moved)
         return result

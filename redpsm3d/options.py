@@ -35,7 +35,7 @@ class Options:
         None, "larger is smoother; 1 is typical (default: from the data)", float, 1e-6
     )
     motion: str = _option("auto", "carry the volumes along an estimated motion field", ("auto", "on", "off"))
-    iterations: int = _option(30, "ADMM iterations; raise it to extend a finished run", int, 1, False)
+    iterations: int = _option(24, "ADMM iterations; raise it to extend a finished run", int, 1, False)
     tolerance: float = _option(
         0.0, "stop early once the frames change by less than this fraction", float, 0, False
     )

@@ -15,6 +15,7 @@ from .priors import load_denoiser, uses_torch
 from .rays import Rays, central_slopes
 from .scan import Scan
 from .settings import Settings
+from .solver.model import node_count
 from .storage.stores import FolderStore, Store
 from .tiling import Grid, split_volume
 
@@ -68,7 +69,7 @@ class Demand:
 def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
     parts, denoiser, motion = parts_of(scan.projections), load_denoiser(options.denoiser), settings.motion
     instants = len(np.unique(scan.times))
-    nodes = instants if options.nodes == "all" else min(2 * settings.temporal_dim, instants)
+    nodes = node_count(settings.temporal_dim, instants, options.nodes == "all")
     return Demand(
         split_geometry(scan),
         parts * settings.rank,

@@ -22,9 +22,10 @@ from .tiling import Region, index_box
 
 
 def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
-    return (
-        Deformation(read_table(store, "motion"), settings["swelling"]) if settings["motion"] == "on" else None
-    )
+    if settings["motion"] == "off":
+        return None
+    courses = read_table(store, "motion_courses")
+    return Deformation(read_table(store, "motion"), settings["swelling"], courses=courses)
 
 
 class Result:
@@ -118,11 +119,15 @@ class Result:
         ):
             raise InputError(f"The time must be a number from {first:.10g} to {last:.10g}, not {time!r}.")
         box, rest = index_box(region, self.geometry.volume_shape)
+        return self._read(lambda movie: render(movie, float(time), box))[..., *rest]
+
+    def _read(self, read: Callable[[Movie], NDArray[Any]]) -> NDArray[Any]:
         while True:
+            movie = self._movie
             try:
-                return render(self._movie, float(time), box)[..., *rest]
+                return read(movie)
             except DamagedStore:  # a running job deletes each generation once the next is complete
-                if Record.read(self._store).generation == self._record.generation:
+                if f"{Record.read(self._store).generation}/spatial" == movie.spatial.name:
                     raise
                 self._load()
 

@@ -23,7 +23,6 @@ _FEWEST_VIEWS = 16
 _WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
 _MOTION_WORTH_IT = 0.97
 _FINE_ENOUGH = 2.1  # the best strength says little about a problem that is finer than this
-MOTION_FUNCTIONS = 3
 
 
 def least_settings(options: Options) -> Settings:
@@ -130,10 +129,9 @@ def choose_settings(
         options.motion == "auto" and settings.temporal_dim == 1 and not (options.rank or options.temporal_dim)
     )
     if may_move and not still:
+        functions = min(int(np.clip(np.sqrt(views) / 3, 2, 6)), instants - 1)
         image = trials.static.read() / np.float32(trials.level)
-        fit = estimated(
-            trials.fitted, no_motion(image, min(MOTION_FUNCTIONS, instants - 1), trials.planar), refine=False
-        )
+        fit = estimated(trials.fitted, no_motion(image, functions, trials.planar), refine=False)
         carried = replace(settings, motion=fit.motion)
         carried = search.best_size(carried, sizes, 0) if judged else carried
         if options.motion == "on" or search.error(carried) < _MOTION_WORTH_IT * search.error(settings):

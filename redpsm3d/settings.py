@@ -6,13 +6,15 @@ from .motion.field import Deformation
 from .operator import Operator
 from .options import Options
 from .priors import load_denoiser
-from .solver import schedule as _schedule
 from .solver.admm import Problem
 from .solver.model import TemporalModel
 from .solver.prior_step import Prior
 from .solver.schedule import Schedule
 from .storage.arrays import ChunkedArray
 from .temporal import Clock, Doubles, TemporalBasis
+
+_DUAL_MEMORY = 0.8
+_COLOUR = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
         options.prior_step,
         settings.nonnegative,
         operator.device,
-        1.0 if as_in_paper or options.prior_step != "pnp" else _schedule.LEAK,
+        1.0 if as_in_paper or options.prior_step != "pnp" else _DUAL_MEMORY,
     )
     schedule = Schedule(
         scan.noise,
@@ -73,7 +75,7 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
         None if load_denoiser(options.denoiser) is None else prior,
         schedule,
         options.factor_penalty,
-        0.0 if as_in_paper else _schedule.COL,
+        0.0 if as_in_paper else _COLOUR,
         options.data_passes,
         options.seed,
     )

@@ -1,6 +1,6 @@
 """A smooth displacement field with few parameters: B-splines in space, a few functions of time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -44,6 +44,8 @@ class Deformation:
     """``(J, axes, knots z, knots y, knots x)``. The axes are z, y, x; or y, x if slices are separate problems."""
     swelling: float
     """0 if voxels keep their mass as they stretch, 1 if they keep their density."""
+    courses: Doubles | None = field(default=None, kw_only=True)
+    """``(B, J)``: each φ_j as a combination of the B smoothest splines of zero mean. By default, they are those."""
 
     @property
     def axes(self) -> range:
@@ -51,12 +53,13 @@ class Deformation:
 
     def weights(self, phases: Doubles) -> Doubles:
         """φ_j at these phases, as ``(phases, J)``."""
-        basis = _temporal_basis(len(self.coefficients))
-        return basis(phases) @ basis.modes[:, 1:]
+        courses = np.eye(len(self.coefficients)) if self.courses is None else self.courses
+        basis = _temporal_basis(len(courses))
+        return basis(phases) @ basis.modes[:, 1:] @ courses
 
     @cached_property
     def _largest(self) -> Doubles:
-        weights = self.weights(np.linspace(0, 1, 16 * len(self.coefficients) + 1))
+        weights = self.weights(np.linspace(0, 1, 97))
         return np.max([np.abs(np.tensordot(w, self.coefficients, 1)).max(axis=(1, 2, 3)) for w in weights], 0)
 
     def reach(self, shape: tuple[int, ...]) -> Doubles:

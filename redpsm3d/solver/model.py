@@ -9,9 +9,14 @@ import numpy as np
 
 from ..temporal import Clock, Doubles, TemporalBasis
 
-_NODES_PER_FUNCTION = 2
-METRIC = 0.04
-ROUGH = 0.001
+_NODES_PER_FUNCTION = 1.5
+_QUICK_TRUST = 0.06  # the k-th cosine of time is held to the denoised frames 1 + 0.06 k² times as firmly
+_DAMPING = 0.0008  # and to zero with 0.0008 k² of that firmness
+
+
+def node_count(size: int, instants: int, all_nodes: bool) -> int:
+    """How many frames are denoised, for a basis of ``size`` functions."""
+    return instants if all_nodes else min(int(_NODES_PER_FUNCTION * size + 0.5) if size > 1 else 1, instants)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +47,8 @@ class TemporalModel:
         cls, clock: Clock, times: Doubles, basis: TemporalBasis, parts: int, all_nodes: bool, damped: bool
     ) -> "TemporalModel":
         instants = len(clock.instants)
-        count = round(_NODES_PER_FUNCTION * basis.size) if basis.size > 1 else 1
-        phases = clock.phases if all_nodes or count >= instants else (np.arange(count) + 0.5) / count
+        count = node_count(basis.size, instants, all_nodes)
+        phases = clock.phases if count == instants else (np.arange(count) + 0.5) / count
         nodes, measured = basis(phases), basis(clock.phases)
         share = instants / len(nodes)
         if all_nodes:
@@ -59,8 +64,8 @@ class TemporalModel:
             to_channels,
             to_nodes,
             np.linalg.pinv(to_nodes),
-            share * to_nodes.T @ to_nodes + METRIC * lift.T @ rough @ lift,
-            ROUGH * rough,
+            share * to_nodes.T @ to_nodes + _QUICK_TRUST * lift.T @ rough @ lift,
+            _DAMPING * rough,
         )
         at_views, modes, gram, *rest = (np.kron(matrix, np.eye(parts)) for matrix in matrices)
         return cls(parts, at_views, modes, gram, rest[0], rest[1], rest[2], rest[3], rest[4], instants)

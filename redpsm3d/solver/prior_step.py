@@ -20,6 +20,7 @@ GROUP_VOXELS = 1 << 20
 """Small tiles go to the denoiser several frames at a time, up to this many voxels."""
 _MAX_SWEEPS = 40
 _SETTLED = 1e-4
+_STALLED = 0.9  # a network need not be a contraction
 
 
 @dataclass(frozen=True)
@@ -149,15 +150,16 @@ def apply_prior(
     def run(task: _Sweep) -> Sums:
         return Sums(*np.sum(space.runner.map(task, len(new_frames.grid)), axis=0).tolist())
 
-    latest, passing = frames, None
+    latest, passing, change = frames, None, math.inf
     for _ in range(_MAX_SWEEPS if prior.form == "exact" else 0):
         stale, passing = passing, space.like(new_frames)
         sums = run(sweep(latest, latest, passing, None))
         latest = Sum.of(passing)
         if stale is not None:
             stale.delete()
-        if sums.change <= _SETTLED**2 * sums.frames:
+        if not _SETTLED**2 * sums.frames < sums.change < _STALLED**2 * change:
             break
+        change = sums.change
     sums = run(sweep(latest, frames, new_frames, new_dual))
     if passing is not None:
         passing.delete()

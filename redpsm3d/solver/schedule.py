@@ -1,12 +1,15 @@
 """The denoiser's noise level and the weights λ and β, from the scale of the data.
 
 The schedule depends on the iteration alone, not on how many are asked for, so any run can be extended.
+The constants are pure numbers; docs/architecture.md says how they were chosen.
 """
 
 from dataclasses import dataclass
 
-SIGMA0, SIGMA1, DECAY, KAPPA, FLOOR, TRUST = 0.3, 0.055, 0.87, 1.5, 0.08, 0.5
-COL, LEAK = 0.8, 0.7
+_FIRST_SIGMA, _LAST_SIGMA = 0.3, 0.045  # of the object's level
+_DECAY = 0.82
+_NOISE_WEIGHT = 1.1
+_LEAST_STIFFNESS = 0.1  # of one view's gain: no model fits even noiseless data exactly
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,9 @@ class Schedule:
     pace: float = 1.0
 
     def at(self, iteration: int) -> Weights:
-        decay = 0.0 if self.penalty else DECAY ** (iteration * self.pace)
-        sigma = self.level * (SIGMA1 * self.strength + (SIGMA0 - SIGMA1) * decay)
-        stiffness = KAPPA * self.strength * (self.noise / sigma) ** 2 + FLOOR * self.gain
+        """β weighs the data against the frames as the inverse variances of their errors."""
+        decay = 0.0 if self.penalty else _DECAY ** (iteration * self.pace)
+        sigma = self.level * (_LAST_SIGMA * self.strength**0.5 + (_FIRST_SIGMA - _LAST_SIGMA) * decay)
+        stiffness = _NOISE_WEIGHT * self.strength * (self.noise / sigma) ** 2 + _LEAST_STIFFNESS * self.gain
         penalty = self.penalty or 2 * stiffness / self.instants
-        return Weights(sigma, penalty, self.prior_weight or penalty * TRUST / (1 - TRUST))
+        return Weights(sigma, penalty, self.prior_weight or penalty)
