@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
-from distributed import Client, as_completed, wait
+from distributed import Client, as_completed
 
 from ._version import __version__
 from .devices import Gpu, Hardware, accept
@@ -49,7 +49,7 @@ class ClusterRunner:
     client: Client
 
     def map(self, task: Callable[[int], T], count: int) -> list[T]:
-        """The task goes to each worker once, and only a few calls of it are known to the scheduler at a time."""
+        """The task goes to each worker once, and the scheduler knows only a few calls of it at a time."""
         client = self.client
         shared = client.submit(
             _hold, [task], pure=False
@@ -74,7 +74,14 @@ class ClusterRunner:
                 results[running.pop(future)] = value if future.status == "finished" else future.result()
                 submit(1)
         except Exception:
-            wait([future for future in running if not future.done()])  # so that nothing is written afterwards
+            if client.status != "running":
+                raise ChildProcessError(
+                    "The Dask scheduler was lost, or a worker process died again and again. "
+                    "If it ran out of memory, lower the option memory."
+                ) from None
+            # So that nothing is written afterwards. distributed.wait would need a default client.
+            for _ in as_completed(list(running), loop=client.loop):
+                pass
             raise
         except BaseException:
             client.cancel(list(running))
@@ -167,8 +174,8 @@ def check_workers(runner: ClusterRunner, store: Store, prefix: str) -> None:
     if faults:
         worker, fault = next(iter(faults.items()))
         raise InputError(
-            f"{len(faults)} Dask workers cannot use {store}; for {worker}, {fault}. Put the result on a shared "
-            "file system or at a URL, and install the same redpsm3d on every worker."
+            f"{len(faults)} Dask workers cannot use {store}; for {worker}, {fault}. Put the result on a "
+            "shared file system or at a URL, and install the same redpsm3d on every worker."
         )
 
 

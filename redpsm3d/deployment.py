@@ -66,7 +66,7 @@ def share_gpus(gpus: int, workers: int) -> tuple[list[int], list[dict[str, str]]
 
 
 def device_budget(gpu: Gpu, threads: int, processes: int, torch: bool) -> int:
-    """What one task may take of a GPU. CuPy and PyTorch each keep what a thread has freed, so both get a share."""
+    """What one task may take of a GPU. CuPy and PyTorch both keep what they free, so each has a share."""
     a_thread = (gpu.memory * _GPU_FILL - processes * _CONTEXT_BYTES) / threads
     return max(int((a_thread - _NETWORK_BYTES) / 2 if torch else a_thread), 1)
 

@@ -1,6 +1,7 @@
 """Which processor runs the kernels, and what is missing when a GPU cannot."""
 
 import os
+import threading
 import warnings
 from dataclasses import dataclass
 from functools import cache
@@ -10,13 +11,19 @@ from redpsm3d_kernels.protocol import Backend
 
 from .errors import InputError, InputWarning
 
-DEVICES = ("auto", "cpu", "cuda")
+_DEVICES = ("auto", "cpu", "cuda")
 _EXTRA = "pip install 'redpsm3d[cuda]'"
+_MAKING = threading.Lock()
+
+
+def backend(device: str) -> Backend:
+    """This process's projector for ``"cpu"``, ``"cuda"`` (the first visible GPU) or ``"cuda:N"``."""
+    with _MAKING:  # two back ends for one GPU would put a thread's work on two streams
+        return _make_backend(device)
 
 
 @cache
-def backend(device: str) -> Backend:
-    """This process's projector for ``"cpu"``, ``"cuda"`` (the first visible GPU) or ``"cuda:N"``."""
+def _make_backend(device: str) -> Backend:
     if device == "cpu":
         from redpsm3d_kernels.cpu import CpuBackend
 
@@ -45,7 +52,7 @@ class Hardware:
 
 
 def find_gpus(torch: bool = False) -> Hardware:
-    """``torch`` asks that PyTorch can use them too. This makes no CUDA context, so it takes no GPU's memory."""
+    """``torch`` asks that PyTorch can use them too. No CUDA context is made, so no GPU memory is taken."""
     if find_spec("cupy") is None:
         return Hardware(missing=f"CuPy is not installed. Install it with: {_EXTRA}", has_cupy=False)
     try:
@@ -59,8 +66,8 @@ def find_gpus(torch: bool = False) -> Hardware:
             return Hardware(missing="No NVIDIA driver is loaded. Install one, and check it with nvidia-smi.")
         if driver // 1000 < (needed := runtime.runtimeGetVersion() // 1000):
             return Hardware(
-                missing=f"The NVIDIA driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, but CuPy was "
-                f"built for CUDA {needed}. Update the driver, or install cupy-cuda{driver // 1000}x instead."
+                missing=f"The NVIDIA driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, but CuPy "
+                f"was built for CUDA {needed}. Update the driver, or install the CuPy for that CUDA."
             )
         found = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
     except Exception as error:  # the runtime's own, or that of loading it
@@ -111,8 +118,8 @@ def _torch_fault() -> str:
     else:
         return ""
     return (
-        f"PyTorch {torch.__version__} {cause}, and the denoiser needs it. Install a CUDA build that suits the "
-        "driver (see pytorch.org), or choose the denoiser 'tv'."
+        f"PyTorch {torch.__version__} {cause}, and the denoiser needs it. Install a CUDA build that suits "
+        "the driver (see pytorch.org), or choose the denoiser 'tv'."
     )
 
 
@@ -128,8 +135,8 @@ def accept(requested: str, hardware: Hardware) -> tuple[Gpu, ...]:
 
 def choose_gpus(requested: str, torch: bool = False) -> tuple[Gpu, ...]:
     """This process's GPUs for the option ``device``; none means the CPU."""
-    if not isinstance(requested, str) or requested not in DEVICES:
-        raise InputError(f"device must be one of {', '.join(DEVICES)}, not {requested!r}.")
+    if not isinstance(requested, str) or requested not in _DEVICES:
+        raise InputError(f"device must be one of {', '.join(_DEVICES)}, not {requested!r}.")
     return () if requested == "cpu" else accept(requested, find_gpus(torch))
 
 

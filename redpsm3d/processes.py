@@ -22,7 +22,7 @@ _RESTARTS = 8  # more than the deaths after which Dask gives up on a task, and n
 
 
 class _Process:
-    """One worker, started again if it dies. It ends when its standard input closes, even after our SIGKILL."""
+    """One worker, started again if it dies. It ends when its standard input closes, however we end."""
 
     def __init__(self, address: str, threads: int, variables: Mapping[str, str]) -> None:
         self._command = [sys.executable, "-P", "-m", __name__, address, str(threads)]

@@ -1,5 +1,6 @@
 """Run the CUDA back end without a GPU: its sources compiled by g++, behind a stand-in for CuPy."""
 
+import platform
 import shutil
 import sys
 from contextlib import contextmanager
@@ -20,14 +21,9 @@ def _module(name, **members):
     return module
 
 
-class CUDARuntimeError(RuntimeError):
-    pass
-
-
-def make_cupy(gpus=1, memory=16 << 30):
-    """The part of CuPy that redpsm3d calls, with the same names and arguments."""
+def make_modules(gpus=1, memory=16 << 30):
+    """The parts of cupy and cupyx that redpsm3d calls, with the same names and arguments."""
     runtime = SimpleNamespace(
-        CUDARuntimeError=CUDARuntimeError,
         driverGetVersion=lambda: 12090,
         runtimeGetVersion=lambda: 12090,
         getDeviceCount=lambda: gpus,
@@ -47,7 +43,7 @@ def make_cupy(gpus=1, memory=16 << 30):
         Stream=streams.Stream,
         Event=streams.Event,
     )
-    return _module(
+    cupy = _module(
         "cupy",
         __version__="emulated",
         cuda=cuda,
@@ -56,26 +52,20 @@ def make_cupy(gpus=1, memory=16 << 30):
         zeros=arrays.zeros,
         from_dlpack=arrays.from_dlpack,
     )
-
-
-def install(modules, **machine):
-    modules["cupy"] = make_cupy(**machine)
-    modules["cupyx"] = _module("cupyx", empty_pinned=lambda shape, dtype: np.empty(shape, dtype))
-    return modules["cupy"]
+    return cupy, _module("cupyx", empty_pinned=lambda shape, dtype: np.empty(shape, dtype))
 
 
 @contextmanager
 def emulated_cuda(**machine):
     """Within this, the device ``"cuda"`` is the emulation. Yields the stand-in for CuPy."""
-    if not shutil.which("g++"):
-        pytest.skip("emulating CUDA needs g++")
-    modules = {}
-    cupy = install(modules, **machine)
+    if sys.platform != "linux" or platform.machine() != "x86_64" or not shutil.which("g++"):
+        pytest.skip("emulating CUDA needs g++ on x86-64 Linux")
+    cupy, cupyx = make_modules(**machine)
     with pytest.MonkeyPatch.context() as patch:
-        for name, module in modules.items():
-            patch.setitem(sys.modules, name, module)
-        devices.backend.cache_clear()
+        patch.setitem(sys.modules, "cupy", cupy)
+        patch.setitem(sys.modules, "cupyx", cupyx)
+        devices._make_backend.cache_clear()
         try:
             yield cupy
         finally:
-            devices.backend.cache_clear()
+            devices._make_backend.cache_clear()

@@ -13,7 +13,7 @@ from .arrays import Array
 from .streams import current_stream
 
 _KERNEL = re.compile(r"__global__ void __launch_bounds__\(\w+\)\s+(\w+)")
-_FLAGS = "-O2 -march=native -fno-math-errno -fcf-protection=none -fPIC -shared -Wl,-Bsymbolic -x c++".split()
+_FLAGS = ("-O2", "-march=native", "-fno-math-errno", "-fcf-protection=none", "-fPIC", "-shared", "-xc++")
 
 
 @cache

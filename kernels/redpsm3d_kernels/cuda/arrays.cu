@@ -19,7 +19,7 @@ weigh(float* __restrict__ windows, const float* __restrict__ obliquity, long lon
     windows[at] *= sqrtf(square);
 }
 
-// target = matrix @ source, along the first of the axes (rank, voxels). Rows of the grid are rows of the matrix.
+// target = matrix @ source, along the first of the axes (rank, voxels). The grid's y is the matrix's row.
 extern "C" __global__ void __launch_bounds__(THREADS)
 mix(float* __restrict__ target, const float* __restrict__ source, const float* __restrict__ matrix,
     long long voxels) {

@@ -105,7 +105,7 @@ class CudaBackend:
         program = Program.of(views, warp)
         bricks = program.bricks(tile.shape[1:])
         for launch in launches(program, views, warp, tile.shape[1:], windows.shape[1:]):
-            # A small tile cannot fill the GPU, so blocks share out its views. In the adjoint they would collide.
+            # A small tile cannot fill the GPU, so blocks share out its views. Adjoints would collide.
             shares = min(_BLOCKS_TO_FILL // bricks, launch.views // _LEAST_VIEWS) if name == "forward" else 1
             table = self.upload(launch.table)
             field = table if warp is None else warp.field  # not read when nothing moves

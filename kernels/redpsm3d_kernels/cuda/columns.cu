@@ -19,8 +19,8 @@ INLINE Column column_in(const View& view, int z, int y, int x) {
     const float centre = (view.column[2] * x + (view.column[1] * y + view.column[3])) * inverse;
     const float width = inverse * fmaxf(fabsf(view.column[1] - centre * view.depth[1]),
                                         fabsf(view.column[2] - centre * view.depth[2]));
-    const float base = (view.row[0] * (z - 0.5f) + (view.row[2] * x + (view.row[1] * y + view.row[3]))) * inverse;
-    return {centre, width, base, view.row[0] * inverse, inverse * inverse / width};
+    const float base = view.row[0] * (z - 0.5f) + (view.row[2] * x + (view.row[1] * y + view.row[3]));
+    return {centre, width, base * inverse, view.row[0] * inverse, inverse * inverse / width};
 }
 
 // The contracted brick goes to shared memory, where each pixel under it gathers its sum. That leaves one
@@ -71,10 +71,12 @@ forward(const Sweep* __restrict__ sweep, const float* __restrict__ tile, float* 
             const int row = box[0] + pixel % rows, column = box[1] + pixel / rows;
             float total = 0.f;
             for (int c = 0; c < COLUMNS; ++c) {
-                const float left = lefts[c] - column, across = fminf(left + widths[c], 1.f) - fmaxf(left, 0.f);
+                const float left = lefts[c] - column;
+                const float across = fminf(left + widths[c], 1.f) - fmaxf(left, 0.f);
                 if (across <= 0.f) continue;
                 const float from = (row - bases[c]) * slices_a_row[c], to = from + slices_a_row[c];
-                const float low = clamped(fminf(from, to), 0.f, tall), high = clamped(fmaxf(from, to), 0.f, tall);
+                const float low = clamped(fminf(from, to), 0.f, tall);
+                const float high = clamped(fmaxf(from, to), 0.f, tall);
                 float along = 0.f;
                 for (int z = (int)low; z < high; ++z)
                     along += contracted[c][z] * (fminf(high, z + 1.f) - fmaxf(low, (float)z));
@@ -110,5 +112,6 @@ back(const Sweep* __restrict__ sweep, float* __restrict__ tile, const float* __r
     }
 #pragma unroll
     for (int i = 0; i < RUN; ++i)
-        if (corner.z + run + i < s.depth) add_to_voxel(s, tile, voxel_offset(s, corner.z + run + i, y, x), sums[i]);
+        if (corner.z + run + i < s.depth)
+            add_to_voxel(s, tile, voxel_offset(s, corner.z + run + i, y, x), sums[i]);
 }

@@ -23,7 +23,8 @@ struct Voxel {
 INLINE Voxel own_voxel(const Sweep& s) {
     const Index corner = brick_corner(s, BRICK_DEPTH, SIDE, SIDE);
     const int thread = threadIdx.x;
-    const int z = corner.z + thread / (SIDE * SIDE), y = corner.y + thread / SIDE % SIDE, x = corner.x + thread % SIDE;
+    const int z = corner.z + thread / (SIDE * SIDE);
+    const int y = corner.y + thread / SIDE % SIDE, x = corner.x + thread % SIDE;
     const Index near = {min(z, s.depth - 1), min(y, s.height - 1), min(x, s.width - 1)};
     return {near, voxel_offset(s, near.z, near.y, near.x), z < s.depth && y < s.height && x < s.width};
 }
@@ -133,8 +134,9 @@ forward(const Sweep* __restrict__ sweep, const float* __restrict__ tile, float* 
             for (int n = across.start; n < across.stop; ++n) {
                 const int row = down.first + m, column = across.first + n;
                 const float share = mass * down.overlap(m) * across.overlap(n);
-                if (row >= top && row < top + s.patch_rows && column >= left && column < left + s.patch_columns)
-                    atomicAdd(copy + (row - top) * s.patch_columns + (column - left), share);
+                const int r = row - top, c = column - left;
+                if (r >= 0 && r < s.patch_rows && c >= 0 && c < s.patch_columns)
+                    atomicAdd(copy + r * s.patch_columns + c, share);
                 else
                     atomicAdd(window + (long long)row * s.columns + column, share);
             }
@@ -241,7 +243,8 @@ gradient(const Sweep* __restrict__ sweep, const float* __restrict__ tile, const 
         if (!PLANAR) chain(f, f.down, e.total, e.top, e.bottom, by_position, by_log_stretch);
 #pragma unroll
         for (int a = PLANAR; a < 3; ++a) {
-            const float moved = mass * f.gain * (by_position[a] + e.total * f.inverse * (1 - AXES) * view.depth[a]);
+            const float by_depth = e.total * f.inverse * (1 - AXES);
+            const float moved = mass * f.gain * (by_position[a] + by_depth * view.depth[a]);
             const float by_log = mass * (f.gain * by_log_stretch[a] + e.total * f.size * s.swelling);
             const float strained = f.stretch[a] > MIN_STRETCH ? by_log / f.stretch[a] : 0.f;
 #pragma unroll

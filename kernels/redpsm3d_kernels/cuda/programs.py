@@ -67,7 +67,7 @@ class Launch:
 def launches(
     program: Program, views: Views, warp: Warp | None, shape: tuple[int, ...], window: tuple[int, ...]
 ) -> list[Launch]:
-    """One for each group of volumes, with only the views that see the group. ``shape`` is the tile's (z, y, x)."""
+    """One for each group of volumes, with only the views that see it. ``shape`` is the tile's (z, y, x)."""
     tallest, widest, _ = footprint_bounds(views, shape)
     room = views.voxel_scale * (1 if warp is None else MAX_STRETCH)
     sizes = (views.voxel_scale, warp.swelling if warp else 0, int(tallest * room) + 1, int(widest * room) + 1)
