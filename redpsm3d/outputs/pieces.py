@@ -6,7 +6,7 @@ time. Here a piece gets only the halo that the field needs near it, at one insta
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -76,7 +76,8 @@ def _localise(
         reach = (np.maximum(high - shift, shift - low) + 1e-3) * moves
         moved = tuple(slice(p.start - int(by), p.stop - int(by)) for p, by in zip(piece, shift, strict=True))
         source = _source(moved, reach, shape)
-    return _Local(motion.coefficients, motion.swelling, shift, reach, courses=motion.courses), moved
+    own = {field.name: getattr(motion, field.name) for field in fields(motion)}
+    return _Local(**own, shift=shift, local_reach=reach), moved
 
 
 def local_pieces(
