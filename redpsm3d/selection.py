@@ -21,7 +21,7 @@ SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
 STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _FEWEST_VIEWS = 16
 _WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
-_MOTION_WORTH_IT = 0.97
+_HEADROOM = 1.6
 _FINE_ENOUGH = 2.1  # the best strength says little about a problem that is finer than this
 
 
@@ -44,6 +44,11 @@ def needs_trials(options: Options, instants: int) -> bool:
         and options.init == "auto"
     )
     return not sized or moves or truncated or _tunes_strength(options)
+
+
+def _motion_margin(carried: Settings) -> float:
+    """The share of the error without motion to get under. The more change the field leaves, the less it is trusted."""
+    return 0.93 + 0.065 / carried.rank
 
 
 def _climb(error: Callable[[Any], float], ladder: Sequence[Any], start: int, cheapest: int) -> Any:
@@ -121,7 +126,7 @@ def choose_settings(
     if not judged and not (options.rank or options.temporal_dim):
         settings = replace(settings, rank=sizes[len(sizes) // 2], temporal_dim=sizes[len(sizes) // 2])
     elif judged and not (may_move and options.motion == "on"):
-        usual = sum(size <= np.sqrt(views) / 3 for size in sizes[1:])
+        usual = sum(size <= np.sqrt(views) / 3.5 for size in sizes[1:])
         moving = search.best_size(settings, sizes, usual)
         settings = min(settings, moving, key=search.error)
 
@@ -134,8 +139,14 @@ def choose_settings(
         fit = estimated(trials.fitted, no_motion(image, functions, trials.planar), refine=False)
         carried = replace(settings, motion=fit.motion)
         carried = search.best_size(carried, sizes, 0) if judged else carried
-        if options.motion == "on" or search.error(carried) < _MOTION_WORTH_IT * search.error(settings):
+        if options.motion == "on" or search.error(carried) < _motion_margin(carried) * search.error(settings):
             settings = carried
+
+    if judged and settings.rank > 1 and not (options.rank or options.temporal_dim):
+        # A network and all the views support more functions than a trial does. Spare ones cost little quality,
+        # as quick change is damped; missing ones cost much.
+        size = min(round(_HEADROOM * settings.rank), max(sizes[-1], passes), SIZES[-1])
+        settings = replace(settings, rank=size, temporal_dim=size)
 
     if judged:
         if final := _tunes_strength(options) and sample.factor < _FINE_ENOUGH:

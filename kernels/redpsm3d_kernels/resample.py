@@ -6,6 +6,7 @@ from .protocol import Floats
 from .simd import inlined, kernel
 
 _STEPS = 40
+_SHARPNESS = -0.75  # Keys's a. The usual −1/2 blurs fine detail that the solver has recovered
 _CLOSE = 1e-3  # voxels
 
 
@@ -58,15 +59,12 @@ def invert(displacement: Floats, corner: tuple[int, int, int], origins: Floats) 
 
 @inlined
 def _cubic(position: float) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of four samples, and their Catmull-Rom weights."""
+    """The first of four samples, and their weights in Keys's cubic convolution."""
     low = np.floor(position)
     t = position - low
-    return int(low) - 1, (
-        ((2 - t) * t - 1) * t / 2,
-        ((3 * t - 5) * t * t + 2) / 2,
-        ((4 - 3 * t) * t + 1) * t / 2,
-        (t - 1) * t * t / 2,
-    )
+    before, after = _SHARPNESS * t * (1 - t) ** 2, _SHARPNESS * t * t * (1 - t)
+    blend = t * t * (3 - 2 * t)
+    return int(low) - 1, (before, 1 - blend - after, blend - before, after)
 
 
 @kernel

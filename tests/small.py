@@ -1,0 +1,33 @@
+"""Small moving scans, and options that keep their reconstruction quick."""
+
+from functools import cache
+
+import numpy as np
+
+import redpsm3d as rp
+from redpsm3d.cli.simulate import make_geometry
+from redpsm3d.phantoms import porous_ball, simulate
+
+QUICK = {"rank": 3, "motion": "off", "strength": 1, "denoiser": "tv", "iterations": 4}
+QUICK_FLAGS = [text for name, value in QUICK.items() for text in (f"--{name}", str(value))]
+
+
+@cache
+def ball(size=20, views=32, beam="cone", order="golden"):
+    """A scan in memory, and its true frame as a function of time."""
+    geometry = make_geometry(size, views, beam, order)
+    phantom = porous_ball(geometry, inclusions=8)
+    lazy = simulate(phantom, geometry, photons=1e5)
+    return rp.Scan(lazy.projections[:, :], geometry, lazy.times), lambda time: phantom.frame(time, geometry)
+
+
+def run(scan, path=None, **options):
+    return rp.reconstruct(scan, path, progress=False, **QUICK | options)
+
+
+def frames(source, times=(0.0, 0.37, 1.0)):
+    return np.array([getattr(source, "frame", source)(time) for time in times])
+
+
+def psnr(found, truth):
+    return 10 * np.log10(np.ptp(np.abs(truth)) ** 2 / np.mean(np.abs(found - truth) ** 2))
