@@ -22,8 +22,9 @@ EDGE = 320
 
 _MOVIE_PIXELS = 6_000_000  # of all slices at all times
 _FRAMES = 64
-_FBP_PIXELS = 1e9  # of the detector, read and filtered
-_FBP_VIEW_PIXELS = 4000  # what handling a view costs beside its pixels
+_FBP_PIXELS = 5e8  # of the detector, read and filtered
+_HELD_PIXELS = 1 << 24  # a scan up to this size is read and prepared once, not for every slice
+_VIEW_PIXELS = {True: 4000, False: 100_000}  # what a view costs beside its pixels, if held or from its file
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +140,10 @@ class Preview:
     def fbp_plan(self, frames: int) -> tuple[list[int], int]:
         """The slices and the number of times that FBP can afford. An upright slice needs every row."""
         views, rows, columns = self.result.geometry.projection_shape
-        if views * (rows * columns + _FBP_VIEW_PIXELS) * frames * len(self.normals) <= _FBP_PIXELS:
+        overhead = _VIEW_PIXELS[views * rows * columns <= _HELD_PIXELS]
+        if views * (rows * columns + overhead) * frames * len(self.normals) <= _FBP_PIXELS:
             return self.normals, frames
-        each = views * (min(rows, 4) * columns + _FBP_VIEW_PIXELS + math.prod(self.shape[1:]) / 10)
+        each = views * (min(rows, 4) * columns + overhead + math.prod(self.shape[1:]) / 10)
         return [0], min(max(int(_FBP_PIXELS / each), 2), frames)
 
     def fbp(self, scan: Scan, time: float, normal: int) -> NDArray[np.float32]:
@@ -152,6 +154,13 @@ class Preview:
             coarse: Any = {"volume_shape": tuple(shape), "voxel_size": tuple(self.extent / shape)}
             scan = Scan(scan.projections, replace(geometry, **coarse), scan.times)
         return shown(windowed_fbp(scan, time, (*[slice(None)] * normal, self.voxel(normal))))
+
+
+def held_if_small(scan: Scan) -> Scan:
+    views, rows, columns = scan.geometry.projection_shape
+    if views * rows * columns > _HELD_PIXELS:
+        return scan
+    return Scan(np.asarray(scan.projections[:views, :rows]), scan.geometry, scan.times)
 
 
 def spread(values: NDArray[Any], most: int) -> NDArray[Any]:

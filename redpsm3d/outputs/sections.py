@@ -16,7 +16,7 @@ from ..scan import Scan
 from ..temporal import Doubles
 from . import charts
 from .greys import grey_limits, to_grey
-from .preview import Preview, spread
+from .preview import Preview, held_if_small, spread
 
 _LINES = 192  # in the x–t slice
 _BASIS_FUNCTIONS = 8
@@ -49,7 +49,7 @@ def fbp_name(scan: Scan) -> str:
 
 def fbp_slices(preview: Preview, scan: Scan, times: Doubles) -> Slices:
     normals, count = preview.fbp_plan(len(times))
-    times = spread(times, count)
+    scan, times = held_if_small(scan), spread(times, count)
     return Slices(
         fbp_name(scan), times, {n: np.array([preview.fbp(scan, t, n) for t in times]) for n in normals}
     )
