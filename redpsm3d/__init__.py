@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from .geometry import Geometry as Geometry
     from .job import reconstruct as reconstruct
     from .mri import scan_from_spokes as scan_from_spokes
+    from .outputs.compare import compare as compare
+    from .outputs.export import export as export
+    from .outputs.report import report as report
     from .projection import backproject as backproject
     from .projection import project as project
     from .readers import load_scan as load_scan
@@ -42,6 +45,9 @@ _MODULE_OF = {
     "scan_from_spokes": "mri",
     "train": "training",
     "assess_denoiser": "training",
+    "compare": "outputs.compare",
+    "export": "outputs.export",
+    "report": "outputs.report",
     "load_scan": "readers",
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .motion.field import Deformation
-from .outputs.pieces import local_pieces
+from .motion.pieces import local_pieces
 from .storage.arrays import ChunkedArray
 from .temporal import Clock, Doubles, TemporalBasis
 from .tiling import Region, overlap, shape_of, within

@@ -30,6 +30,7 @@ CLIENT_BYTES = 330 * MiB
 TRIAL_BYTES = 48 * MiB
 """The least that the reduced problem needs."""
 
+_LEAST_SHARE = 64 * MiB  # with less for each task, tiles get so small that fewer workers do better
 _FILL = 0.85  # the allocator keeps some of what is freed
 _LARGEST_TILE = 1 << 22  # voxels; beyond this, larger tiles gain nothing
 _TILE_BYTES = 128 * MiB  # of Λ in a chunk
@@ -194,8 +195,11 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         working = tasks * costs.task + scratch * costs.scratch + held
         return int(fixed + each * tasks + max(working, TRIAL_BYTES) / _FILL)
 
+    def share(tasks: int) -> float:
+        return ((resources.budget - fixed - each * tasks) * _FILL - held) / tasks
+
     def costs_for(tasks: int) -> _Costs:
-        room = max(((resources.budget - fixed - each * tasks) * _FILL - held) / tasks, 16 * MiB)
+        room = max(share(tasks), 16 * MiB)
         room = min(room, resources.device_budget or room, 1024 * MiB)
         if tile is not None:
             return _Costs(demand, Grid(shape, tuple(min(tile, size) for size in shape)), slopes, room)
@@ -206,11 +210,11 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
                 return costs
             voxels = int(math.prod(costs.tiles.box) * 0.9)
 
-    tasks = resources.cores if kind == "threads" else resources.workers
+    tasks = resources.workers if kind == "cluster" else resources.cores
     while (
         tasks > 1
         and kind != "cluster"
-        and peak(costs_for(tasks), tasks, resources.in_memory) > resources.budget
+        and (share(tasks) < _LEAST_SHARE or peak(costs_for(tasks), tasks, resources.in_memory) > resources.budget)
     ):
         tasks = tasks * 3 // 4
     costs = costs_for(tasks)

@@ -33,7 +33,7 @@ def _beams(sample: Sample) -> Doubles:
 def coverings(sample: Sample) -> int:
     """How many times in a row the scan sees the sample from all sides: a bound on the states that it tells apart."""
     beams = _beams(sample)[np.argsort(sample.times[:: sample.parts], kind="stable")]
-    plane = np.linalg.svd(beams, full_matrices=False)[2][:2]
+    plane = np.linalg.eigh(beams.T @ beams)[1].T[1:]
     directions = np.arctan2(*(plane @ beams.T)) % np.pi
     count, first = 0, 0
     for last in range(len(directions)):

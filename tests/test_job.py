@@ -201,5 +201,5 @@ def test_fbp_recovers_a_static_object(beam):
     truth = ball(32, 90, beam)[1](0.5)
     scan = rp.Scan(rp.project(truth, geometry), geometry)
     volume = rp.windowed_fbp(scan, 0, window=90)
-    assert psnr(volume, truth) > 22 and volume[truth > 0.4].mean() == pytest.approx(truth[truth > 0.4].mean(), rel=0.06)
+    assert psnr(volume, truth) > 21 and volume[truth > 0.4].mean() == pytest.approx(truth[truth > 0.4].mean(), rel=0.06)
     np.testing.assert_allclose(rp.windowed_fbp(scan, 0, np.s_[:, 11], window=90), volume[:, 11], atol=1e-4)

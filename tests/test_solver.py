@@ -14,7 +14,7 @@ from redpsm3d.phantoms import porous_ball, simulate
 from redpsm3d.temporal import Clock, TemporalBasis, bsplines
 
 SIZE, VIEWS, RANK, DIM = 8, 12, 2, 3
-PAPER = {"rank": RANK, "temporal_dim": DIM, "nodes": "all", "init": "random", "nonnegative": "off", "data_passes": 80}
+PAPER = {"rank": RANK, "temporal_dim": DIM, "nodes": "all", "init": "random", "nonnegative": "off", "data_passes": 30}
 
 
 def blur(volume):

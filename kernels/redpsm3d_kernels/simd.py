@@ -5,6 +5,7 @@ permute with AVX-512, four with AVX2, and a plain gather elsewhere. Memory is re
 without bounds checks or reference counts, so the caller of a kernel must keep its arrays alive.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -34,7 +35,7 @@ _FLOATS, _INTS, _QUAD = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES), 
 
 def aligned_zeros(*shape: int) -> NDArray[np.float32]:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     room = np.zeros(size + LANES, np.float32)
     skip = -room.ctypes.data // 4 % LANES
     return room[skip : skip + size].reshape(shape)

@@ -11,7 +11,6 @@ import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from .._version import __version__
@@ -27,8 +26,6 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"redpsm3d {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
-        if find_spec(f".{name}", __name__) is None:
-            continue
         module = import_module(f".{name}", __name__)
         about = module.__doc__ or ""
         subparser = subparsers.add_parser(

@@ -5,6 +5,7 @@ import json
 import textwrap
 from typing import Any
 
+from ..errors import InputError
 from .loading import add_loading_arguments, load
 
 
@@ -15,9 +16,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from ..forecast import forecast
+    from ..options import Options
+
     loaded = load(arguments)
+    try:
+        plan = forecast(loaded.scan, Options())
+    except InputError as error:  # the scan was read, so say what is in it all the same
+        plan = {"Refused": str(error)}
     if arguments.json:
-        print(json.dumps(loaded.facts | {"assumptions": loaded.assumptions}, indent=2))
+        print(json.dumps(loaded.facts | {"assumptions": loaded.assumptions, "plan": plan}, indent=2))
         return
     for label, text in describe(loaded.facts).items():
         print(f"{label:<12}{text}")
@@ -25,6 +33,9 @@ def run(arguments: argparse.Namespace) -> None:
     for assumption in loaded.assumptions:
         lines = textwrap.wrap(assumption, 106, break_long_words=False, break_on_hyphens=False)
         print("  - " + "\n    ".join(lines))
+    print("\nPlan at the defaults (`reconstruct --dry-run` also estimates the time)")
+    for label, text in plan.items():
+        print(f"{label:<12}{text}")
 
 
 def describe(facts: dict[str, Any]) -> dict[str, str]:

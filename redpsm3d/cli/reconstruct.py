@@ -29,7 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_ownership(open_store(arguments.result))
     loaded = load(arguments)
     for assumption in loaded.assumptions:
-        reporter.say(assumption)
+        if assumption not in loaded.warned:
+            reporter.say(assumption)
     if arguments.dry_run:
         for label, text in forecast(loaded.scan, options, arguments.result, timed=True).items():
             print(f"{label:<12}{text}")

@@ -11,7 +11,7 @@ from ..planning import PROCESS_BYTES, MiB, default_budget
 from ..result import Result
 from ..scheduling import available_cores, local_threads
 from ..tiling import Grid
-from .pieces import CARRY_BYTES
+from ..motion.pieces import CARRY_BYTES
 
 T = TypeVar("T")
 

@@ -19,8 +19,11 @@ MAX_FRAME_PIXELS = 1 << 27
 class Notes(list[str]):
     """The assumptions made, one sentence each."""
 
+    warned: frozenset[str] = frozenset()
+
     def warn(self, message: str) -> None:
         self.append(message)
+        self.warned |= {message}
         warnings.warn(message, InputWarning, stacklevel=2)
 
 

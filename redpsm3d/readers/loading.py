@@ -30,6 +30,8 @@ class LoadedScan:
     facts: dict[str, Any]
     """What was read, in JSON's types."""
     assumptions: tuple[str, ...]
+    warned: frozenset[str]
+    """The assumptions that were issued as warnings too."""
 
 
 def read_scan(path: str | os.PathLike[str], **given: Any) -> LoadedScan:
@@ -67,7 +69,7 @@ def read_scan(path: str | os.PathLike[str], **given: Any) -> LoadedScan:
     else:
         projections[0, :1], projections[-1, -1:]  # a missing codec or a cut file shows now, not an hour later
     scan = Scan(projections, geometry, times[np.array(views)])
-    return LoadedScan(scan, _facts(found, scan, calibration, center), tuple(notes))
+    return LoadedScan(scan, _facts(found, scan, calibration, center), tuple(notes), notes.warned)
 
 
 def _find(path: str | os.PathLike[str], options: Options, notes: Notes) -> Acquisition:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..motion.field import Deformation, Floats, separable
+from .field import Deformation, Floats, separable
 from ..temporal import Doubles, bsplines
 from ..tiling import Region, corner_of, shape_of, widened
 
