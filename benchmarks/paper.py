@@ -46,18 +46,28 @@ def table():
     rows = {f"{name}, published": list(values.values()) for name, values in PUBLISHED.items()}
     with tempfile.TemporaryDirectory() as folder:
         denoisers = {"PSM-TV-S": "tv", "PSM-TV-ST": "tv-st"}
-        denoisers["RED-PSM, denoiser tuned on the first and last true frames"] = fine_tuned(truth_of(cases[256]), Path(folder))
+        denoisers["RED-PSM, denoiser tuned on the first and last true frames"] = fine_tuned(
+            truth_of(cases[256]), Path(folder)
+        )
         for scene in cases.values():
             truth, default = truth_of(scene), run(scene.scan)
             same = {name: default.settings[name] for name in ("rank", "strength")}
             rows.setdefault("RED-PSM, ours", []).append(scores(default, truth))
             for name, denoiser in denoisers.items():
-                rows.setdefault(f"{name}, ours", []).append(scores(run(scene.scan, denoiser=denoiser, **same), truth))
+                rows.setdefault(f"{name}, ours", []).append(
+                    scores(run(scene.scan, denoiser=denoiser, **same), truth)
+                )
             basis = np.linalg.svd(truth.reshape(len(truth), -1), full_matrices=False)[0][:, : same["rank"]]
-            rows.setdefault("The truth itself, cut to our rank", []).append(scores(np.tensordot(basis @ basis.T, truth, 1), truth))
+            rows.setdefault("The truth itself, cut to our rank", []).append(
+                scores(np.tensordot(basis @ basis.T, truth, 1), truth)
+            )
     print("| PSNR / SSIM / MAE × 1000 / HFEN | 32 views | 64 | 128 | 256 |\n|---|---|---|---|---|")
     for name, cells in rows.items():
-        print(f"| {name} | " + " | ".join("{:.1f} / {:.3f} / {:.1f} / {:.2f}".format(*cell) for cell in cells) + " |")
+        print(
+            f"| {name} | "
+            + " | ".join("{:.1f} / {:.3f} / {:.1f} / {:.2f}".format(*cell) for cell in cells)
+            + " |"
+        )
 
 
 def studies():
@@ -76,14 +86,27 @@ def studies():
         "splines": {"basis": "spline"},
         "all frames as nodes, 64 views": {"scan": scenes.walnut(64), "rank": 5, "nodes": "all"},
         "8 nodes, 64 views": {"scan": scenes.walnut(64), "rank": 5},
-        **{f"{init} start, {n} iterations": {"init": init, "iterations": n} for n in (3, 24) for init in ("prosep", "random")},
-        **{f"simulated, {n} distinct angles": {"scan": scenes.Scene(with_period(n), scene.truth)} for n in (256, 32)},
-        **{f"K = {k}, d = {d}": {"rank": k, "temporal_dim": d} for k, d in ((4, 11), (7, 11), (7, 7), (16, 16))},
+        **{
+            f"{init} start, {n} iterations": {"init": init, "iterations": n}
+            for n in (3, 24)
+            for init in ("prosep", "random")
+        },
+        **{
+            f"simulated, {n} distinct angles": {"scan": scenes.Scene(with_period(n), scene.truth)}
+            for n in (256, 32)
+        },
+        **{
+            f"K = {k}, d = {d}": {"rank": k, "temporal_dim": d}
+            for k, d in ((4, 11), (7, 11), (7, 7), (16, 16))
+        },
     }
     print("\n| Walnut, 256 views unless stated | PSNR |\n|---|---|")
     for name, options in variants.items():
         case = options.pop("scan", scene)
-        print(f"| {name} | {case.score(run(case.scan, **{'rank': 11, 'strength': 1} | options).frame):.1f} |", flush=True)
+        print(
+            f"| {name} | {case.score(run(case.scan, **{'rank': 11, 'strength': 1} | options).frame):.1f} |",
+            flush=True,
+        )
 
 
 def mri():
@@ -103,16 +126,23 @@ def mri():
         points = [np.outer(wave(angles[times == time]), radius) for wave in (np.sin, np.cos)]
         spokes += list(ndimage.map_coordinates(spectrum, points, mode="grid-wrap"))
     scene = scenes.Scene(rp.scan_from_spokes(spokes, angles, times, oversampling=2), image)
-    result, mean = rp.reconstruct(scene.scan, progress=False), np.mean([image(t) for t in np.unique(times)], axis=0)
+    result, mean = (
+        rp.reconstruct(scene.scan, progress=False),
+        np.mean([image(t) for t in np.unique(times)], axis=0),
+    )
     print("\n| Radial MRI, 4 spokes a frame | PSNR of the complex frames |\n|---|---|")
     print(f"| Windowed FBP, 64 spokes | {scene.score(partial(rp.windowed_fbp, scene.scan, window=64)):.1f} |")
     print(f"| The truth's own time average | {scene.score(lambda time: mean):.1f} |")
-    print(f"| Defaults (rank {result.settings['rank']}, motion {result.settings['motion']}) | {scene.score(result.frame):.1f} |")
+    print(
+        f"| Defaults (rank {result.settings['rank']}, motion {result.settings['motion']}) | {scene.score(result.frame):.1f} |"
+    )
 
 
 if __name__ == "__main__":
     parts = {"table": table, "studies": studies, "mri": mri}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", default=list(parts))
     for part in parser.parse_args().parts:
         parts[part]()

@@ -52,7 +52,9 @@ def mbirjax_model(geometry):
     depth, _, size = geometry.volume_shape
     if geometry.mode == "cone":
         to_axis = DISTANCE * size
-        model = mbirjax.ConeBeamModel(geometry.projection_shape, geometry.angles, MAGNIFICATION * to_axis, to_axis)
+        model = mbirjax.ConeBeamModel(
+            geometry.projection_shape, geometry.angles, MAGNIFICATION * to_axis, to_axis
+        )
         model.set_params(delta_det_channel=MAGNIFICATION, delta_det_row=MAGNIFICATION)
     else:
         model = mbirjax.ParallelBeamModel(geometry.projection_shape, geometry.angles)
@@ -87,7 +89,9 @@ def astra(geometry) -> Pair:
     size = geometry.volume_shape[2]
     if geometry.mode == "cone":
         behind = (MAGNIFICATION - 1) * DISTANCE * size
-        views = astra.create_proj_geom("fanflat", MAGNIFICATION, size, geometry.angles, DISTANCE * size, behind)
+        views = astra.create_proj_geom(
+            "fanflat", MAGNIFICATION, size, geometry.angles, DISTANCE * size, behind
+        )
     else:
         views = astra.create_proj_geom("parallel", 1.0, size, geometry.angles)
     kind = "line_fanflat" if geometry.mode == "cone" else "linear"
@@ -105,7 +109,9 @@ def astra_gpu(geometry) -> Pair:
     (depth, _, size), rows = geometry.volume_shape, geometry.detector_shape[0]
     if geometry.mode == "cone":
         distances = (DISTANCE * size, (MAGNIFICATION - 1) * DISTANCE * size)
-        views = astra.create_proj_geom("cone", MAGNIFICATION, MAGNIFICATION, rows, size, geometry.angles, *distances)
+        views = astra.create_proj_geom(
+            "cone", MAGNIFICATION, MAGNIFICATION, rows, size, geometry.angles, *distances
+        )
     else:
         views = astra.create_proj_geom("parallel3d", 1.0, 1.0, rows, size, geometry.angles)
     operator = astra.OpTomo(astra.create_projector("cuda3d", views, astra.create_vol_geom(size, size, depth)))
@@ -123,7 +129,11 @@ def tigre_gpu(geometry) -> Pair:
     geo = tigre.geometry(mode=geometry.mode, nVoxel=np.array(geometry.volume_shape))
     geo.DSO, geo.DSD, geo.accuracy = DISTANCE * size, MAGNIFICATION * DISTANCE * size, 0.5
     geo.nVoxel, geo.dVoxel, geo.offOrigin = np.array(geometry.volume_shape), np.ones(3), np.zeros(3)
-    geo.nDetector, geo.dDetector, geo.offDetector = np.array(geometry.detector_shape), np.full(2, scale), np.zeros(2)
+    geo.nDetector, geo.dDetector, geo.offDetector = (
+        np.array(geometry.detector_shape),
+        np.full(2, scale),
+        np.zeros(2),
+    )
     geo.sVoxel, geo.sDetector = geo.nVoxel * geo.dVoxel, geo.nDetector * geo.dDetector
     angles = np.array(geometry.angles)
     return lambda volume: tigre.Ax(volume, geo, angles), lambda views: tigre.Atb(views, geo, angles)

@@ -27,7 +27,13 @@ def circular(mode, size, rows):
         return rp.Geometry.parallel(rp.sequential_angles(VIEWS), (rows, size))
     to_axis = peers.DISTANCE * size
     angles = rp.sequential_angles(VIEWS, 2 * np.pi)
-    return rp.Geometry.cone(angles, (rows, size), peers.MAGNIFICATION, source_to_axis=to_axis, source_to_detector=peers.MAGNIFICATION * to_axis)
+    return rp.Geometry.cone(
+        angles,
+        (rows, size),
+        peers.MAGNIFICATION,
+        source_to_axis=to_axis,
+        source_to_detector=peers.MAGNIFICATION * to_axis,
+    )
 
 
 def gaussian(geometry):
@@ -55,7 +61,9 @@ def race(pairs, rounds):
 
 
 def show(title, geometry, seconds, notes):
-    print(f"\n{title}\n\n| | Forward, G voxel-views/s | Back | Time over the first row's | Error |\n|---|---|---|---|---|")
+    print(
+        f"\n{title}\n\n| | Forward, G voxel-views/s | Back | Time over the first row's | Error |\n|---|---|---|---|---|"
+    )
     work, first = np.prod(geometry.volume_shape) * VIEWS / 1e9, next(iter(seconds.values())).sum(axis=1)
     for name, times in seconds.items():
         ratio, rates = times.sum(axis=1) / first, work / np.median(times, axis=0)
@@ -74,7 +82,10 @@ def beside_peers(title, geometry, rivals, arguments, workers=None):
         except ImportError as error:
             print(f"{rival.__name__} is left out: {error}")
     seconds, projections = race(pairs, arguments.rounds)
-    errors = {name: f"{np.sqrt(np.mean((found - exact) ** 2) / np.mean(exact**2)):.2%}" for name, found in projections.items()}
+    errors = {
+        name: f"{np.sqrt(np.mean((found - exact) ** 2) / np.mean(exact**2)):.2%}"
+        for name, found in projections.items()
+    }
     show(title, geometry, seconds, errors)
 
 
@@ -83,16 +94,24 @@ def rank_and_motion(geometry, arguments):
     motion = Deformation(random.normal(0, 0.01, (1, 3, 12, 12, 12)), 1.0)
     with local_threads(available_cores()) as runner:
         for rank, moving in ((1, False), (8, False), (1, True), (8, True)):
-            operator = operator_in_memory(geometry, random.normal(size=(VIEWS, rank)), available_cores(), arguments.device)
+            operator = operator_in_memory(
+                geometry, random.normal(size=(VIEWS, rank)), available_cores(), arguments.device
+            )
             if moving:
                 operator = replace(operator, motion=motion, phases=np.linspace(0, 1, VIEWS))
             volumes = random.random((rank, *geometry.volume_shape), np.float32)
-            pairs[f"rank {rank}" + ", motion" * moving] = (partial(forward, operator, runner), partial(adjoint, operator, runner), volumes)
+            pairs[f"rank {rank}" + ", motion" * moving] = (
+                partial(forward, operator, runner),
+                partial(adjoint, operator, runner),
+                volumes,
+            )
         show(f"Rank and motion, {geometry}", geometry, race(pairs, 3 * arguments.rounds)[0], {})
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--sizes", type=int, nargs="*", default=[128, 256])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
@@ -100,11 +119,19 @@ def main():
     arguments = parser.parse_args()
     rank_and_motion(circular("cone", 128, 128), arguments)
     for size in arguments.sizes:
-        beside_peers(f"Cone beam, {size}³", circular("cone", size, size), (peers.rtk, peers.mbirjax), arguments)
+        beside_peers(
+            f"Cone beam, {size}³", circular("cone", size, size), (peers.rtk, peers.mbirjax), arguments
+        )
         rivals = (peers.mbirjax, peers.svmbir, peers.astra)
         beside_peers(f"Parallel beam, {size}³", circular("parallel", size, size), rivals, arguments)
     for mode in ("parallel", "cone"):
-        beside_peers(f"One 1024² slice, {mode} beam, one core", circular(mode, 1024, 1), (peers.astra,), arguments, workers=1)
+        beside_peers(
+            f"One 1024² slice, {mode} beam, one core",
+            circular(mode, 1024, 1),
+            (peers.astra,),
+            arguments,
+            workers=1,
+        )
 
 
 if __name__ == "__main__":

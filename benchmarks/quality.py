@@ -20,7 +20,10 @@ import redpsm3d as rp
 def displacement_error(scene, result):
     """In voxels, rms inside the object and over time."""
     inside = scene.truth(0.0) > 0.1 * scene.truth(0.0).max()
-    errors = [((result.displacement(t) - scene.displacement(t)) ** 2).sum(axis=0)[inside] for t in scene.scored_times(8)]
+    errors = [
+        ((result.displacement(t) - scene.displacement(t)) ** 2).sum(axis=0)[inside]
+        for t in scene.scored_times(8)
+    ]
     return np.sqrt(np.mean(errors)) / result.geometry.voxel_size[2]
 
 
@@ -33,7 +36,9 @@ def row(name, grid, device):
     plain = default if chosen["motion"] == "off" else run(motion="off")
     tv = run(motion="off", denoiser="tv", rank=plain.settings["rank"], strength=1)
     views = len(scene.scan.times)
-    fbp = max(scene.score(partial(rp.windowed_fbp, scene.scan, window=views // part)) for part in (1, 2, 4, 8))
+    fbp = max(
+        scene.score(partial(rp.windowed_fbp, scene.scan, window=views // part)) for part in (1, 2, 4, 8)
+    )
     scores = [fbp, *(scene.score(result.frame) for result in (tv, plain, default))]
     if grid:
         ranks = {max(round(chosen["rank"] * 0.6), 1), min(round(chosen["rank"] * 1.5), len(default.times))}
@@ -47,12 +52,23 @@ def row(name, grid, device):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("scenes", nargs="*", default=list(SCENES), metavar="SCENE", help=", ".join(SCENES))
     parser.add_argument("--grid", action="store_true")
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
     arguments = parser.parse_args()
-    columns = ["Scene", "Windowed FBP", "TV", "Plain RED-PSM", "Defaults", *["Best of grid"] * arguments.grid, "Chosen", "Seconds"]
+    columns = [
+        "Scene",
+        "Windowed FBP",
+        "TV",
+        "Plain RED-PSM",
+        "Defaults",
+        *["Best of grid"] * arguments.grid,
+        "Chosen",
+        "Seconds",
+    ]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     for name in arguments.scenes:
         print(row(name, arguments.grid, arguments.device), flush=True)

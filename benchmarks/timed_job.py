@@ -26,7 +26,9 @@ class Views:
         views, rows = (np.arange(n)[part] for n, part in zip(self.shape, index, strict=False))
         r, c = np.ix_(2 * rows / self.shape[1] - 1, np.linspace(-1, 1, self.shape[2]))
         ball = np.sqrt(np.maximum(0.85 - r**2 - c**2, 0)).astype(np.float32)
-        noise = np.random.default_rng([views[0], rows[0]]).standard_normal((len(views), *ball.shape), np.float32)
+        noise = np.random.default_rng([views[0], rows[0]]).standard_normal(
+            (len(views), *ball.shape), np.float32
+        )
         return ball * (1 - 0.2 * views / self.shape[0]).astype(np.float32)[:, None, None] + 0.01 * noise
 
 
@@ -46,8 +48,12 @@ def timed(owner, name, spent, label):
 def main(size, views, path, detector=None, **options):
     detector, spent, marks = detector or size, defaultdict(list), []
     geometry = rp.Geometry.cone(
-        rp.golden_angles(views, 2 * np.pi), (detector, detector), 2.0 * size / detector,
-        source_to_axis=4 * size, source_to_detector=8 * size, voxel_size=1.0,
+        rp.golden_angles(views, 2 * np.pi),
+        (detector, detector),
+        2.0 * size / detector,
+        source_to_axis=4 * size,
+        source_to_detector=8 * size,
+        voxel_size=1.0,
     )
     for method in ("forward", "back"):
         timed(CpuBackend, method, spent, "kernels")
@@ -67,11 +73,22 @@ def main(size, views, path, detector=None, **options):
 
     scheduling.ThreadRunner.map, job.checkpoints.delete_old_generations = map_timed, mark
     start = time.perf_counter()
-    result = rp.reconstruct(rp.Scan(Views(geometry.projection_shape), geometry), path, progress=False, **options)
+    result = rp.reconstruct(
+        rp.Scan(Views(geometry.projection_shape), geometry), path, progress=False, **options
+    )
     # The first iteration is left out of the averages: it compiles, and has no warm start
     each = {name: (marks[-1][name] - marks[0][name]) / (len(marks) - 1) for name in marks[0]}
     tile = result._movie.spatial.chunks[1:]
-    print(json.dumps(each | {"total_seconds": time.perf_counter() - start, "tile_shape": tile, "chosen_rank": result.settings["rank"]}))
+    print(
+        json.dumps(
+            each
+            | {
+                "total_seconds": time.perf_counter() - start,
+                "tile_shape": tile,
+                "chosen_rank": result.settings["rank"],
+            }
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -20,8 +20,12 @@ used = (view - 4 * frame) % 9 == 0
 
 result = rp.reconstruct(rp.Scan(data[used], full.geometry[used], full.times[used]))
 
-predicted = np.concatenate([rp.project(result.frame(t), full.geometry[full.times == t]) for t in result.times])
-static = data.reshape(17, 72, 1, -1).mean(axis=0)[view]  # no static volume can do better than each view's mean
+predicted = np.concatenate(
+    [rp.project(result.frame(t), full.geometry[full.times == t]) for t in result.times]
+)
+static = data.reshape(17, 72, 1, -1).mean(axis=0)[
+    view
+]  # no static volume can do better than each view's mean
 ratio = np.linalg.norm((predicted - data)[~used]) / np.linalg.norm((static - data)[~used])
 print(f"The unused views are predicted with {ratio:.2f} of the error of the best static answer.")
 

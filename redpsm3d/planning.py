@@ -214,7 +214,10 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
     while (
         tasks > 1
         and kind != "cluster"
-        and (share(tasks) < _LEAST_SHARE or peak(costs_for(tasks), tasks, resources.in_memory) > resources.budget)
+        and (
+            share(tasks) < _LEAST_SHARE
+            or peak(costs_for(tasks), tasks, resources.in_memory) > resources.budget
+        )
     ):
         tasks = tasks * 3 // 4
     costs = costs_for(tasks)

@@ -18,7 +18,8 @@ from .temporal import Clock, Doubles
 Floats = NDArray[np.float32]
 
 _SMALL_WORK, _LARGE_WORK = 1.6e7, 1e8  # voxel-views
-_WORK_SHARE = 1 / 40  # all the trials together cost about 15 runs of the reduced problem
+_TRIAL_WORK = 4.5e6
+_WORK_SHARE = 1 / 40  # choosing costs up to about ten runs of the reduced problem
 BYTES_A_VOXEL, BYTES_A_PIXEL = 480, 56
 _PIXELS_AT_ONCE = 1 << 20
 
@@ -69,6 +70,13 @@ class Sample:
         return replace(
             self, geometry=self.geometry[views], projections=self.projections[views], times=self.times[views]
         )
+
+    def for_trials(self) -> "Sample":
+        """The many trials get a quarter of the work; this sample itself only refines the motion."""
+        work = math.prod(self.geometry.volume_shape) * len(self.times)
+        excess = work / max(work / 4, _TRIAL_WORK)
+        axes = max(sum(size >= 8 for size in self.geometry.volume_shape), 2)
+        return self.binned(excess ** (1 / axes)) if excess > 2 else self
 
     def binned(self, factor: float) -> "Sample":
         geometry = coarser(self.geometry, factor)

@@ -13,8 +13,6 @@ from .progress import Reporter
 from .reduction import Sample
 from .scheduling import Runner
 from .settings import Settings
-from .solver.start import leading_functions
-from .solver.workspace import Sum
 from .trials import Trials, coverings, held_out_views
 
 SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
@@ -22,7 +20,7 @@ STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _FEWEST_VIEWS = 16
 _WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
 _HEADROOM = 1.6
-_FINE_ENOUGH = 2.1  # the best strength says little about a problem that is finer than this
+_HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
 
 
 def least_settings(options: Options) -> Settings:
@@ -98,10 +96,25 @@ class _Search:
         return float(self.entry(settings, final)["held_out_error"])
 
     def best_size(self, settings: Settings, sizes: list[int], start: int) -> Settings:
-        if self.trials.options.rank or self.trials.options.temporal_dim:
-            return settings
         size = _climb(lambda d: self.error(replace(settings, rank=d, temporal_dim=d)), sizes, start, 0)
         return replace(settings, rank=size, temporal_dim=size)
+
+    def best_strength(self, settings: Settings, binned: bool) -> Settings:
+        """Binning makes a scan easier, so it can show the need for more smoothing, but not for less."""
+        ladder = [strength for strength in STRENGTHS if strength >= 1 or not binned]
+        usual = ladder.index(1)
+        best = _climb(lambda s: self.error(replace(settings, strength=s), True), ladder, usual, usual)
+        return replace(settings, strength=best)
+
+
+def _with_headroom(settings: Settings, factor: float, most: int) -> Settings:
+    """A network and all the views support more functions than a trial does, and much binning hides fine change.
+
+    Spare functions cost little quality, as quick change is damped; missing ones cost much.
+    """
+    size = round(_HEADROOM * min(factor**0.5, 1.5) * settings.rank) if settings.rank > 1 else 1
+    size = min(max(size, _UNSEEN_RANK * (factor > _HIDES_CHANGE)), most)
+    return replace(settings, rank=size, temporal_dim=size)
 
 
 def choose_settings(
@@ -110,59 +123,42 @@ def choose_settings(
     """Fill in ``settings``. Return them with the trials that were made."""
     views, instants, passes = len(sample.times) // sample.parts, len(sample.clock.instants), coverings(sample)
     sizes = [size for size in SIZES if size <= min(instants, max(1.5 * passes, 1))]
-    judged = views >= _FEWEST_VIEWS
+    judged, sized = views >= _FEWEST_VIEWS, bool(options.rank or options.temporal_dim)
+    small = sample.for_trials()
     trials = Trials(
-        sample, held_out_views(sample) if judged else np.zeros(views, bool), options, runner, device
+        small, held_out_views(small) if judged else np.zeros(views, bool), options, runner, device
     )
-    search = _Search(trials, reporter)
-    may_move = instants > 1 and (
-        options.motion == "on" or (options.motion == "auto" and judged and passes > 1)
-    )
+    search, forced = _Search(trials, reporter), options.motion == "on" and instants > 1
 
     def estimated(scan: Sample, start: Fit, refine: bool) -> Fit:
         reporter.say("  refining the motion on all views" if refine else "  estimating the motion")
         return estimate_motion(scan, trials.level, start, settings.nonnegative, runner, device, refine)
 
-    if not judged and not (options.rank or options.temporal_dim):
+    if not judged and not sized:
         settings = replace(settings, rank=sizes[len(sizes) // 2], temporal_dim=sizes[len(sizes) // 2])
-    elif judged and not (may_move and options.motion == "on"):
+    elif not sized and not forced and len(sizes) > 1:
         usual = sum(size <= np.sqrt(views) / 3.5 for size in sizes[1:])
-        moving = search.best_size(settings, sizes, usual)
-        settings = min(settings, moving, key=search.error)
+        settings = min(settings, search.best_size(settings, sizes, usual), key=search.error)
 
-    still = (
-        options.motion == "auto" and settings.temporal_dim == 1 and not (options.rank or options.temporal_dim)
-    )
-    if may_move and not still:
+    changes = instants > 1 and passes > 1 and (sized or settings.rank > 1)
+    if forced or (options.motion == "auto" and judged and changes):
         functions = min(int(np.clip(np.sqrt(views) / 3, 2, 6)), instants - 1)
         image = trials.static.read() / np.float32(trials.level)
         fit = estimated(trials.fitted, no_motion(image, functions, trials.planar), refine=False)
         carried = replace(settings, motion=fit.motion)
-        carried = search.best_size(carried, sizes, 0) if judged else carried
-        if options.motion == "on" or search.error(carried) < _motion_margin(carried) * search.error(settings):
+        if judged and not sized:  # a field that is worth its cost leaves far less for the basis volumes to do
+            carried = search.best_size(carried, [d for d in sizes if forced or 2 * d <= settings.rank], 0)
+        if forced or search.error(carried) < _motion_margin(carried) * search.error(settings):
             settings = carried
 
-    if judged and settings.rank > 1 and not (options.rank or options.temporal_dim):
-        # A network and all the views support more functions than a trial does. Spare ones cost little quality,
-        # as quick change is damped; missing ones cost much.
-        size = min(round(_HEADROOM * settings.rank), max(sizes[-1], passes), SIZES[-1])
-        settings = replace(settings, rank=size, temporal_dim=size)
-
+    if judged and not sized:
+        settings = _with_headroom(settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1]))
     if judged:
-        if final := _tunes_strength(options) and sample.factor < _FINE_ENOUGH:
-            usual, chosen = STRENGTHS.index(1), settings
-            strength = _climb(
-                lambda s: search.error(replace(chosen, strength=s), True), STRENGTHS, usual, usual
-            )
-            settings = replace(settings, strength=strength)
+        if final := _tunes_strength(options):
+            settings = search.best_strength(settings, small.factor > 1)
         search.entry(settings, final)["chosen"] = True
     if settings.rank < settings.temporal_dim and options.init == "auto":
-        problem, state = trials.solve(replace(settings, rank=settings.temporal_dim), "tv")
-        assert state.spatial is not None
-        temporal = leading_functions(
-            Sum.of(state.spatial), problem.model, settings.rank * sample.parts, problem.operator, runner
-        )
-        settings = replace(settings, temporal=temporal)
-    if settings.motion is not None and judged:
+        settings = replace(settings, temporal=trials.leading_functions(settings))
+    if settings.motion is not None and (judged or small is not sample):
         settings = replace(settings, motion=estimated(sample, fit, refine=True).motion)
     return settings, list(search.log.values())

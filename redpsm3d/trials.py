@@ -12,15 +12,15 @@ from .reduction import Sample, spread_out
 from .scheduling import Runner, available_cores
 from .settings import Measurements, Settings, make_problem
 from .solver.admm import Problem, State, admm_step
-from .solver.start import first_state, static_fit
-from .solver.workspace import GENERATIONS, Workspace
+from .solver.start import first_state, leading_functions, static_fit
+from .solver.workspace import GENERATIONS, Sum, Workspace
 from .temporal import Doubles, TemporalBasis
 
 HELD_OUT = 1 / 8
 _WEDGE = np.deg2rad(12)
 _WIDEST_GAP = np.deg2rad(50)
-_ITERATIONS = 10
-_PACE = 2.5  # trials run through the schedule this much faster
+_ITERATIONS = 8
+_PACE = 3.0  # trials run through the schedule this much faster
 
 
 def _beams(sample: Sample) -> Doubles:
@@ -70,7 +70,6 @@ class Trials:
         self.static, self.level = static_fit(operator, data, sample.parts, space)
 
     def solve(self, settings: Settings, denoiser: object) -> tuple[Problem, State]:
-        """The state lasts until the next call."""
         space = self._space = Workspace(self._space.runner)
         problem = make_problem(replace(self.options, denoiser=denoiser), settings, self._scan, self.level)
         problem = replace(problem, schedule=replace(problem.schedule, pace=_PACE))
@@ -106,3 +105,12 @@ class Trials:
             for values in (predicted - unseen.projections, unseen.projections)
         )
         return float(np.sqrt(misfit / size)) if size else 0.0
+
+    def leading_functions(self, settings: Settings) -> Doubles:
+        """Z for a rank below ``temporal_dim``, from the truncated SVD of a trial at full rank."""
+        problem, state = self.solve(replace(settings, rank=settings.temporal_dim), "tv")
+        assert state.spatial is not None
+        rank = settings.rank * self._scan.parts
+        return leading_functions(
+            Sum.of(state.spatial), problem.model, rank, problem.operator, self._space.runner
+        )

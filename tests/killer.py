@@ -40,7 +40,9 @@ def main(folder):
         except rp.InputError as error:
             reached = None if "damaged" in str(error) else 0
         same = np.array_equal(frames(run(scan, path, **OPTIONS)), expected)
-        outcomes.append({"reached": reached, "same": same, "generations": len(list(path.glob("generations/*/")))})
+        outcomes.append(
+            {"reached": reached, "same": same, "generations": len(list(path.glob("generations/*/")))}
+        )
     print(json.dumps(outcomes))
 
 

@@ -22,7 +22,10 @@ OPTIONS = {"tile": 12, "iterations": 2}
 
 @pytest.fixture(scope="module")
 def client():
-    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    quiet = {
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -41,8 +44,16 @@ def test_workers_read_and_write_the_stores_themselves(client, expected, tmp_path
     with monkeypatch.context() as patch:
         store = type(open_store(tmp_path))
         get, put = store.get, store.put
-        patch.setattr(store, "get", lambda self, key, shape, *more, **named: touched.append(len(shape)) or get(self, key, shape, *more, **named))
-        patch.setattr(store, "put", lambda self, key, values: touched.append(values.ndim) or put(self, key, values))
+        patch.setattr(
+            store,
+            "get",
+            lambda self, key, shape, *more, **named: (
+                touched.append(len(shape)) or get(self, key, shape, *more, **named)
+            ),
+        )
+        patch.setattr(
+            store, "put", lambda self, key, values: touched.append(values.ndim) or put(self, key, values)
+        )
         result = run(scan, tmp_path / "r", scheduler=client.scheduler.address, **OPTIONS)
     assert max(touched) == 2  # tables alone: no projections and no volumes
     np.testing.assert_allclose(frames(result), expected, atol=1e-5)
@@ -90,9 +101,27 @@ def test_few_tasks_are_in_flight(client):
 
 def test_local_processes_listen_on_loopback_only(expected, tmp_path):
     ball()[0].save(tmp_path / "scan")
-    flags = ["--rank", "3", "--motion", "off", "--strength", "1", "--denoiser", "tv", "--tile", "12", "--iterations", "2"]
+    flags = [
+        "--rank",
+        "3",
+        "--motion",
+        "off",
+        "--strength",
+        "1",
+        "--denoiser",
+        "tv",
+        "--tile",
+        "12",
+        "--iterations",
+        "2",
+    ]
     command = [sys.executable, "-m", "redpsm3d", "reconstruct", tmp_path / "scan", tmp_path / "r", *flags]
-    job, listening = psutil.Popen([*map(str, command), "--scheduler", "processes", "--workers", "2"], stderr=subprocess.DEVNULL), set()
+    job, listening = (
+        psutil.Popen(
+            [*map(str, command), "--scheduler", "processes", "--workers", "2"], stderr=subprocess.DEVNULL
+        ),
+        set(),
+    )
     while job.poll() is None:
         try:
             for process in (job, *job.children(recursive=True)):
@@ -111,7 +140,11 @@ def bucket(monkeypatch):
 
     server = server_module.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
-    settings = {"endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}", "key": "test", "secret": "test"}
+    settings = {
+        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "key": "test",
+        "secret": "test",
+    }
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
     monkeypatch.setitem(fsspec.config.conf, "s3", settings)
@@ -126,7 +159,11 @@ def test_scan_and_result_on_s3(bucket):
     remote = rp.load_scan(f"{bucket}/scan.zarr")
     run(remote, f"{bucket}/result.zarr", iterations=1)
     run(remote, f"{bucket}/result.zarr", iterations=2)
-    np.testing.assert_array_equal(frames(rp.open_result(f"{bucket}/result.zarr")), frames(run(scan, iterations=2)))
-    assert len(open_store(f"{bucket}/result.zarr").names("generations")) == 2  # the last one, and the metadata
+    np.testing.assert_array_equal(
+        frames(rp.open_result(f"{bucket}/result.zarr")), frames(run(scan, iterations=2))
+    )
+    assert (
+        len(open_store(f"{bucket}/result.zarr").names("generations")) == 2
+    )  # the last one, and the metadata
     with pytest.raises(rp.InputError, match="not a redpsm3d result"):
         run(scan, f"{bucket}/scan.zarr")

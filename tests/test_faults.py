@@ -22,7 +22,9 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signa
 
 @posix_only
 def test_sigkill_at_twenty_moments(tmp_path):
-    output = subprocess.check_output([sys.executable, Path(__file__).with_name("killer.py"), tmp_path], timeout=300)
+    output = subprocess.check_output(
+        [sys.executable, Path(__file__).with_name("killer.py"), tmp_path], timeout=300
+    )
     outcomes = json.loads(output)
     assert len(outcomes) == 20
     assert all(o["same"] and o["reached"] is not None and o["generations"] == 1 for o in outcomes)
@@ -43,7 +45,9 @@ def test_a_signal_stops_cleanly_and_the_lock_is_real(tmp_path, stop):
     )
     try:
         deadline = time.monotonic() + 120
-        while not list(path.glob("generations/[2-9]*")) and time.monotonic() < deadline and job.poll() is None:
+        while (
+            not list(path.glob("generations/[2-9]*")) and time.monotonic() < deadline and job.poll() is None
+        ):
             time.sleep(0.01)
         with pytest.raises(rp.InputError, match="Another job"):
             run(scan, path)
@@ -58,7 +62,9 @@ def test_a_signal_stops_cleanly_and_the_lock_is_real(tmp_path, stop):
     assert job.returncode == 1 and "same command again" in message and "Traceback" not in message
     assert not (path / "scratch").exists()
     total = json.loads((path / "zarr.json").read_text())["attributes"]["redpsm3d"]["iteration"] + 1
-    np.testing.assert_array_equal(frames(run(scan, path, iterations=total)), frames(run(scan, iterations=total)))
+    np.testing.assert_array_equal(
+        frames(run(scan, path, iterations=total)), frames(run(scan, iterations=total))
+    )
 
 
 def test_every_task_may_run_twice(tmp_path, monkeypatch):
@@ -87,7 +93,9 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, writes):
         patch.setattr(stores, "open", filling, raising=False)
         run(ball()[0], tmp_path / "r", tile=12)
     assert "same command again" in caught.value.__notes__[0]
-    np.testing.assert_array_equal(frames(run(ball()[0], tmp_path / "r", tile=12)), frames(run(ball()[0], tile=12)))
+    np.testing.assert_array_equal(
+        frames(run(ball()[0], tmp_path / "r", tile=12)), frames(run(ball()[0], tile=12))
+    )
 
 
 @posix_only

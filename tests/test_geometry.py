@@ -14,7 +14,9 @@ from redpsm3d.geometry import regrid_detector, regrid_volume
 
 def test_tigre_fields_compose_in_the_documented_order():
     euler, tilt = np.array([[0.7, 0.3, -0.2]]), (0.1, 0.2, 0.3)
-    geometry = tigre(angles=euler, rotDetector=tilt, offDetector=(1, 2), offOrigin=(3, 4, 5), COR=0.5, dDetector=(2, 3))
+    geometry = tigre(
+        angles=euler, rotDetector=tilt, offDetector=(1, 2), offOrigin=(3, 4, 5), COR=0.5, dDetector=(2, 3)
+    )
     gantry, detector = Rotation.from_euler("ZYZ", euler[0]), Rotation.from_euler("xyz", tilt)
     shift = 0.5 * np.array([-np.sin(0.7), np.cos(0.7), 0]) - (5, 4, 3)
     points = gantry.apply([[90, 0, 0], [-90, 2, 1]]) + shift
@@ -41,7 +43,10 @@ def test_regridding_keeps_everything_in_place():
     geometry = tigre()
     volume = blob_volume(geometry)
     views = rp.project(volume, geometry)
-    assert relative_error(rp.project(volume, regrid_detector(geometry, (4, 6), (20, 30))), views[:, 4:24, 6:36]) < 1e-5
+    assert (
+        relative_error(rp.project(volume, regrid_detector(geometry, (4, 6), (20, 30))), views[:, 4:24, 6:36])
+        < 1e-5
+    )
     upper, lower = (regrid_volume(geometry, (13, 30, 32), 1, (z, 0, 0)) for z in (6.5, -6.5))
     assert relative_error(rp.project(volume[13:], upper) + rp.project(volume[:13], lower), views) < 1e-3
 
@@ -71,7 +76,8 @@ def test_any_run_of_golden_angles_is_nearly_even(start, count):
 
 
 @pytest.mark.parametrize(
-    "angles", [np.arange(180), np.linspace(0, 360, 777), np.linspace(-90, 90, 32), np.rad2deg(rp.golden_angles(64))]
+    "angles",
+    [np.arange(180), np.linspace(0, 360, 777), np.linspace(-90, 90, 32), np.rad2deg(rp.golden_angles(64))],
 )
 def test_degrees_draw_a_warning(angles):
     with pytest.warns(rp.InputWarning, match="degrees"):
@@ -79,7 +85,12 @@ def test_degrees_draw_a_warning(angles):
 
 
 @pytest.mark.parametrize(
-    "angles", [rp.sequential_angles(900, 2 * np.pi * 29), np.arange(200) * np.pi * (np.sqrt(5) - 1) / 2, np.linspace(0, 20 * np.pi, 333)]
+    "angles",
+    [
+        rp.sequential_angles(900, 2 * np.pi * 29),
+        np.arange(200) * np.pi * (np.sqrt(5) - 1) / 2,
+        np.linspace(0, 20 * np.pi, 333),
+    ],
 )
 def test_many_turns_draw_no_warning(angles):
     with warnings.catch_warnings(record=True) as caught:
@@ -108,7 +119,9 @@ def test_bad_geometry_is_named(fields, message):
 
 
 def test_sizes_may_stand_for_spacings():
-    geo = SimpleNamespace(mode="parallel", nVoxel=(2, 4, 4), sVoxel=(1, 1, 1), nDetector=(2, 4), sDetector=(1, 1))
+    geo = SimpleNamespace(
+        mode="parallel", nVoxel=(2, 4, 4), sVoxel=(1, 1, 1), nDetector=(2, 4), sDetector=(1, 1)
+    )
     assert rp.Geometry.from_tigre(geo, [0.0]).voxel_size == (0.5, 0.25, 0.25)
 
 
@@ -133,6 +146,13 @@ def test_any_numeric_array_projects_alike():
     geometry = tigre()
     volume = (blob_volume(geometry) * 100).astype(np.int16)
     expected = rp.project(volume.astype(np.float32), geometry)
-    for variant in (volume, np.asfortranarray(volume, float), volume.astype(">f4"), volume.repeat(2, 2)[..., ::2]):
+    for variant in (
+        volume,
+        np.asfortranarray(volume, float),
+        volume.astype(">f4"),
+        volume.repeat(2, 2)[..., ::2],
+    ):
         np.testing.assert_array_equal(rp.project(variant, geometry), expected)
-    np.testing.assert_array_equal(rp.backproject(np.asfortranarray(expected, float), geometry), rp.backproject(expected, geometry))
+    np.testing.assert_array_equal(
+        rp.backproject(np.asfortranarray(expected, float), geometry), rp.backproject(expected, geometry)
+    )

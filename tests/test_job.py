@@ -35,12 +35,20 @@ def contents(folder):
 def test_disk_and_memory_give_the_same_bits(scan, expected, tmp_path):
     run(scan, tmp_path / "r")
     np.testing.assert_array_equal(frames(rp.open_result(tmp_path / "r")), expected)
-    assert len(list((tmp_path / "r" / "generations").glob("*/"))) == 1 and not (tmp_path / "r" / "scratch").exists()
+    assert (
+        len(list((tmp_path / "r" / "generations").glob("*/"))) == 1
+        and not (tmp_path / "r" / "scratch").exists()
+    )
 
 
-@pytest.mark.parametrize("options", [{}, {"denoiser": "patch"}, {"temporal_dim": 5}, {"motion": "on", "rank": 2}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"denoiser": "patch"}, {"temporal_dim": 5}, {"motion": "on", "rank": 2}], ids=str
+)
 def test_tiles_do_not_change_the_answer_and_workers_not_a_bit(scan, options):
-    whole, one, two = (frames(run(scan, **options, **more)) for more in ({"tile": 20}, {"tile": 13, "workers": 1}, {"tile": 13, "workers": 3}))
+    whole, one, two = (
+        frames(run(scan, **options, **more))
+        for more in ({"tile": 20}, {"tile": 13, "workers": 1}, {"tile": 13, "workers": 3})
+    )
     assert relative_error(one, whole) < 2e-3
     np.testing.assert_array_equal(one, two)
 
@@ -48,7 +56,9 @@ def test_tiles_do_not_change_the_answer_and_workers_not_a_bit(scan, options):
 @pytest.mark.parametrize(("values", "lengths"), [(1e-6, 1), (1e5, 1), (1, 1e-3), (1, 400)])
 def test_any_scale_gives_the_same_movie(scan, values, lengths):
     g = scan.geometry
-    geometry = rp.Geometry.from_vectors(g.vectors * lengths, g.detector_shape, g.volume_shape, np.multiply(g.voxel_size, lengths))
+    geometry = rp.Geometry.from_vectors(
+        g.vectors * lengths, g.detector_shape, g.volume_shape, np.multiply(g.voxel_size, lengths)
+    )
     scaled = run(rp.Scan(scan.projections * values, geometry, scan.times * 3600 + 1.7e9), denoiser="patch")
     found = frames(scaled, np.array([0, 0.37, 1]) * 3600 + 1.7e9) * lengths / values
     assert relative_error(found, frames(run(scan, denoiser="patch"))) < 2e-3
@@ -57,7 +67,12 @@ def test_any_scale_gives_the_same_movie(scan, values, lengths):
 def test_any_array_like_works(scan, expected, tmp_path):
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         data = scan.projections
-        sources = [np.asfortranarray(data, float), file.create_dataset("g", data=data.astype(">f4")), zarr.array(data), dask.array.from_array(data, 7)]
+        sources = [
+            np.asfortranarray(data, float),
+            file.create_dataset("g", data=data.astype(">f4")),
+            zarr.array(data),
+            dask.array.from_array(data, 7),
+        ]
         for source in sources:
             np.testing.assert_array_equal(frames(run(rp.Scan(source, scan.geometry, scan.times))), expected)
     integers = rp.Scan(np.round(data * 1e4).astype(np.int16), scan.geometry, scan.times)
@@ -70,11 +85,16 @@ def test_the_order_of_views_is_free(scan, expected):
     assert relative_error(frames(run(shuffled)), expected) < 1e-3
 
 
-@pytest.mark.parametrize(("views", "shape", "times"), [(1, (1, 5), None), (3, (2, 3), None), (20, (3, 9), np.zeros(20)), (20, (1, 1), None)])
+@pytest.mark.parametrize(
+    ("views", "shape", "times"),
+    [(1, (1, 5), None), (3, (2, 3), None), (20, (3, 9), np.zeros(20)), (20, (1, 1), None)],
+)
 def test_degenerate_scans_work_at_the_defaults(views, shape, times):
     geometry = rp.Geometry.parallel(rp.golden_angles(views), shape)
     for value in (0, 1):
-        result = rp.reconstruct(rp.Scan(np.full(geometry.projection_shape, value), geometry, times), iterations=2, progress=False)
+        result = rp.reconstruct(
+            rp.Scan(np.full(geometry.projection_shape, value), geometry, times), iterations=2, progress=False
+        )
         assert np.isfinite(result.frame(0)).all() and result.frame(0).any() == value
 
 
@@ -90,7 +110,11 @@ def test_regions_and_times_of_a_result(scan):
             result.frame(*arguments)
 
 
-@pytest.mark.parametrize("options", [{}, {"denoiser": "none"}, {"temporal_dim": 4, "prior_step": "single"}, {"motion": "on"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"denoiser": "none"}, {"temporal_dim": 4, "prior_step": "single"}, {"motion": "on"}],
+    ids=str,
+)
 def test_an_extended_run_equals_a_longer_one(scan, tmp_path, options):
     run(scan, tmp_path / "r", iterations=2, **options)
     np.testing.assert_array_equal(frames(run(scan, tmp_path / "r", **options)), frames(run(scan, **options)))
@@ -188,7 +212,9 @@ def test_the_command_line_simulates_plans_and_reconstructs(tmp_path, capsys):
     paths = [str(tmp_path / name) for name in ("scan.zarr", "result.zarr")]
     assert main(["simulate", paths[0], "--size", "20", "--views", "32"]) == 0
     assert main(["reconstruct", *paths, *QUICK_FLAGS, "--dry-run"]) == 0
-    assert {"Memory", "Disk", "Time"} <= set(capsys.readouterr().out.split()) and not (tmp_path / "result.zarr").exists()
+    assert {"Memory", "Disk", "Time"} <= set(capsys.readouterr().out.split()) and not (
+        tmp_path / "result.zarr"
+    ).exists()
     assert main(["reconstruct", *paths, *QUICK_FLAGS]) == 0
     assert "data residual" in capsys.readouterr().err and rp.open_result(paths[1]).settings["rank"] == 3
     assert main(["reconstruct", *paths, *QUICK_FLAGS, "--rank", "two"]) == 2
@@ -201,5 +227,7 @@ def test_fbp_recovers_a_static_object(beam):
     truth = ball(32, 90, beam)[1](0.5)
     scan = rp.Scan(rp.project(truth, geometry), geometry)
     volume = rp.windowed_fbp(scan, 0, window=90)
-    assert psnr(volume, truth) > 21 and volume[truth > 0.4].mean() == pytest.approx(truth[truth > 0.4].mean(), rel=0.06)
+    assert psnr(volume, truth) > 21 and volume[truth > 0.4].mean() == pytest.approx(
+        truth[truth > 0.4].mean(), rel=0.06
+    )
     np.testing.assert_allclose(rp.windowed_fbp(scan, 0, np.s_[:, 11], window=90), volume[:, 11], atol=1e-4)

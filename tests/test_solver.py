@@ -14,7 +14,14 @@ from redpsm3d.phantoms import porous_ball, simulate
 from redpsm3d.temporal import Clock, TemporalBasis, bsplines
 
 SIZE, VIEWS, RANK, DIM = 8, 12, 2, 3
-PAPER = {"rank": RANK, "temporal_dim": DIM, "nodes": "all", "init": "random", "nonnegative": "off", "data_passes": 30}
+PAPER = {
+    "rank": RANK,
+    "temporal_dim": DIM,
+    "nodes": "all",
+    "init": "random",
+    "nonnegative": "off",
+    "data_passes": 30,
+}
 
 
 def blur(volume):
@@ -34,7 +41,10 @@ def tiny():
 
 
 def dense_algorithm_2(matrices, data, iterations, lam, beta, xi):
-    basis = np.cos(np.pi * np.outer(np.arange(VIEWS) + 0.5, np.arange(DIM)) / VIEWS) * [1, *[np.sqrt(2)] * (DIM - 1)]
+    basis = np.cos(np.pi * np.outer(np.arange(VIEWS) + 0.5, np.arange(DIM)) / VIEWS) * [
+        1,
+        *[np.sqrt(2)] * (DIM - 1),
+    ]
     psi = basis @ np.random.default_rng(0).normal(size=(DIM, RANK))
     f = dual = np.zeros((VIEWS, SIZE**2))
 
@@ -45,7 +55,9 @@ def dense_algorithm_2(matrices, data, iterations, lam, beta, xi):
         return np.linalg.lstsq(np.vstack(rows), np.concatenate(wanted), rcond=None)[0]
 
     for _ in range(iterations):
-        spatial = minimiser(np.array([np.kron(p, np.eye(SIZE**2)) for p in psi]), np.eye(RANK * SIZE**2)).reshape(RANK, -1)
+        spatial = minimiser(
+            np.array([np.kron(p, np.eye(SIZE**2)) for p in psi]), np.eye(RANK * SIZE**2)
+        ).reshape(RANK, -1)
         z = minimiser(np.array([np.kron(u, spatial.T) for u in basis]), np.kron(basis, np.eye(RANK)))
         psi = basis @ z.reshape(DIM, RANK)
         denoised = blur(f.reshape(VIEWS, SIZE, SIZE)).reshape(f.shape)
@@ -57,7 +69,9 @@ def dense_algorithm_2(matrices, data, iterations, lam, beta, xi):
 def test_tiled_solver_agrees_with_dense_algorithm_2(tiny):
     scan, matrices = tiny
     weights = {"prior_weight": 0.7, "penalty": 2.0, "factor_penalty": 0.05}
-    result = run(scan, denoiser=blur, prior_step="single", tile=5, workers=1, iterations=4, **PAPER, **weights)
+    result = run(
+        scan, denoiser=blur, prior_step="single", tile=5, workers=1, iterations=4, **PAPER, **weights
+    )
     expected = dense_algorithm_2(matrices, scan.projections[:, 0], 4, *weights.values())
     assert relative_error(frames(result, scan.times).reshape(VIEWS, -1), expected) < 1e-3
 
@@ -101,8 +115,12 @@ def test_each_option_beats_the_best_static_answer(options):
 def test_the_reported_residual_is_the_real_one():
     scan, _ = ball()
     result = run(scan, denoiser="none", nonnegative="off", iterations=2)
-    predicted = np.concatenate([rp.project(result.frame(t), scan.geometry[i]) for i, t in enumerate(scan.times)])
-    assert result.history[-1]["residual"] == pytest.approx(relative_error(predicted, scan.projections), rel=1e-3)
+    predicted = np.concatenate(
+        [rp.project(result.frame(t), scan.geometry[i]) for i, t in enumerate(scan.times)]
+    )
+    assert result.history[-1]["residual"] == pytest.approx(
+        relative_error(predicted, scan.projections), rel=1e-3
+    )
 
 
 def test_tolerance_stops_the_run():
@@ -122,7 +140,9 @@ def test_splines_are_scipys(count):
     positions = np.linspace(0, 1, 37)
     reference = BSpline((np.arange(count + 4) - 3) / (count - 3), np.eye(count), 3)
     np.testing.assert_allclose(bsplines(count, positions), reference(positions), atol=1e-12)
-    np.testing.assert_allclose(bsplines(count, positions, derivative=True), reference(positions, 1), atol=1e-10)
+    np.testing.assert_allclose(
+        bsplines(count, positions, derivative=True), reference(positions, 1), atol=1e-10
+    )
 
 
 @given(size=st.integers(1, 12), kind=st.sampled_from(["dct", "spline"]))
@@ -150,6 +170,8 @@ def test_radial_mri_gives_a_complex_movie():
     frequency = (np.arange(2 * size) - size)[:, None, None] / (2 * size)
     waves = (np.exp(-2j * np.pi * frequency * (x * np.cos(a) + y * np.sin(a))) for a in angles)
     kspace = [(image(t) * wave).sum(axis=(1, 2)) for t, wave in zip(times, waves, strict=True)]
-    result = run(rp.scan_from_spokes(kspace, angles, times, pixel_size=0.5, oversampling=2), rank=5, iterations=15)
+    result = run(
+        rp.scan_from_spokes(kspace, angles, times, pixel_size=0.5, oversampling=2), rank=5, iterations=15
+    )
     assert result.frame(0.5).dtype == np.complex64
     assert relative_error(frames(result), frames(image)) < 0.1

@@ -27,7 +27,9 @@ def test_chunked_arrays_index_like_numpy(data, shape, chunks):
     np.testing.assert_array_equal(array[index], values[index])
 
 
-@given(shape=st.tuples(*[st.integers(1, 3000)] * 3), voxels=st.integers(10**5, 10**8), parts=st.integers(1, 64))
+@given(
+    shape=st.tuples(*[st.integers(1, 3000)] * 3), voxels=st.integers(10**5, 10**8), parts=st.integers(1, 64)
+)
 def test_tiles_cover_the_volume_within_their_limit(shape, voxels, parts):
     tiles = split_volume(shape, voxels, parts, 100)
     assert np.prod(tiles.box) <= voxels
@@ -53,7 +55,9 @@ def test_a_saved_scan_comes_back_and_zarr_reads_it(tmp_path):
     assert loaded.geometry == scan.geometry
     np.testing.assert_array_equal(loaded.times, scan.times)
     np.testing.assert_array_equal(loaded.projections[:], scan.projections)
-    np.testing.assert_array_equal(zarr.open_group(tmp_path / "scan é.zarr", mode="r")["projections"][:], scan.projections)
+    np.testing.assert_array_equal(
+        zarr.open_group(tmp_path / "scan é.zarr", mode="r")["projections"][:], scan.projections
+    )
     with pytest.raises(rp.InputError, match="already exists"):
         scan.save(tmp_path / "scan é.zarr")
 

@@ -17,6 +17,8 @@ from .simd import (
     add_quads,
     address,
     advance,
+    any_above,
+    compiled,
     floor,
     gather,
     inlined,
@@ -26,9 +28,11 @@ from .simd import (
     lookup,
     maximum,
     minimum,
+    prefetch,
     ramp,
     splat,
     store,
+    store_offsets,
 )
 
 GROUP = 8
@@ -36,6 +40,8 @@ GROUP = 8
 FOOTPRINT = 8 * LANES
 """Floats that describe 16 columns in one view."""
 _LINE, _LEFT, _RIGHT, _BASE, _STEP, _MASS, _INVERSE = range(0, 7 * LANES, LANES)
+_FRACTION_BITS = 32
+_ONE = 1 << _FRACTION_BITS
 _MAX_PERMUTED_STEP = 1.85  # 16 intervals and their three taps then fit a window of 32
 
 
@@ -59,17 +65,15 @@ def _footprints(matrix: Pointer, y: int, x: int, lines: int, line_margin: int, o
 
 
 @inlined
-def _integrate(source: Pointer, start: float, step: np.float32, strides: Vec) -> Vec:
-    """Integrals of the step function ``source`` over 16 consecutive intervals from ``start`` (≥ 0)."""
-    first = np.int64(start)
-    window = advance(source, first)
-    low = strides + np.float32(start - first)
-    inside = low - floor(low)
-    head = minimum(1 - inside, step)
+def _integrate(source: Pointer, start: int, step: np.float32, taps: int) -> Vec:
+    """Integrals of the step function ``source`` over 16 consecutive intervals. ``start`` is in fixed point."""
+    window = advance(source, start >> _FRACTION_BITS)
+    low = ramp() * step + np.float32(start & (_ONE - 1)) * np.float32(1 / _ONE)
+    head = minimum(1 - (low - floor(low)), step)
     rest = step - head
-    if step <= 1:
+    if taps == 2:
         return head * lookup(window, low, 0) + rest * lookup(window, low, 1)
-    if step <= _MAX_PERMUTED_STEP:
+    if taps == 3:
         body = minimum(rest, 1)
         return (
             head * lookup(window, low, 0)
@@ -77,11 +81,23 @@ def _integrate(source: Pointer, start: float, step: np.float32, strides: Vec) ->
             + (rest - body) * lookup(window, low, 2)
         )
     total = head * gather(window, low)
-    for tap in range(1, np.int64(step) + 2):
-        body = minimum(rest, 1)
-        total += body * gather(advance(window, tap), low)
-        rest -= body
+    while any_above(rest, 0):
+        window = advance(window, 1)
+        total += minimum(maximum(rest, 0), 1) * gather(window, low)
+        rest -= 1
     return total
+
+
+@inlined
+def _taps(step: np.float32) -> int:
+    return 2 if step <= 1 else 3 if step <= _MAX_PERMUTED_STEP else 0
+
+
+@inlined
+def _shares(left: np.float32, right: np.float32, mass: np.float32) -> tuple[np.float32, np.float32]:
+    """What an interval that starts in one line gives to it and to the next."""
+    zero, one = np.float32(0), np.float32(1)
+    return mass * (min(right, one) - left), mass * min(max(right - one, zero), one)
 
 
 @inlined
@@ -92,10 +108,21 @@ def _rows_reached(base: float, step: float, depth: int, rows: int) -> tuple[int,
 
 
 @inlined
-def _transpose(voxels: Pointer, offsets: Pointer, columns: Pointer, stride: int, add_back: bool) -> None:
-    """``_stage`` for 16 columns of 16 voxels; ``offsets`` steps through the slices."""
+def _transpose(
+    voxels: Pointer,
+    plane: int,
+    columns: Pointer,
+    stride: int,
+    square: Pointer,
+    offsets: Pointer,
+    add_back: bool,
+) -> None:
+    """``_stage`` for 16 columns of 16 voxels. Going through ``square`` touches each distant cache line once."""
+    for z in range(LANES):
+        store(square, z * LANES, splat(0) if add_back else load(voxels, z * plane))
+        prefetch(voxels, z * plane + LANES)
     for x in range(0, LANES, 4):
-        row, at = advance(voxels, x), advance(columns, x * stride)
+        row, at = advance(square, x), advance(columns, x * stride)
         if add_back:
             add_quads(row, offsets, load(at, 0), load(at, stride), load(at, 2 * stride), load(at, 3 * stride))
             quad = (splat(0), splat(0), splat(0), splat(0))
@@ -103,22 +130,27 @@ def _transpose(voxels: Pointer, offsets: Pointer, columns: Pointer, stride: int,
             quad = load_quads(row, offsets)
         for column in range(4):
             store(at, column * stride, quad[column])
+    for z in range(LANES if add_back else 0):
+        store(voxels, z * plane, load(voxels, z * plane) + load(square, z * LANES))
 
 
-@kernel
-def _stage(tile: Floats, staged: Floats, y0: int, x0: int, ranks: tuple[int, int], add_back: bool) -> None:
+@compiled
+def _stage(
+    tile: Floats, staged: Floats, square: Pointer, y0: int, x0: int, ranks: tuple[int, int], add_back: bool
+) -> None:
     """Copy a block of columns to ``staged``, which is ``(y, x, K, z)``; or move its sums to the tile."""
     _, depth, height, width = tile.shape
     count, stride, plane = min(LANES, width - x0), staged.shape[2] * staged.shape[3], height * width
-    whole = depth & -LANES if count == LANES and plane < 1 << 26 else 0
-    offsets = (np.arange(LANES) * plane).astype(np.int32)
+    whole = depth & -LANES if count == LANES else 0
+    offsets = advance(square, LANES * LANES)
+    store_offsets(offsets, ramp(), LANES, splat(0))
     for k in range(ranks[0], ranks[1]):
         for z in range(0, depth, LANES):
             for y in range(min(staged.shape[0], height - y0)):
                 voxels = advance(address(tile), (k * depth + z) * plane + (y0 + y) * width + x0)
                 columns = advance(address(staged), y * LANES * stride + k * staged.shape[3] + z)
                 if z < whole:
-                    _transpose(voxels, address(offsets), columns, stride, add_back)
+                    _transpose(voxels, plane, columns, stride, square, offsets, add_back)
                     continue
                 for dz in range(min(LANES, depth - z)):
                     for x in range(count):
@@ -162,56 +194,89 @@ def _distribute(column: Pointer, weights: Pointer, first: int, last: int, depth:
 
 
 @inlined
-def _spread(values: Pointer, depth: int, footprint: Pointer, image: Pointer, rows: int, stride: int) -> None:
-    """Project one contracted column. ``values`` has zero margins."""
-    base, inverse = np.float64(footprint[_BASE]), footprint[_INVERSE]
-    # The exact reciprocal places the vectors, so that both directions agree to float32 rounding.
-    exact = 1.0 / np.float64(footprint[_STEP])
-    first, last = _rows_reached(base, footprint[_STEP], depth, rows)
-    margin = np.int64(LANES * inverse) + 2
-    source, strides = advance(values, -margin), ramp() * inverse
-    right, mass = footprint[_RIGHT], footprint[_MASS]
-    line = advance(image, np.int64(footprint[_LINE]) * stride)
-    one = np.float32(1)
-    head, body = mass * (min(right, one) - footprint[_LEFT]), mass * min(max(right - one, np.float32(0)), one)
-    lines = np.int64(right) + 1
-    start = max((first - base) * exact + margin, 0.0)
-    for row in range(first, last, LANES):
-        value = _integrate(source, start, inverse, strides)
-        start += LANES * exact
-        store(line, row, load(line, row) + value * head)
-        store(line, row + stride, load(line, row + stride) + value * body)
-        for more in range(2, lines):
-            at = row + more * stride
-            store(line, at, load(line, at) + value * (mass * min(right - np.float32(more), one)))
+def _spread_rows(
+    source: Pointer,
+    start: int,
+    pace: int,
+    step: np.float32,
+    taps: int,
+    line: Pointer,
+    stride: int,
+    reached: tuple[int, int],
+    shares: tuple[np.float32, np.float32],
+) -> None:
+    row = reached[0]
+    while row < reached[1]:
+        value = _integrate(source, start, step, taps)
+        store(line, row, load(line, row) + value * shares[0])
+        store(line, row + stride, load(line, row + stride) + value * shares[1])
+        row, start = row + LANES, start + pace
 
 
 @inlined
-def _blend(footprint: Pointer, depth: int, image: Pointer, rows: int, stride: int, out: Pointer) -> None:
+def _spread(values: Pointer, depth: int, footprint: Pointer, image: Pointer, rows: int) -> None:
+    """Project one contracted column, two lines at a time. ``values`` has zero margins."""
+    base, step = np.float64(footprint[_BASE]), footprint[_INVERSE]
+    exact = _ONE / np.float64(footprint[_STEP])  # places the vectors as the adjoint does, to float32 rounding
+    reached, margin = _rows_reached(base, footprint[_STEP], depth, rows), np.int64(LANES * step) + 2
+    source, pace = advance(values, -margin), np.int64(LANES * exact)
+    start = max(np.int64((reached[0] - base) * exact) + margin * _ONE, 0)
+    line, left, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_LEFT], footprint[_RIGHT]
+    while right > 0:
+        shares, taps = _shares(left, right, footprint[_MASS]), _taps(step)
+        # A constant number of taps gives each case a loop without branches
+        if taps == 2:
+            _spread_rows(source, start, pace, step, 2, line, rows, reached, shares)
+        elif taps == 3:
+            _spread_rows(source, start, pace, step, 3, line, rows, reached, shares)
+        else:
+            _spread_rows(source, start, pace, step, 0, line, rows, reached, shares)
+        line, left, right = advance(line, 2 * rows), np.float32(0), right - np.float32(2)
+
+
+@inlined
+def _blend(footprint: Pointer, depth: int, image: Pointer, rows: int, out: Pointer) -> None:
     """Blend the detector columns under one voxel column into the line ``out``."""
     first, last = _rows_reached(np.float64(footprint[_BASE]), footprint[_STEP], depth, rows)
     right, mass = footprint[_RIGHT], footprint[_MASS] * footprint[_INVERSE]
-    line = advance(image, np.int64(footprint[_LINE]) * stride)
-    one = np.float32(1)
-    head, body = mass * (min(right, one) - footprint[_LEFT]), mass * min(max(right - one, np.float32(0)), one)
-    lines = np.int64(right) + 1
-    for row in range(first, last, LANES):
-        value = load(line, row) * head + load(line, row + stride) * body
-        for more in range(2, lines):
-            value += load(line, row + more * stride) * (mass * min(right - np.float32(more), one))
-        store(out, row, value)
+    line, shares = advance(image, np.int64(footprint[_LINE]) * rows), _shares(footprint[_LEFT], right, mass)
+    row = first
+    while row < last:
+        store(out, row, load(line, row) * shares[0] + load(line, row + rows) * shares[1])
+        row += LANES
+    while right > 2:
+        line, right, row = advance(line, 2 * rows), right - np.float32(2), first
+        shares = _shares(np.float32(0), right, mass)
+        while row < last:
+            store(out, row, load(out, row) + load(line, row) * shares[0] + load(line, row + rows) * shares[1])
+            row += LANES
+
+
+@inlined
+def _resample_rows(
+    source: Pointer, start: int, limit: int, step: np.float32, taps: int, depth: int, out: Pointer
+) -> None:
+    z, pace = 0, np.int64(np.float64(step) * (LANES * _ONE))
+    while z < depth:
+        store(
+            out, z, _integrate(source, start, step, taps) if np.uint64(start) < np.uint64(limit) else splat(0)
+        )
+        z, start = z + LANES, start + pace
 
 
 @inlined
 def _resample(line: Pointer, rows: int, footprint: Pointer, depth: int, out: Pointer) -> None:
     """What each voxel of a column sees of a blended line, which has zero margins."""
     step = footprint[_STEP]
-    margin = np.int64(LANES * step) + 2
-    source, strides = advance(line, -margin), ramp() * step
-    start = np.float64(footprint[_BASE]) + margin
-    for z in range(0, depth, LANES):
-        store(out, z, _integrate(source, start, step, strides) if 0 <= start < rows + margin else splat(0))
-        start += LANES * np.float64(step)
+    margin, taps = np.int64(LANES * step) + 2, _taps(step)
+    source, limit = advance(line, -margin), (rows + margin) * _ONE
+    start = np.int64((np.float64(footprint[_BASE]) + margin) * _ONE)
+    if taps == 2:
+        _resample_rows(source, start, limit, step, 2, depth, out)
+    elif taps == 3:
+        _resample_rows(source, start, limit, step, 3, depth, out)
+    else:
+        _resample_rows(source, start, limit, step, 0, depth, out)
 
 
 @kernel
@@ -241,7 +306,7 @@ def sweep(
     for y0 in range(0, height, staged.shape[0]):
         for x0 in range(0, width, LANES):
             if not adjoint:
-                _stage(tile, staged, y0, x0, used, adjoint)
+                _stage(tile, staged, address(footprints), y0, x0, used, adjoint)
             for group in range(len(weights)):
                 count = min(GROUP, views - group * GROUP)
                 psi = advance(address(weights), group * rank * GROUP)
@@ -259,7 +324,7 @@ def sweep(
                             for view in range(count):
                                 here = advance(footprint, view * FOOTPRINT)
                                 image = advance(images, view * line_count * rows)
-                                _blend(here, depth, image, rows, rows, advance(inside, view * stride))
+                                _blend(here, depth, image, rows, advance(inside, view * stride))
                             for view in range(count):
                                 here = advance(footprint, view * FOOTPRINT)
                                 out = advance(address(seen), view * depth)
@@ -270,6 +335,6 @@ def sweep(
                             for view in range(count):
                                 here = advance(footprint, view * FOOTPRINT)
                                 image = advance(images, view * line_count * rows)
-                                _spread(advance(inside, view * stride), depth, here, image, rows, rows)
+                                _spread(advance(inside, view * stride), depth, here, image, rows)
             if adjoint:
-                _stage(tile, staged, y0, x0, used, adjoint)
+                _stage(tile, staged, address(footprints), y0, x0, used, adjoint)

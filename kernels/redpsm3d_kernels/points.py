@@ -18,6 +18,7 @@ from .simd import (
     address,
     advance,
     any_above,
+    compiled,
     floor,
     fold_quads,
     if_less,
@@ -51,7 +52,7 @@ def _brick(index: int, shape: tuple[int, int, int], edge: tuple[int, int, int]) 
     return z, y, x, min(edge[0], shape[0] - z), min(edge[1], shape[1] - y), min(edge[2], shape[2] - x)
 
 
-@kernel
+@compiled
 def _index_brick(brick: Brick, shape: tuple[int, int, int], voxels: NDArray[np.int64], points: Floats) -> int:
     """Fill in each point's position and flat index (−1 for padding). Return the number of vectors."""
     z0, y0, x0, depth, height, width = brick
@@ -72,7 +73,7 @@ def _index_brick(brick: Brick, shape: tuple[int, int, int], voxels: NDArray[np.i
     return vectors
 
 
-@kernel
+@compiled
 def _stage(volumes: Floats, voxels: NDArray[np.int64], vectors: int, staged: Floats, add_back: bool) -> None:
     """Copy ``(channel, voxel)`` to ``staged``, which is ``(vector, channel, lane)``; or move its sums back."""
     for channel in range(len(volumes)):

@@ -23,6 +23,7 @@ LANES = 16
 
 kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 inlined = njit(forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+compiled = njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
 
 Vec = Any
 """Sixteen floats, inside compiled code. Scalars mix freely with them."""
@@ -187,6 +188,17 @@ def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _at(builder, args[0], args[1], _FLOATS), align=4)
 
     return types.none(pointer, types.intp, _vec), lower
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Ask for a cache line that is needed much later. It need not exist."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        target = _at(builder, *args, ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), target, _I32(0), _I32(1), _I32(1))
+
+    return types.none(pointer, types.intp), lower
 
 
 def _gather(builder: Any, pointer: Any, index: Any) -> Any:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .field import Deformation, Floats, separable
 from ..temporal import Doubles, bsplines
 from ..tiling import Region, corner_of, shape_of, widened
+from .field import Deformation, Floats, separable
 
 CARRY_BYTES = 80 << 19
 """What carrying one piece takes: about twenty arrays of its size, halo included."""

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ..errors import InputError
+from ..motion.pieces import CARRY_BYTES
 from ..options import format_size, parse_size
 from ..planning import PROCESS_BYTES, MiB, default_budget
 from ..result import Result
 from ..scheduling import available_cores, local_threads
 from ..tiling import Grid
-from ..motion.pieces import CARRY_BYTES
 
 T = TypeVar("T")
 
