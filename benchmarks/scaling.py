@@ -23,6 +23,7 @@ BASE = {
     "denoiser": "none",
     "motion": "off",
     "strength": 1,
+    "detector_sharpness": 0,
     "iterations": 3,
     "memory": "1GiB",
     "workers": 2,

@@ -81,6 +81,7 @@ def main():
                 f"rank 4 given, no motion, {iterations} iterations",
                 rank=4,
                 strength=1,
+                detector_sharpness=0.06,
                 motion="off",
                 iterations=iterations,
             )

@@ -87,6 +87,7 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
         "rank": settings.rank,
         "temporal_dim": settings.temporal_dim,
         "strength": settings.strength,
+        "detector_sharpness": settings.detector_sharpness,
         "nonnegative": "on" if settings.nonnegative else "off",
         "motion": "on" if settings.motion else "off",
         "swelling": settings.motion and settings.motion.swelling,
@@ -99,7 +100,7 @@ def stored_settings(store: Store, stored: dict[str, Any]) -> Settings:
 
     temporal = read_table(store, "first_temporal") if store.names("first_temporal") else None
     fields = (stored["rank"], stored["temporal_dim"], stored["strength"], stored["nonnegative"] == "on")
-    return Settings(*fields, stored_motion(store, stored), temporal)
+    return Settings(*fields, stored["detector_sharpness"], stored_motion(store, stored), temporal)
 
 
 def commit_state(

@@ -34,6 +34,9 @@ class Options:
     strength: float | None = _option(
         None, "larger is smoother; 1 is typical (default: from the data)", float, 1e-6
     )
+    detector_sharpness: float | None = _option(
+        None, "0 to 0.25; larger takes the overshoot off edges (default: from the data)", float
+    )
     motion: str = _option("auto", "carry the volumes along an estimated motion field", ("auto", "on", "off"))
     iterations: int = _option(24, "ADMM iterations; raise it to extend a finished run", int, 1, False)
     tolerance: float = _option(
@@ -80,6 +83,8 @@ class Options:
             raise InputError(
                 f"rank and temporal_dim are limited to {MAX_TEMPORAL_DIM}. Split the scan in time."
             )
+        if (self.detector_sharpness or 0) > 0.25:
+            raise InputError(f"detector_sharpness must be at most 0.25, not {self.detector_sharpness}.")
         if self.prior_weight is not None and self.prior_step == "pnp":
             raise InputError("prior_weight belongs to RED. Set prior_step to 'single' or 'exact' as well.")
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,25 @@ class Rays:
             (_box(pitch[0]), _box(pitch[1])),
             gain,
         )
+
+    def sharpened(self, amount: float, moving: bool) -> "Rays":
+        """With the filter ``[−amount, 1 + 2 amount, −amount]`` on the detector.
+
+        Projecting boxes blurs a little more than a perfect detector does. Fitted to such a detector's data, the
+        volume makes up for it by overshooting at edges. Rows that each see just one slice have no such blur.
+        """
+        if not amount:
+            return self
+        down, across = (
+            np.convolve(taps, [-amount, 1 + 2 * amount, -amount]).astype(np.float32)
+            for taps in self.softening
+        )
+        one_to_one = not self.matrices[:, 2, :3].any() and np.allclose(
+            np.abs(self.matrices[:, 0, :3]), (1, 0, 0)
+        )
+        if self.layout == "planar" or (one_to_one and not moving):
+            down = self.softening[0]
+        return replace(self, softening=(down, across))
 
     def spectrum(self, views: int, shape: tuple[int, ...]) -> tuple[Doubles, Doubles]:
         """A model of ``A Aᵀ`` for a static volume, on the cosine coefficients of a row.

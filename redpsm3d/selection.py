@@ -17,6 +17,8 @@ from .trials import Trials, coverings, held_out_views
 
 SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
 STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+SHARPNESSES = (0.0, 0.06, 0.12)
+_SHARPER_WORTH_IT = 0.97
 _FEWEST_VIEWS = 16
 _WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
 _HEADROOM = 1.6
@@ -26,11 +28,18 @@ _HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this ge
 def least_settings(options: Options) -> Settings:
     """The explicit options, with the cheapest value for the rest. Of rank and temporal_dim, one implies the other."""
     size = options.temporal_dim or options.rank or 1
-    return Settings(options.rank or size, size, options.strength or 1.0, options.nonnegative != "off")
+    return Settings(
+        options.rank or size,
+        size,
+        options.strength or 1.0,
+        options.nonnegative != "off",
+        options.detector_sharpness or 0.0,
+    )
 
 
-def _tunes_strength(options: Options) -> bool:
-    return options.strength is None and options.penalty is None and options.denoiser != "none"
+def _tunes(options: Options, name: str) -> bool:
+    """Whether ``strength`` or ``detector_sharpness`` is ours to choose. Both need a prior, and our schedule."""
+    return getattr(options, name) is None and options.penalty is None and options.denoiser != "none"
 
 
 def needs_trials(options: Options, instants: int) -> bool:
@@ -41,7 +50,13 @@ def needs_trials(options: Options, instants: int) -> bool:
         and options.rank is not None
         and options.init == "auto"
     )
-    return not sized or moves or truncated or _tunes_strength(options)
+    return (
+        not sized
+        or moves
+        or truncated
+        or _tunes(options, "strength")
+        or _tunes(options, "detector_sharpness")
+    )
 
 
 def _motion_margin(carried: Settings) -> float:
@@ -49,13 +64,15 @@ def _motion_margin(carried: Settings) -> float:
     return 0.93 + 0.065 / carried.rank
 
 
-def _climb(error: Callable[[Any], float], ladder: Sequence[Any], start: int, cheapest: int) -> Any:
+def _climb(
+    error: Callable[[Any], float], ladder: Sequence[Any], start: int, cheapest: int, margin: float = _WORTH_IT
+) -> Any:
     """Walk from ``ladder[start]`` to a local minimum. A step away from ``ladder[cheapest]`` must be worth it."""
     at = start
     for step in (1, -1):
         while 0 <= at + step < len(ladder):
             away = abs(at + step - cheapest) > abs(at - cheapest)
-            if error(ladder[at + step]) >= error(ladder[at]) * (_WORTH_IT if away else 1 / _WORTH_IT):
+            if error(ladder[at + step]) >= error(ladder[at]) * (margin if away else 1 / margin):
                 break
             at += step
         if at != start:
@@ -73,7 +90,15 @@ class _Search:
         """Total variation stands in for a network, except in ``final`` trials."""
         spec = self.trials.options.denoiser
         stand_in = not final and (uses_torch(spec) or callable(spec))
-        key = (settings.temporal_dim, settings.strength, settings.motion is None, stand_in)
+        binning = self.trials.fitted.factor
+        key = (
+            settings.rank,
+            settings.strength,
+            settings.detector_sharpness,
+            not settings.motion,
+            stand_in,
+            binning,
+        )
         if key not in self.log:
             error = self.trials.error(settings, "tv" if stand_in else spec)
             motion = "on" if settings.motion else "off"
@@ -81,14 +106,18 @@ class _Search:
                 "rank": settings.rank,
                 "temporal_dim": settings.temporal_dim,
                 "strength": settings.strength,
+                "detector_sharpness": settings.detector_sharpness,
+                "binning": binning,
                 "motion": motion,
                 "stand_in": stand_in,
                 "held_out_error": error,
                 "chosen": False,
             }
             self.reporter.say(
-                f"  rank {settings.rank:2}, strength {settings.strength:<4g}, motion {motion:3}: {error:.2%}"
+                f"  rank {settings.rank:2}, strength {settings.strength:<4g}, "
+                f"detector_sharpness {settings.detector_sharpness:<4g}, motion {motion:3}: {error:.2%}"
                 + " (with TV)" * stand_in
+                + f" (binned {binning:.1f}×)" * (binning > 1)
             )
         return self.log[key]
 
@@ -98,6 +127,12 @@ class _Search:
     def best_size(self, settings: Settings, sizes: list[int], start: int) -> Settings:
         size = _climb(lambda d: self.error(replace(settings, rank=d, temporal_dim=d)), sizes, start, 0)
         return replace(settings, rank=size, temporal_dim=size)
+
+    def best_sharpness(self, settings: Settings) -> Settings:
+        def error(amount: float) -> float:
+            return self.error(replace(settings, detector_sharpness=amount))
+
+        return replace(settings, detector_sharpness=_climb(error, SHARPNESSES, 0, 0, _SHARPER_WORTH_IT))
 
     def best_strength(self, settings: Settings, binned: bool) -> Settings:
         """Binning makes a scan easier, so it can show the need for more smoothing, but not for less."""
@@ -129,6 +164,8 @@ def choose_settings(
         small, held_out_views(small) if judged else np.zeros(views, bool), options, runner, device
     )
     search, forced = _Search(trials, reporter), options.motion == "on" and instants > 1
+    if _tunes(options, "detector_sharpness") and small is not sample and not trials.planar:
+        settings = replace(settings, detector_sharpness=SHARPNESSES[1])
 
     def estimated(scan: Sample, start: Fit, refine: bool) -> Fit:
         reporter.say("  refining the motion on all views" if refine else "  estimating the motion")
@@ -154,7 +191,14 @@ def choose_settings(
     if judged and not sized:
         settings = _with_headroom(settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1]))
     if judged:
-        if final := _tunes_strength(options):
+        if _tunes(options, "detector_sharpness") and sample.factor == 1:  # binning changes the detector
+            fine = (
+                search
+                if small is sample
+                else replace(search, trials=Trials(sample, held_out_views(sample), options, runner, device))
+            )
+            settings = fine.best_sharpness(settings)
+        if final := _tunes(options, "strength"):
             settings = search.best_strength(settings, small.factor > 1)
         search.entry(settings, final)["chosen"] = True
     if settings.rank < settings.temporal_dim and options.init == "auto":

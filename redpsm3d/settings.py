@@ -25,6 +25,7 @@ class Settings:
     temporal_dim: int
     strength: float
     nonnegative: bool
+    detector_sharpness: float = 0.0
     motion: Deformation | None = None
     temporal: Doubles | None = None
     """Z to start from. By default the smoothest functions."""
@@ -49,8 +50,13 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
     model = TemporalModel.of(
         scan.clock, scan.times[:: scan.parts], basis, scan.parts, options.nodes == "all", not as_in_paper
     )
+    rays = scan.operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
     operator = replace(
-        scan.operator, weights=model.at_views, motion=settings.motion, phases=scan.clock.phase(scan.times)
+        scan.operator,
+        rays=rays,
+        weights=model.at_views,
+        motion=settings.motion,
+        phases=scan.clock.phase(scan.times),
     )
     prior = Prior(
         options.denoiser,

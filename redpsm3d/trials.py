@@ -96,8 +96,11 @@ class Trials:
         operator = operator_in_memory(
             unseen.geometry, basis @ state.temporal, available_cores(), problem.operator.device
         )
+        rays = operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
         predicted = forward(
-            replace(operator, motion=settings.motion, phases=phases), self._space.runner, state.spatial.read()
+            replace(operator, rays=rays, motion=settings.motion, phases=phases),
+            self._space.runner,
+            state.spatial.read(),
         )
         own, shared = operator.rays.spectrum(shape[2], shape)
         misfit, size = (

@@ -8,8 +8,15 @@ import redpsm3d as rp
 from redpsm3d.cli.simulate import make_geometry
 from redpsm3d.phantoms import porous_ball, simulate
 
-QUICK = {"rank": 3, "motion": "off", "strength": 1, "denoiser": "tv", "iterations": 4}
-QUICK_FLAGS = [text for name, value in QUICK.items() for text in (f"--{name}", str(value))]
+QUICK = {
+    "rank": 3,
+    "motion": "off",
+    "strength": 1,
+    "detector_sharpness": 0,
+    "denoiser": "tv",
+    "iterations": 4,
+}
+QUICK_FLAGS = [text for name, value in QUICK.items() for text in ("--" + name.replace("_", "-"), str(value))]
 
 
 @cache

@@ -106,6 +106,8 @@ def test_local_processes_listen_on_loopback_only(expected, tmp_path):
         "3",
         "--motion",
         "off",
+        "--detector-sharpness",
+        "0",
         "--strength",
         "1",
         "--denoiser",
