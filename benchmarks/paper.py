@@ -16,12 +16,32 @@ import scipy.fft
 
 import redpsm3d as rp
 
-PUBLISHED = {  # PSNR, SSIM, MAE × 1000, HFEN: Iskender, Klasky and Bresler, IEEE TCI 2024
-    "PSM-TV-S": {32: (21.1, 0.678, 2.9, 1.04), 64: (24.0, 0.879, 1.9, 0.94), 128: (26.8, 0.912, 1.4, 0.78), 256: (30.1, 0.934, 1.0, 0.63)},
-    "PSM-TV-ST": {32: (21.3, 0.731, 2.6, 0.99), 64: (24.6, 0.897, 1.7, 0.83), 128: (27.7, 0.931, 1.2, 0.63), 256: (31.4, 0.942, 0.8, 0.45)},
-    "TD-DIP": {32: (22.5, 0.882, 2.1, 0.87), 64: (25.6, 0.916, 1.5, 0.74), 128: (29.0, 0.953, 1.0, 0.50), 256: (31.7, 0.966, 0.8, 0.45)},
-    "RED-PSM": {32: (22.8, 0.911, 1.5, 0.78), 64: (26.4, 0.958, 0.9, 0.57), 128: (30.3, 0.979, 0.6, 0.40), 256: (34.2, 0.989, 0.4, 0.32)},
-}  # fmt: skip
+PUBLISHED = {  # PSNR, SSIM, MAE × 1000 and HFEN at 32 to 256 views: Iskender, Klasky and Bresler, IEEE TCI 2024
+    "PSM-TV-S": [
+        (21.1, 0.678, 2.9, 1.04),
+        (24.0, 0.879, 1.9, 0.94),
+        (26.8, 0.912, 1.4, 0.78),
+        (30.1, 0.934, 1.0, 0.63),
+    ],
+    "PSM-TV-ST": [
+        (21.3, 0.731, 2.6, 0.99),
+        (24.6, 0.897, 1.7, 0.83),
+        (27.7, 0.931, 1.2, 0.63),
+        (31.4, 0.942, 0.8, 0.45),
+    ],
+    "TD-DIP": [
+        (22.5, 0.882, 2.1, 0.87),
+        (25.6, 0.916, 1.5, 0.74),
+        (29.0, 0.953, 1.0, 0.50),
+        (31.7, 0.966, 0.8, 0.45),
+    ],
+    "RED-PSM": [
+        (22.8, 0.911, 1.5, 0.78),
+        (26.4, 0.958, 0.9, 0.57),
+        (30.3, 0.979, 0.6, 0.40),
+        (34.2, 0.989, 0.4, 0.32),
+    ],
+}
 run = partial(rp.reconstruct, motion="off", progress=False)
 
 
@@ -43,7 +63,7 @@ def fine_tuned(truth, folder):
 
 def table():
     cases = {views: scenes.walnut(views) for views in (32, 64, 128, 256)}
-    rows = {f"{name}, published": list(values.values()) for name, values in PUBLISHED.items()}
+    rows = {f"{name}, published": values for name, values in PUBLISHED.items()}
     with tempfile.TemporaryDirectory() as folder:
         denoisers = {"PSM-TV-S": "tv", "PSM-TV-ST": "tv-st"}
         denoisers["RED-PSM, denoiser tuned on the first and last true frames"] = fine_tuned(
@@ -51,7 +71,7 @@ def table():
         )
         for scene in cases.values():
             truth, default = truth_of(scene), run(scene.scan)
-            same = {name: default.settings[name] for name in ("rank", "strength")}
+            same = {name: default.settings[name] for name in ("rank", "strength", "detector_sharpness")}
             rows.setdefault("RED-PSM, ours", []).append(scores(default, truth))
             for name, denoiser in denoisers.items():
                 rows.setdefault(f"{name}, ours", []).append(
@@ -103,10 +123,8 @@ def studies():
     print("\n| Walnut, 256 views unless stated | PSNR |\n|---|---|")
     for name, options in variants.items():
         case = options.pop("scan", scene)
-        print(
-            f"| {name} | {case.score(run(case.scan, **{'rank': 11, 'strength': 1} | options).frame):.1f} |",
-            flush=True,
-        )
+        result = run(case.scan, **{"rank": 11, "strength": 1, "detector_sharpness": 0} | options)
+        print(f"| {name} | {case.score(result.frame):.1f} |", flush=True)
 
 
 def mri():
@@ -134,7 +152,8 @@ def mri():
     print(f"| Windowed FBP, 64 spokes | {scene.score(partial(rp.windowed_fbp, scene.scan, window=64)):.1f} |")
     print(f"| The truth's own time average | {scene.score(lambda time: mean):.1f} |")
     print(
-        f"| Defaults (rank {result.settings['rank']}, motion {result.settings['motion']}) | {scene.score(result.frame):.1f} |"
+        "| Defaults (rank {rank}, motion {motion}) |".format(**result.settings),
+        f"{scene.score(result.frame):.1f} |",
     )
 
 

@@ -33,8 +33,9 @@ def row(name, grid, device):
     start = time.perf_counter()
     default = run()
     seconds, chosen = time.perf_counter() - start, default.settings
+    same = partial(run, detector_sharpness=chosen["detector_sharpness"])
     plain = default if chosen["motion"] == "off" else run(motion="off")
-    tv = run(motion="off", denoiser="tv", rank=plain.settings["rank"], strength=1)
+    tv = same(motion="off", denoiser="tv", rank=plain.settings["rank"], strength=1)
     views = len(scene.scan.times)
     fbp = max(
         scene.score(partial(rp.windowed_fbp, scene.scan, window=views // part)) for part in (1, 2, 4, 8)
@@ -43,7 +44,9 @@ def row(name, grid, device):
     if grid:
         ranks = {max(round(chosen["rank"] * 0.6), 1), min(round(chosen["rank"] * 1.5), len(default.times))}
         others = itertools.chain(((rank, 1) for rank in ranks), ((chosen["rank"], s) for s in (0.3, 3)))
-        tried = [scene.score(run(motion=chosen["motion"], rank=rank, strength=s).frame) for rank, s in others]
+        tried = [
+            scene.score(same(motion=chosen["motion"], rank=rank, strength=s).frame) for rank, s in others
+        ]
         scores.append(max(*tried, *scores[2:]))
     choice = f"rank {chosen['rank']}, strength {chosen['strength']:g}, motion {chosen['motion']}"
     if scene.displacement:

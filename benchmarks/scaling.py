@@ -81,7 +81,8 @@ def measure(changes, device):
     )
     print(
         f"{changes}: {found['seconds']:.2f} s an iteration, {found['ns_a_voxel_view']:.2f} ns a voxel-view, "
-        f"peak {found['peak_mib']:.0f} MiB, tiles {found['tile_shape']}, {found['bytes'] / 2**20:.0f} MiB moved{shares}",
+        f"peak {found['peak_mib']:.0f} MiB, tiles {found['tile_shape']}, "
+        f"{found['bytes'] / 2**20:.0f} MiB moved{shares}",
         flush=True,
     )
     return found

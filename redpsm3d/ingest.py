@@ -54,7 +54,7 @@ def read_block(projections: Any, region: Region) -> Floats:
 
         block = block.compute(scheduler=None if futures_of(block) else "synchronous")
     with np.errstate(over="ignore"):
-        values = np.array(block, np.complex64 if parts == 2 else np.float32, order="C")
+        values: NDArray[Any] = np.array(block, np.complex64 if parts == 2 else np.float32, order="C")
     require_finite(values, "The projections", views.start // parts)
     if parts == 2:
         values = np.stack([values.real, values.imag], axis=1).reshape(-1, *values.shape[1:])

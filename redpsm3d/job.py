@@ -204,7 +204,8 @@ class _Job:
     ) -> tuple[Settings, Record]:
         options, device = self.options, self.deployment.device
         nonnegative = not survey.signed if options.nonnegative == "auto" else options.nonnegative == "on"
-        settings, trials = replace(least_settings(options), nonnegative=nonnegative), []
+        settings = replace(least_settings(options), nonnegative=nonnegative)
+        trials: list[dict[str, Any]] = []
         if needs_trials(options, len(scan.clock.instants)):
             self.reporter.say("Choosing settings by the error on held-out views")
             sample = reduce_scan(split_geometry(self.scan), scan, plan.spare_bytes, space.runner)

@@ -144,7 +144,7 @@ class _Costs:
         views, rows, columns = shape = demand.geometry.projection_shape
         spanned = (slopes @ (np.array(tiles.box) + 2 * np.array(demand.reach))).max(axis=0) + 4
         window = 4 * math.prod(np.minimum(spanned, (rows, columns)))
-        padded = 4 * math.prod(np.minimum(spanned, (rows, columns)) + (20 if rows > 1 else 0, 16))
+        padded = 4 * math.prod(np.minimum(spanned, (rows, columns)) + np.array([20 if rows > 1 else 0, 16]))
 
         pixels = max(min(_BLOCK_PIXELS, int(room / (4 * _BLOCK_COPIES))), columns)
         band = -(-rows // -(-rows // max(min(pixels // (columns * min(views, 16)), rows), 1)))

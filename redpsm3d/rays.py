@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.protocol import Floats, Layout, Views
 
 from .geometry import Geometry
+from .temporal import Doubles
 from .tiling import Region, corner_of
-
-Doubles = NDArray[np.float64]
 
 _MIN_COLUMN = 6  # shorter columns of voxels leave most lanes of the fast path idle
 _NEGLIGIBLE = 1e-4  # pixels, across the whole volume

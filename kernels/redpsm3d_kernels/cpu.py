@@ -77,7 +77,7 @@ class _ColumnSweep:
             aligned_zeros(columns.GROUP, depth),
         )
         matrices = self.views.matrices.astype(np.float32)
-        ranks = nonzero_ranges(weights.any(axis=2))
+        ranks = nonzero_ranges(np.abs(weights).sum(axis=2))
         columns.sweep(
             self.tile,
             self.canvas.array,

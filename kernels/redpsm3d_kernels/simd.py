@@ -12,18 +12,20 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
 LANES = 16
 
-kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
-inlined = njit(forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
-compiled = njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+# Numba checks the types of compiled code itself, and more strictly than its annotations could say.
+kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+inlined: Any = njit(forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+compiled: Any = njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+intrinsic: Any = extending.intrinsic
 
 Vec = Any
 """Sixteen floats, inside compiled code. Scalars mix freely with them."""

@@ -9,6 +9,7 @@ squared error of the image. So the weights below hold for any scan.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -179,7 +180,7 @@ class _Level:
             + (negative**2).sum(dtype=float)
             + (self.stiffness * spectrum**2).sum()
         )
-        slopes = [
+        slopes: list[Any] = [
             (by_image + np.float32(self.variation) * by_variation + negative).ravel(),
             ((self._to_modes(by_knots / self.voxels) + self.stiffness * spectrum) * self.scale).ravel(),
             [by_swelling * _SWELLING_SPAN * math.cos(angle) * self.swelling_scale],

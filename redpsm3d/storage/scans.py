@@ -28,8 +28,8 @@ def write_acquisition(store: Store, geometry: Geometry, times: NDArray[np.float6
 
 
 def read_acquisition(store: Store, header: dict[str, Any]) -> tuple[Geometry, NDArray[np.float64]]:
-    tables = {name: read_table(store, name) for name in ("vectors", "angles")}
-    return Geometry(**header["geometry"], **tables), read_table(store, "times")
+    vectors, angles, times = (read_table(store, name) for name in ("vectors", "angles", "times"))
+    return Geometry(vectors=vectors, angles=angles, **header["geometry"]), times
 
 
 def save_scan(scan: Scan, path: str | os.PathLike[str]) -> None:
