@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError, InputWarning
+from .temporal import Doubles
 
 _GOLDEN_FRACTION = (np.sqrt(5) - 1) / 2
 
@@ -16,17 +17,17 @@ def _indices(views: int) -> NDArray[np.int64]:
     return np.arange(views, dtype=np.int64)
 
 
-def sequential_angles(views: int, span: float = np.pi) -> NDArray[np.float64]:
+def sequential_angles(views: int, span: float = np.pi) -> Doubles:
     """Even steps over ``span`` radians, the end left out. ``span=8 * np.pi`` is four turns."""
     return _indices(views) * (span / views)
 
 
-def golden_angles(views: int, span: float = np.pi) -> NDArray[np.float64]:
+def golden_angles(views: int, span: float = np.pi) -> Doubles:
     """Steps of the golden section of ``span``: any run of views covers it almost evenly."""
     return _indices(views) * _GOLDEN_FRACTION % 1.0 * span
 
 
-def bit_reversed_angles(views: int, span: float = np.pi, period: int | None = None) -> NDArray[np.float64]:
+def bit_reversed_angles(views: int, span: float = np.pi, period: int | None = None) -> Doubles:
     """Even steps over ``span`` in bit-reversed order; ``period`` distinct angles repeat, if given.
 
     >>> (bit_reversed_angles(6, span=8.0, period=4)).tolist()
@@ -41,7 +42,7 @@ def bit_reversed_angles(views: int, span: float = np.pi, period: int | None = No
     return ranks[_indices(views) % len(steps)] * (span / len(steps))
 
 
-def warn_if_degrees(angles: NDArray[np.float64]) -> None:
+def warn_if_degrees(angles: Doubles) -> None:
     """Warn about angles that make more sense as degrees. Many turns in radians pass."""
     distinct = np.unique(angles)
     span = float(distinct[-1] - distinct[0])

@@ -35,7 +35,7 @@ def _shares(angles: Doubles, period: float) -> Doubles:
         np.round(angles % period, 5), return_inverse=True, return_counts=True
     )
     gaps = _gaps(directions, period + 1e-5)[1]
-    gaps = np.minimum(gaps, max(np.pi / 8, 2 * np.median(gaps)))  # a missing wedge is not filled in
+    gaps = np.minimum(gaps, max(np.pi / 8, 2 * float(np.median(gaps))))  # a missing wedge is not filled in
     return ((gaps + np.roll(gaps, 1)) / 2 / counts)[which] * np.pi / period
 
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import redpsm3d as rp
+from redpsm3d.motion import pieces
 from redpsm3d.motion.field import Deformation
 from redpsm3d.motion.render import carry, displacement, source_region
-from redpsm3d.outputs import pieces
 from redpsm3d.outputs.preview import Preview
 from redpsm3d.storage.arrays import ChunkedArray, write_table
 from redpsm3d.storage.results import Record

@@ -17,9 +17,9 @@ import scenes
 SIZE = 48
 
 
-def blobs(time, speed=0.0, growth=0.0, fine=2):
+def blobs(time, speed=0.0, growth=0.0):
     """Discs in a disc. ``speed`` shears them along x; ``growth`` brightens one in place."""
-    y, x = np.ix_(*[(np.arange(SIZE * fine) + 0.5) / fine - SIZE / 2] * 2)
+    y, x = np.ix_(*[(np.arange(2 * SIZE) + 0.5) / 2 - SIZE / 2] * 2)
     x = x - speed * time * (1 + y / 40)
     spots = [
         (-8, -5, 4, 1),
@@ -29,7 +29,7 @@ def blobs(time, speed=0.0, growth=0.0, fine=2):
         (0, 0, 17, 1),
     ]
     image = sum(value * (np.hypot(y - b, x - a) < radius) for b, a, radius, value in spots)
-    return 0.03 * ndimage.gaussian_filter(image, 0.4 * fine)[None]
+    return 0.03 * ndimage.gaussian_filter(image, 0.8)[None]
 
 
 def scan_of(angles, **change):
@@ -44,7 +44,10 @@ def defaults(scan, **options):
 
 
 def test_motion_is_found_and_measured():
-    scan, truth = scan_of(rp.golden_angles(48), speed=4), frames(lambda t: blobs(t, speed=4, fine=1))
+    scan, truth = (
+        scan_of(rp.golden_angles(48), speed=4),
+        frames(lambda t: blobs(t, speed=4).reshape(1, SIZE, 2, SIZE, 2).mean((2, 4))),
+    )
     result, plain = defaults(scan), defaults(scan, motion="off")
     assert (result.settings["motion"], plain.settings["motion"]) == ("on", "off")
     assert result.settings["held_out_error"] < plain.settings["held_out_error"]
@@ -58,7 +61,7 @@ def test_motion_is_found_and_measured():
 def test_a_change_of_contrast_is_not_taken_for_motion():
     result = defaults(scan_of(rp.golden_angles(48), growth=2), denoiser="tv")
     assert result.settings["rank"] > 1 and np.abs(result.displacement(1.0)).max() < 0.5
-    assert (result.frame(1.0) - result.frame(0.0))[0, 31, 30] == pytest.approx(0.06, rel=0.2)
+    assert (result.frame(0.8) - result.frame(0.2))[0, 31, 30] == pytest.approx(0.036, rel=0.15)
 
 
 @pytest.mark.parametrize("span", [np.pi, 8 * np.pi])

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -97,8 +98,6 @@ def test_a_newer_format_is_refused(tmp_path):
 
 def test_version_1_stores_open_and_continue(tmp_path):
     """tests/formats holds stores as released. They must never be regenerated."""
-    import shutil
-
     shutil.unpack_archive(FORMATS / "version-1.zip", tmp_path)
     scan, expected = rp.load_scan(tmp_path / "scan.zarr"), np.load(tmp_path / "expected.npz")
     np.testing.assert_array_equal(scan.projections[:], expected["projections"])
@@ -107,4 +106,5 @@ def test_version_1_stores_open_and_continue(tmp_path):
     np.testing.assert_allclose(result.displacement(1.0), expected["displacement"], atol=1e-5)
     longer = run(scan, tmp_path / "result.zarr", rank=2, temporal_dim=3, motion="on", iterations=5)
     assert [entry["iteration"] for entry in longer.history] == [1, 2, 3, 4, 5]
-    assert longer.history[-1]["residual"] < result.history[0]["residual"]
+    assert longer.history[:4] == result.history
+    assert 0 < np.abs(frames(longer) - expected["frames"]).mean() < 0.05 * expected["frames"].mean()

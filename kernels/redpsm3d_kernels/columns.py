@@ -103,8 +103,8 @@ def _shares(left: np.float32, right: np.float32, mass: np.float32) -> tuple[np.f
 @inlined
 def _rows_reached(base: float, step: float, depth: int, rows: int) -> tuple[int, int]:
     """The vectors of rows that a column reaches, as a range of rows."""
-    first = np.int64(min(max(base, 0.0), rows)) & -LANES
-    return first, np.int64(min(max(base + step * depth + 1, 0.0), rows))
+    first = int(min(max(base, 0.0), rows)) & -LANES
+    return first, int(min(max(base + step * depth + 1, 0.0), rows))
 
 
 @inlined
@@ -256,7 +256,7 @@ def _blend(footprint: Pointer, depth: int, image: Pointer, rows: int, out: Point
 def _resample_rows(
     source: Pointer, start: int, limit: int, step: np.float32, taps: int, depth: int, out: Pointer
 ) -> None:
-    z, pace = 0, np.int64(np.float64(step) * (LANES * _ONE))
+    z, pace = 0, int(np.float64(step) * (LANES * _ONE))
     while z < depth:
         store(
             out, z, _integrate(source, start, step, taps) if np.uint64(start) < np.uint64(limit) else splat(0)

@@ -36,9 +36,9 @@ geometry, and the mass is ``value · gain / w``.
 class Views:
     """Some views of one tile."""
 
-    matrices: NDArray[np.float64]
+    matrices: NDArray[np.floating[Any]]
     """``(views, 3, 4)``: M, from the tile's indices to the window of each view."""
-    obliquity: NDArray[np.float64]
+    obliquity: NDArray[np.floating[Any]]
     """``(views, 3, 3)``: Q."""
     weights: Floats
     """``(views, K)``: a view sees ``Σ_k weights[view, k] · tile[k]``. Zeros cost little."""

@@ -23,15 +23,17 @@ LANES = 16
 
 # Numba checks the types of compiled code itself, and more strictly than its annotations could say.
 kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
-inlined: Any = njit(forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
-compiled: Any = njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+_INNER: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
+inlined: Any = njit(forceinline=True, **_INNER)
+compiled: Any = njit(**_INNER)
 intrinsic: Any = extending.intrinsic
 
 Vec = Any
 """Sixteen floats, inside compiled code. Scalars mix freely with them."""
 Pointer = Any
 
-_FEATURES = set((get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(","))
+_CHOSEN = vars(config)["CPU_FEATURES"]  # NUMBA_CPU_FEATURES, which Numba reads on import
+_FEATURES = set((get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(","))
 _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS, _QUAD = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES), ir.VectorType(_F32, 4)
 
@@ -181,7 +183,7 @@ def advance(_: Any, pointer: Any, count: Any) -> Any:
 
 @intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
-    return _vec(pointer, types.intp), lambda c, b, s, args: b.load(_at(b, *args, _FLOATS), align=4)
+    return _vec(pointer, types.intp), lambda c, b, s, args: b.load(_at(b, args[0], args[1], _FLOATS), align=4)
 
 
 @intrinsic
@@ -197,7 +199,7 @@ def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     """Ask for a cache line that is needed much later. It need not exist."""
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        target = _at(builder, *args, ir.IntType(8))
+        target = _at(builder, args[0], args[1], ir.IntType(8))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), target, _I32(0), _I32(1), _I32(1))
 
     return types.none(pointer, types.intp), lower
@@ -296,7 +298,10 @@ def load_quads(_: Any, pointer: Any, offsets: Any) -> Any:
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         rows = []
         for first in range(4):
-            quads = [builder.load(_quad(builder, *args, lane), align=4) for lane in range(first, LANES, 4)]
+            quads = [
+                builder.load(_quad(builder, args[0], args[1], lane), align=4)
+                for lane in range(first, LANES, 4)
+            ]
             low, high = (_shuffle(builder, quads[i], quads[i + 1], range(8)) for i in (0, 2))
             rows.append(_shuffle(builder, low, high, range(LANES)))
         return context.make_tuple(builder, sig.return_type, _transposed(builder, rows))

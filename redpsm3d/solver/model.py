@@ -51,10 +51,8 @@ class TemporalModel:
         phases = clock.phases if count == instants else (np.arange(count) + 0.5) / count
         nodes, measured = basis(phases), basis(clock.phases)
         share = instants / len(nodes)
-        if all_nodes:
-            to_channels, to_nodes = nodes, np.eye(len(nodes))
-        else:
-            to_channels, to_nodes = np.eye(basis.size), nodes
+        to_channels = nodes if all_nodes else np.eye(basis.size)
+        to_nodes = np.eye(len(nodes)) if all_nodes else nodes
         rough = basis.roughness * instants * damped
         lift = np.linalg.pinv(to_channels)
         matrices = (
