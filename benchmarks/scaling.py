@@ -90,7 +90,7 @@ def measure(changes, device):
 
 def projection(largest, denoised):
     """NOT a measurement: 2048³, 2048 views and rank 8 on workers of 16 cores, scaled up from the measured rates."""
-    size, views, rank, tile = 2048, 2048, 8, (256, 128, 128)
+    size, views, rank, tile = 2048, 2048, 8, (128, 176, 176)
     projecting = largest["ns_a_voxel_view"] * largest["workers"] * 1e-9 * size**3 * views
     denoising = denoised["denoiser"] * (size / denoised["size"]) ** 3
     windows = 1.7 * size / tile[1]  # the tiles' windows, as a multiple of the projections

@@ -83,7 +83,7 @@ class Operator:
         total = np.zeros(shape_of(region), np.float32)
         for tile, windows in self._tiles_reaching(batch, region[1]):
             shape = (len(windows.places), *windows.shape)
-            images = partials.store.get(partials.key(tile, batch), shape, np.float32, part=True)
+            images = partials.store.get(partials.key(tile, batch), shape, np.float32)
             paste(total, corner_of(region)[:2], windows.places, _read_only(images))
         return total
 

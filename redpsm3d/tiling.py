@@ -100,7 +100,7 @@ class Grid:
 
 
 _COLUMN = 16  # voxels along z in one vector of the kernels
-_TALLEST = 256
+_TALLEST = 128
 _WORTH_SHARING = 1 << 18  # voxel-views in a tile
 
 

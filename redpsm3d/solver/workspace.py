@@ -15,10 +15,10 @@ from ..scheduling import Runner
 from ..storage.arrays import ChunkedArray, write_group
 from ..storage.stores import MemoryStore, Store
 from ..temporal import Doubles
-from ..tiling import Region
+from ..tiling import Region, shape_of
 
 GENERATIONS, SCRATCH = "generations", "scratch"
-_VOXELS_AT_ONCE = 1 << 14
+_VOXELS_AT_ONCE = 1 << 12
 
 Floats = NDArray[np.float32]
 
@@ -100,23 +100,28 @@ def write_volumes(array: ChunkedArray, region: Region, values: Floats) -> None:
     array.write((slice(0, len(array)), *region), values)
 
 
+def _parts(voxels: int) -> Iterator[slice]:
+    return (slice(start, start + _VOXELS_AT_ONCE) for start in range(0, voxels, _VOXELS_AT_ONCE))
+
+
 def mixed(matrix: NDArray[Any], volumes: Floats, out: Floats | None = None) -> Floats:
     """``matrix @ volumes`` along the first axis, added to ``out`` if that is given."""
-    flat, weights = volumes.reshape(len(volumes), -1), matrix.astype(np.float32)
-    out = np.zeros((len(matrix), *volumes.shape[1:]), np.float32) if out is None else out
-    target = out.reshape(len(out), -1)
-    for start in range(0, flat.shape[1], _VOXELS_AT_ONCE):
-        part = slice(start, start + _VOXELS_AT_ONCE)
-        target[:, part] += weights @ flat[:, part] if len(flat) > 1 else weights * flat[:, part]
+    flat, weights, adding = volumes.reshape(len(volumes), -1), matrix.astype(np.float32), out is not None
+    out = np.empty((len(matrix), *volumes.shape[1:]), np.float32) if out is None else out
+    target, product = out.reshape(len(out), -1), np.matmul if len(flat) > 1 else np.multiply
+    for part in _parts(flat.shape[1]):
+        if adding:
+            target[:, part] += product(weights, flat[:, part])
+        else:
+            product(weights, flat[:, part], out=target[:, part])
     return out
 
 
 def inner(a: Floats, b: Floats) -> Doubles:
-    """The inner products between two stacks of volumes, summed in float64."""
+    """The inner products between two stacks of volumes. Short runs are summed in float32, and those in float64."""
     left, right = a.reshape(len(a), -1), b.reshape(len(b), -1)
-    parts = (slice(start, start + _VOXELS_AT_ONCE) for start in range(0, left.shape[1], _VOXELS_AT_ONCE))
     return sum(
-        (left[:, p].astype(float) @ right[:, p].astype(float).T for p in parts), np.zeros((len(a), len(b)))
+        (left[:, part] @ right[:, part].T for part in _parts(left.shape[1])), np.zeros((len(a), len(b)))
     )
 
 
@@ -140,7 +145,7 @@ class Sum:
         return self + Sum(tuple((-matrix, array) for matrix, array in other.terms))
 
     def read(self, region: Region, channels: int) -> Floats:
-        total = np.zeros((channels, *(part.stop - part.start for part in region)), np.float32)
+        total = None
         for matrix, array in self.terms:
-            mixed(matrix, read_volumes(array, region), total)
-        return total
+            total = mixed(matrix, read_volumes(array, region), total)
+        return np.zeros((channels, *shape_of(region)), np.float32) if total is None else total

@@ -129,18 +129,18 @@ class ChunkedArray:
             )
         self.store.put(self._key(cell), chunk)
 
-    def pieces(self, region: Region, part: bool = True) -> Iterator[tuple[Region, NDArray[Any]]]:
+    def pieces(self, region: Region) -> Iterator[tuple[Region, NDArray[Any]]]:
         """The chunks that ``region`` touches, each with the region that it holds. Do not change them."""
         for cell in self.grid.cells_in(region):
             held = self.grid.region(cell)
-            chunk = self.store.get(self._key(cell), self.chunks, self.dtype, part or held != region)
+            chunk = self.store.get(self._key(cell), self.chunks, self.dtype)
             yield held, chunk[whole(shape_of(held))]
 
     def read(self, region: Region | None = None) -> NDArray[Any]:
         """The values in ``region``. Do not change them: they may be the store's own."""
         region = whole(self.shape) if region is None else region
         result = None
-        for held, chunk in self.pieces(region, part=False):
+        for held, chunk in self.pieces(region):
             if held == region:
                 return chunk
             result = np.empty(shape_of(region), self.dtype) if result is None else result

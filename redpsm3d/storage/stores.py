@@ -19,6 +19,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..errors import InputError
 
 UNFINISHED_PREFIX = ".writing-"
+_MAPPED_BYTES = 1 << 18  # larger values are mapped, so only what is used is read, and nothing is copied
 
 
 class DamagedStore(InputError):
@@ -46,8 +47,8 @@ class Store(Protocol):
         """Store a C-contiguous array, which the caller must not change afterwards."""
         ...
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
-        """An array that the caller must not change. ``part`` says that little of it will be read."""
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """An array that the caller must not change."""
         ...
 
     def read_bytes(self, key: str) -> bytes | None: ...
@@ -73,7 +74,7 @@ class MemoryStore:
     def put(self, key: str, values: NDArray[Any]) -> None:
         self.values[key] = values
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         if key not in self.values:
             raise DamagedStore.of(key, None, _size(shape, dtype))
         return self.values[key].reshape(-1).view(dtype).reshape(shape)
@@ -131,7 +132,7 @@ class FolderStore:
             finally:
                 os.close(handle)
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         path, wanted = self.root / key, _size(shape, dtype)
         try:
             with open(path, "rb") as file:
@@ -139,7 +140,7 @@ class FolderStore:
                 if found != wanted:
                     raise DamagedStore.of(str(path), found, wanted)
                 TRAFFIC.read += wanted
-                if part:
+                if wanted >= _MAPPED_BYTES:
                     return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
                 return np.fromfile(file, dtype).reshape(shape)
         except FileNotFoundError:
@@ -190,7 +191,7 @@ class UrlStore:
         system.pipe_file(path, values.tobytes())
         TRAFFIC.written += values.nbytes
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike, part: bool = False) -> NDArray[Any]:
+    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         content, wanted = self.read_bytes(key), _size(shape, dtype)
         if content is None or len(content) != wanted:
             raise DamagedStore.of(f"{self.url}/{key}", None if content is None else len(content), wanted)
