@@ -27,11 +27,12 @@ from .scheduling import available_cores, local_threads
 from .selection import choose_settings, least_settings, needs_trials
 from .settings import Measurements, Settings, make_problem
 from .solver.admm import admm_step
+from .solver.prosep import circular_scan
 from .solver.start import first_state, static_fit
 from .solver.workspace import Workspace
 from .storage.lock import exclusive
 from .storage.results import Record
-from .storage.stores import FolderStore, MemoryStore, Store, copy_to_memory, open_store
+from .storage.stores import FolderStore, MemoryStore, Store, copy_to_memory, open_store, without_sync
 from .temporal import Clock
 
 
@@ -54,6 +55,8 @@ def check_job(scan: Scan, options: Options) -> None:
         )
     options.check_times(len(np.unique(scan.times)))
     load_denoiser(options.denoiser)
+    if options.init == "prosep":
+        circular_scan(Rays.of(scan.geometry))
     if parts_of(scan.projections) == 2 and options.nonnegative == "on":
         raise InputError("A complex scan cannot be nonnegative. Leave that option out.")
 
@@ -176,9 +179,10 @@ class _Job:
 
     @contextmanager
     def _workspace(self, plan: Plan) -> Iterator[Workspace]:
-        scratch = replace(self.store, durable=False) if isinstance(self.store, FolderStore) else self.store
         with self.deployment.runner(plan.workers, self.store) as runner:
-            yield Workspace(runner, self.store, MemoryStore() if plan.scratch_in_memory else scratch)
+            yield Workspace(
+                runner, self.store, MemoryStore() if plan.scratch_in_memory else without_sync(self.store)
+            )
 
     def _read(
         self, projections: Any, plan: Plan, space: Workspace, keep: bool

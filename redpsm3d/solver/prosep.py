@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ..errors import InputError
 from ..operator import Operator
+from ..rays import Rays
 from ..storage.arrays import ChunkedArray
 from ..temporal import Doubles
 from .workspace import Workspace
@@ -21,9 +22,8 @@ _MAX_HARMONICS = 48
 _CUTOFF = 0.05  # singular values below this share of the largest belong to time-angle aliases
 
 
-def _directions(operator: Operator) -> tuple[Doubles, float]:
+def circular_scan(rays: Rays) -> tuple[Doubles, float]:
     """The angle of each view, and the column (as an index) of the axis that they all share."""
-    rays = operator.rays
     across = rays.matrices[:, 1]
     turning = np.column_stack([across[:, 1:3], -np.ones(len(across))])
     axis, *_ = np.linalg.lstsq(turning, -across[:, 3], rcond=None)
@@ -36,10 +36,6 @@ def _directions(operator: Operator) -> tuple[Doubles, float]:
             "init='prosep' needs a circular parallel-beam scan. Use init='auto', which suits any geometry."
         )
     return np.arctan2(across[:, 2], across[:, 1]), float(axis[2]) - 0.5
-
-
-def check_geometry(operator: Operator) -> None:
-    _directions(operator)
 
 
 def _harmonics(angles: Doubles, count: int, odd: int) -> Doubles:
@@ -66,7 +62,7 @@ def sinograms(
     operator: Operator, data: ChunkedArray, functions: Doubles, space: Workspace
 ) -> list[ChunkedArray]:
     """For each column of ``functions`` (views × K), the projections of its basis volume in every view."""
-    angles, axis = _directions(operator)
+    angles, axis = circular_scan(operator.rays)
     views, rank = functions.shape
     count = int(np.clip(views / rank / _VIEWS_A_PARAMETER, 1, _MAX_HARMONICS))
     waves = [_harmonics(angles, count, odd) for odd in (0, 1)]

@@ -1,5 +1,6 @@
 """The temporal step: the exact minimum over Z, a linear system with d·K unknowns."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..temporal import Doubles
 from .model import TemporalModel
 from .workspace import Sum, Workspace, inner, read_volumes
 
+_VALUES_AT_ONCE = 1 << 20
 _ANCHOR = 1e-9  # keeps the column of Z that belongs to an empty basis volume where it is
 
 
@@ -26,14 +28,15 @@ def _sum(operator: Operator, partials: Partials, out: ChunkedArray, index: int) 
 
 def _view_grams(arrays: list[ChunkedArray], index: int) -> Doubles:
     """The inner products between the arrays, for each view of a block."""
-    region = arrays[0].grid[index]
-    views = ((slice(view, view + 1), *region[1:]) for view in range(region[0].start, region[0].stop))
-    if arrays[0].chunks[1] * arrays[0].chunks[2] < 1 << 14:  # small views are not worth reading one by one
-        stack = np.stack([array.read(region) for array in arrays], axis=1).astype(float)
+    views, *image = arrays[0].grid[index]
+    step = max(_VALUES_AT_ONCE // (len(arrays) * math.prod(arrays[0].chunks[1:])), 1)
+    grams = []
+    for start in range(views.start, views.stop, step):
+        region = (slice(start, min(start + step, views.stop)), *image)
+        stack = np.stack([array.read(region) for array in arrays], axis=1, dtype=float)
         stack = stack.reshape(*stack.shape[:2], -1)
-        return stack @ stack.transpose(0, 2, 1)
-    stacks = (np.concatenate([array.read(view) for array in arrays]) for view in views)
-    return np.array([inner(stack, stack) for stack in stacks])
+        grams.append(stack @ stack.transpose(0, 2, 1))
+    return np.concatenate(grams)
 
 
 def _volume_grams(spatial: ChunkedArray, target: Sum, channels: int, index: int) -> Doubles:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..operator import Operator, Partials
 from ..scheduling import Runner
 from ..storage.arrays import ChunkedArray, write_group
-from ..storage.stores import MemoryStore, Store
+from ..storage.stores import MemoryStore, Store, without_sync
 from ..temporal import Doubles
 from ..tiling import Region, shape_of
 
@@ -45,7 +45,7 @@ class Workspace:
     def volumes(self, operator: Operator, channels: int) -> ChunkedArray:
         """Passing volumes. They lie beside the state, which has room for them."""
         shape, chunks = (channels, *operator.tiles.shape), (channels, *operator.tiles.box)
-        return ChunkedArray(self.state, self._scratch_name(), shape, chunks)
+        return ChunkedArray(without_sync(self.state), self._scratch_name(), shape, chunks)
 
     def copied(self, projections: ChunkedArray, operator: Operator) -> ChunkedArray:
         """The same projections in the blocks of ``operator``."""
@@ -57,7 +57,7 @@ class Workspace:
         self.runner.map(partial(_write, volumes, out), len(out.grid))
 
     def like(self, array: ChunkedArray) -> ChunkedArray:
-        return replace(array, name=self._scratch_name())
+        return replace(array, store=without_sync(array.store), name=self._scratch_name())
 
     def generation(self, iteration: int, operator: Operator) -> "Generation":
         name = f"{GENERATIONS}/{iteration}-{self.token}"

@@ -9,7 +9,7 @@ import os
 import re
 import shutil
 import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -223,6 +223,11 @@ def open_store(location: str | os.PathLike[str]) -> Store:
     if re.match(r"[a-zA-Z][a-zA-Z0-9+]+://", text):
         return UrlStore(text.rstrip("/"))
     return FolderStore(Path(text).expanduser().absolute())
+
+
+def without_sync(store: Store) -> Store:
+    """The same place, for values that need not survive a power cut."""
+    return replace(store, durable=False) if isinstance(store, FolderStore) else store
 
 
 def is_vacant(store: Store, ignoring: tuple[str, ...] = ()) -> bool:
