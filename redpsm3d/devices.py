@@ -12,7 +12,7 @@ from redpsm3d_kernels.protocol import Backend
 from .errors import InputError, InputWarning
 
 _DEVICES = ("auto", "cpu", "cuda")
-_EXTRA = "pip install 'redpsm3d[cuda]'"
+_EXTRA = "pip install '.[cuda]', in redpsm3d's source folder"
 _MAKING = threading.Lock()
 
 

@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,16 +19,15 @@ from .selection import least_settings
 from .settings import Settings
 from .solver.model import node_count
 from .storage.stores import MemoryStore, open_store
-from .tiling import corner_of, shape_of, whole
+from .tiling import shape_of, whole
 
 _USUAL_RANK = 8
 _TRIAL_VIEWS = 32
 _OVERHEAD = 1.25  # reading, writing and the work on projections
 
 
-def _fastest(work: object) -> float:
+def _fastest(work: Callable[[], object]) -> float:
     """The first call compiles."""
-    assert callable(work)
     times = []
     for _ in range(2):
         start = time.perf_counter()
@@ -62,7 +62,7 @@ def _seconds_an_iteration(operator: Operator, options: Options, settings: Settin
     if denoiser := load_denoiser(options.denoiser, operator.device):
         shape = shape_of(tile.region)
         frame = np.random.default_rng(0).normal(size=(1, *shape)).astype(np.float32)
-        block, step = Block(frame, corner_of(whole(shape)), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
+        block, step = Block(frame, (0, 0, 0), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
         seconds += _fastest(lambda: denoiser(block, step)) * node_count(
             settings.temporal_dim, instants, options.nodes == "all"
         )

@@ -60,8 +60,8 @@ class Demand:
 
     @property
     def state_bytes(self) -> int:
-        """Two generations, each with Λ, f, γ and the warm start."""
-        volumes = self.rank + 2 * self.channels * self.has_prior
+        """Two generations, each with Λ, f, γ and the warm start; and room for the static fit."""
+        volumes = self.rank + 2 * self.channels * self.has_prior + 1
         return 8 * (
             volumes * math.prod(self.geometry.volume_shape) + math.prod(self.geometry.projection_shape)
         )

@@ -179,9 +179,7 @@ class UrlStore:
         try:
             system, root = fsspec.url_to_fs(self.url, use_listings_cache=False)
         except (ImportError, ValueError) as error:
-            raise InputError(
-                f"{self.url} cannot be opened: {error}. For s3://, install redpsm3d[s3]."
-            ) from None
+            raise InputError(f"{self.url} cannot be opened: {error}. For s3://, install s3fs.") from None
         return system, f"{root}/{key}".rstrip("/")
 
     def put(self, key: str, values: NDArray[Any]) -> None:
