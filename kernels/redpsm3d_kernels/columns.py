@@ -42,6 +42,7 @@ FOOTPRINT = 8 * LANES
 _LINE, _LEFT, _RIGHT, _BASE, _STEP, _MASS, _INVERSE = range(0, 7 * LANES, LANES)
 _FRACTION_BITS = 32
 _ONE = 1 << _FRACTION_BITS
+_ALIGNED = _ONE >> 22
 _MAX_PERMUTED_STEP = 1.85  # 16 intervals and their three taps then fit a window of 32
 
 
@@ -67,6 +68,8 @@ def _footprints(matrix: Pointer, y: int, x: int, lines: int, line_margin: int, o
 @inlined
 def _integrate(source: Pointer, start: int, step: np.float32, taps: int) -> Vec:
     """Integrals of the step function ``source`` over 16 consecutive intervals. ``start`` is in fixed point."""
+    if taps == 1:
+        return load(source, (start + _ALIGNED) >> _FRACTION_BITS)
     window = advance(source, start >> _FRACTION_BITS)
     low = ramp() * step + np.float32(start & (_ONE - 1)) * np.float32(1 / _ONE)
     head = minimum(1 - (low - floor(low)), step)
@@ -89,7 +92,10 @@ def _integrate(source: Pointer, start: int, step: np.float32, taps: int) -> Vec:
 
 
 @inlined
-def _taps(step: np.float32) -> int:
+def _taps(step: np.float32, start: int) -> int:
+    """1 where slices and rows coincide, as is usual in parallel beam; 0 for any number."""
+    if step == 1 and (start + _ALIGNED) & (_ONE - 1) < 2 * _ALIGNED:
+        return 1
     return 2 if step <= 1 else 3 if step <= _MAX_PERMUTED_STEP else 0
 
 
@@ -220,12 +226,14 @@ def _spread(values: Pointer, depth: int, footprint: Pointer, image: Pointer, row
     exact = _ONE / np.float64(footprint[_STEP])  # places the vectors as the adjoint does, to float32 rounding
     reached, margin = _rows_reached(base, footprint[_STEP], depth, rows), np.int64(LANES * step) + 2
     source, pace = advance(values, -margin), np.int64(LANES * exact)
-    start = max(np.int64((reached[0] - base) * exact) + margin * _ONE, 0)
+    start = max(int((reached[0] - base) * exact) + margin * _ONE, 0)
     line, left, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_LEFT], footprint[_RIGHT]
     while right > 0:
-        shares, taps = _shares(left, right, footprint[_MASS]), _taps(step)
+        shares, taps = _shares(left, right, footprint[_MASS]), _taps(step, start)
         # A constant number of taps gives each case a loop without branches
-        if taps == 2:
+        if taps == 1:
+            _spread_rows(source, start, pace, step, 1, line, rows, reached, shares)
+        elif taps == 2:
             _spread_rows(source, start, pace, step, 2, line, rows, reached, shares)
         elif taps == 3:
             _spread_rows(source, start, pace, step, 3, line, rows, reached, shares)
@@ -268,10 +276,13 @@ def _resample_rows(
 def _resample(line: Pointer, rows: int, footprint: Pointer, depth: int, out: Pointer) -> None:
     """What each voxel of a column sees of a blended line, which has zero margins."""
     step = footprint[_STEP]
-    margin, taps = np.int64(LANES * step) + 2, _taps(step)
+    margin = np.int64(LANES * step) + 2
     source, limit = advance(line, -margin), (rows + margin) * _ONE
-    start = np.int64((np.float64(footprint[_BASE]) + margin) * _ONE)
-    if taps == 2:
+    start = int((np.float64(footprint[_BASE]) + margin) * _ONE)
+    taps = _taps(step, start)
+    if taps == 1:
+        _resample_rows(source, start, limit, step, 1, depth, out)
+    elif taps == 2:
         _resample_rows(source, start, limit, step, 2, depth, out)
     elif taps == 3:
         _resample_rows(source, start, limit, step, 3, depth, out)
