@@ -31,7 +31,7 @@ print(f"The unused views are predicted with {ratio:.2f} of the error of the best
 
 figure = Figure(figsize=(12, 3), layout="constrained")
 for axis, time in zip(figure.subplots(1, 4), result.times[[0, 4, 9, 16]], strict=True):
-    axis.imshow(result.frame(time)[0], cmap="gray", vmin=0, vmax=0.12)
+    axis.imshow(result.frame(time)[0], cmap="gray", vmin=0.03, vmax=0.07)
     axis.set(title=f"time {time:g}", xticks=[], yticks=[])
 figure.savefig("gel.png")
 print("Wrote gel.png")
