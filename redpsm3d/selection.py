@@ -16,12 +16,12 @@ from .settings import Settings
 from .trials import Trials, coverings, held_out_views
 
 SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
-STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 SHARPNESSES = (0.0, 0.06, 0.12)
 _SHARPER_WORTH_IT = 0.97
 _FEWEST_VIEWS = 16
 _WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
-_HEADROOM = 1.6
+_HEADROOM = 2.0
 _HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
 
 
@@ -147,7 +147,7 @@ def _with_headroom(settings: Settings, factor: float, most: int) -> Settings:
 
     Spare functions cost little quality, as quick change is damped; missing ones cost much.
     """
-    size = round(_HEADROOM * min(factor**0.5, 1.5) * settings.rank) if settings.rank > 1 else 1
+    size = round(_HEADROOM * min(factor**0.5, 1.25) * settings.rank) if settings.rank > 1 else 1
     size = min(max(size, _UNSEEN_RANK * (factor > _HIDES_CHANGE)), most)
     return replace(settings, rank=size, temporal_dim=size)
 
