@@ -20,6 +20,8 @@ TRIAL = {
     "rank": 2,
     "strength": 1.0,
     "motion": "on",
+    "detector_sharpness": 0.06,
+    "binning": 1.0,
     "stand_in": False,
     "held_out_error": 0.0437,
     "chosen": True,
