@@ -19,6 +19,7 @@ SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
 STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 SHARPNESSES = (0.0, 0.06, 0.12)
 _SHARPER_WORTH_IT = 0.97
+_BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
 _FEWEST_VIEWS = 16
 _WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
 _HEADROOM = 2.0
@@ -138,7 +139,13 @@ class _Search:
         """Binning makes a scan easier, so it can show the need for more smoothing, but not for less."""
         ladder = [strength for strength in STRENGTHS if strength >= 1 or not binned]
         usual = ladder.index(1)
-        best = _climb(lambda s: self.error(replace(settings, strength=s), True), ladder, usual, usual)
+
+        def error(
+            strength: float,
+        ) -> float:  # blur hedges against a model's error, and so flatters a prediction
+            return self.error(replace(settings, strength=strength), True) * max(strength, 1) ** _BLUR_HANDICAP
+
+        best = _climb(error, ladder, usual, usual)
         return replace(settings, strength=best)
 
 
@@ -188,8 +195,6 @@ def choose_settings(
         if forced or search.error(carried) < _motion_margin(carried) * search.error(settings):
             settings = carried
 
-    if judged and not sized:
-        settings = _with_headroom(settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1]))
     if judged:
         if _tunes(options, "detector_sharpness") and sample.factor == 1:  # binning changes the detector
             fine = (
@@ -200,6 +205,10 @@ def choose_settings(
             settings = fine.best_sharpness(settings)
         if final := _tunes(options, "strength"):
             settings = search.best_strength(settings, small.factor > 1)
+        if not sized:  # last, which keeps the other trials cheap
+            settings = _with_headroom(
+                settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1])
+            )
         search.entry(settings, final)["chosen"] = True
     if settings.rank < settings.temporal_dim and options.init == "auto":
         settings = replace(settings, temporal=trials.leading_functions(settings))
