@@ -72,6 +72,11 @@ def row_noise(block: Floats) -> Doubles:
     )
 
 
+def _noise_step(rows: int) -> int:
+    """Medians are slow, so a tall detector's noise is taken from some of its rows."""
+    return max(rows // 64, 1)
+
+
 def _copy_block(
     projections: Any, out: ChunkedArray, keep: bool, index: int
 ) -> tuple[NDArray[np.uint64], Doubles]:
@@ -85,10 +90,10 @@ def _copy_block(
         for view in block
     ]
     negative = np.minimum(block, 0)
-    sums = [np.einsum("vrc,vrc->vr", a, a, dtype=np.float64) for a in (block, negative)] + [
-        row_noise(block) ** 2
-    ]
-    return np.array(checksums, np.uint64), np.sum(sums, axis=2)
+    step = _noise_step(out.shape[1])
+    sums = [np.einsum("vrc,vrc->vr", a, a, dtype=np.float64) for a in (block, negative)]
+    sums.append(row_noise(block[:, -rows.start % step :: step]) ** 2)
+    return np.array(checksums, np.uint64), np.array([part.sum(axis=1) for part in sums])
 
 
 def ingest(projections: Any, out: ChunkedArray, runner: Runner, keep: bool = True) -> Survey:
@@ -100,7 +105,7 @@ def ingest(projections: Any, out: ChunkedArray, runner: Runner, keep: bool = Tru
         checksums[region[0]] += checksum
         sums[:, region[0]] += part
     energy, negative, variance = sums
-    noise = float(f"{np.sqrt(variance.sum() / (views * rows)):.5g}")
+    noise = float(f"{np.sqrt(variance.sum() / (views * -(-rows // _noise_step(rows)))):.5g}")
     signed = negative.sum() > 0.02 * energy.sum() + noise**2 * views * rows * columns
     digest = hashlib.sha256(checksums.astype("<u8").tobytes()).hexdigest()
     return Survey(digest, energy, noise, bool(signed) or parts_of(projections) == 2)

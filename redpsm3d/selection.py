@@ -22,7 +22,7 @@ _SHARPER_WORTH_IT = 0.97
 _BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
 _FEWEST_VIEWS = 16
 _WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
-_HEADROOM = 2.0
+_MOST_SPARE = 5  # functions beyond the trials' best
 _HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
 
 
@@ -154,7 +154,8 @@ def _with_headroom(settings: Settings, factor: float, most: int) -> Settings:
 
     Spare functions cost little quality, as quick change is damped; missing ones cost much.
     """
-    size = round(_HEADROOM * min(factor**0.5, 1.25) * settings.rank) if settings.rank > 1 else 1
+    size = settings.rank + min(settings.rank, _MOST_SPARE)
+    size = round(size * min(factor**0.5, 1.25)) if settings.rank > 1 else 1
     size = min(max(size, _UNSEEN_RANK * (factor > _HIDES_CHANGE)), most)
     return replace(settings, rank=size, temporal_dim=size)
 
