@@ -17,8 +17,8 @@ from pathlib import Path
 import psutil
 
 BASE = {
-    "size": 192,
-    "views": 192,
+    "size": 160,
+    "views": 128,
     "rank": 4,
     "denoiser": "none",
     "motion": "off",
@@ -29,10 +29,10 @@ BASE = {
     "workers": 2,
 }
 SWEEPS = {
-    "size": [{"size": n} for n in (128, 192, 288, 416)],
+    "size": [{"size": n} for n in (128, 192, 288)],
     "rank": [{"rank": n} for n in (1, 4, 8)],
-    "views": [{"views": n} for n in (64, 192, 512)],
-    "tile": [{"tile": n} for n in (32, 48, 96)],
+    "views": [{"views": n} for n in (64, 128, 256)],
+    "tile": [{"tile": n} for n in (32, 54, 80)],
     "workers": [{"workers": n} for n in (1, 2)],
     "processes": [{"workers": n, "scheduler": "processes", "memory": "4GiB"} for n in (1, 2)],
     "disk": [{"memory": "4GiB", "in_memory": held} for held in (True, False)],
