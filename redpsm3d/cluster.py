@@ -54,7 +54,15 @@ class ClusterRunner:
         shared = client.submit(
             _hold, [task], pure=False
         )  # unlike scattered data, this outlives a worker's death
-        limit = _IN_FLIGHT_A_THREAD * max(sum(client.nthreads().values()), 1)
+        threads = client.nthreads()
+        # Left to itself, Dask puts the calls where ``shared`` is, and is slow to move them
+        slots = [
+            worker
+            for turn in range(max(threads.values(), default=0))
+            for worker in threads
+            if turn < threads[worker]
+        ]
+        limit = _IN_FLIGHT_A_THREAD * max(len(slots), 1)
         waiting, running, done = (
             iter(range(count)),
             {},
@@ -64,7 +72,10 @@ class ClusterRunner:
 
         def submit(number: int) -> None:
             for index in islice(waiting, number):
-                future = client.submit(_run, shared, index, pure=False)
+                place: dict[str, Any] = (
+                    {"workers": [slots[index % len(slots)]], "allow_other_workers": True} if slots else {}
+                )
+                future = client.submit(_run, shared, index, pure=False, **place)
                 running[future] = index
                 done.add(future)
 
