@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from .devices import Gpu, choose_gpus
 from .options import Options
 from .planning import MiB, Resources, default_budget
-from .priors import uses_torch
+from .priors import is_network
 from .scheduling import Runner, available_cores, local_threads
 from .solver.workspace import SCRATCH
 from .storage.stores import Store
@@ -92,7 +92,7 @@ def _local(options: Options, in_memory: bool, torch: bool) -> tuple[Resources, t
 
 @contextmanager
 def deploy(options: Options, in_memory: bool) -> Iterator[Deployment]:
-    torch = uses_torch(options.denoiser)
+    torch = is_network(options.denoiser)
     with ExitStack() as stack:
         if is_threaded(options) or options.scheduler == "processes":
             yield Deployment(*_local(options, in_memory, torch), stack)

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Backend, DeviceArray, Floats, Views, Warp
+from redpsm3d_kernels.simd import read_only
 from redpsm3d_kernels.windows import cut, paste, soften
 
 from .devices import backend
@@ -84,7 +84,7 @@ class Operator:
         for tile, windows in self._tiles_reaching(batch, region[1]):
             shape = (len(windows.places), *windows.shape)
             images = partials.store.get(partials.key(tile, batch), shape, np.float32)
-            paste(total, corner_of(region)[:2], windows.places, _read_only(images))
+            paste(total, corner_of(region)[:2], windows.places, read_only(images))
         return total
 
     def _tiles_reaching(self, batch: slice, rows: slice) -> Iterator[tuple[int, Windows]]:
@@ -100,13 +100,6 @@ class Operator:
             for i in np.flatnonzero(((first[..., 0] < rows.stop) & (last[..., 0] > rows.start)).any(axis=1)):
                 if windows := self.rays.windows(first[i], last[i], batch):
                     yield int(tiles[i]), windows
-
-
-def _read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """Mapped files are read-only. Making all inputs so spares the kernels a second compilation."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +133,7 @@ class TileOperator:
         rows = slice(int(tops.min()), int(tops.max()) + windows.shape[0])
         images = np.empty((len(tops), *windows.shape), np.float32)
         for held, block in projections.pieces((batch, rows, slice(0, projections.shape[2]))):
-            cut(_read_only(block), corner_of(held)[:2], windows.places, images)
+            cut(read_only(block), corner_of(held)[:2], windows.places, images)
         return self._softened(images)
 
     def _softened(self, images: Floats) -> Floats:

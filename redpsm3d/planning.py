@@ -11,7 +11,7 @@ from .errors import InputError
 from .geometry import Geometry
 from .ingest import parts_of, split_geometry
 from .options import Options, format_size
-from .priors import load_denoiser, uses_torch
+from .priors import is_network, load_denoiser, uses_torch
 from .rays import Rays, central_slopes
 from .scan import Scan
 from .settings import Settings
@@ -56,7 +56,8 @@ class Demand:
     """Of the motion field on a tile."""
     reach: tuple[float, ...]
     learns_temporal: bool
-    torch: bool
+    torch: tuple[bool, bool]
+    """Whether PyTorch is loaded without a GPU, and with one."""
 
     @property
     def state_bytes(self) -> int:
@@ -81,7 +82,7 @@ def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
         2 * math.prod(motion.coefficients.shape[:2]) if motion else 0,
         tuple(motion.reach(scan.geometry.volume_shape)) if motion else (0, 0, 0),
         settings.rank < settings.temporal_dim or options.factor_penalty > 0,
-        uses_torch(options.denoiser),
+        (uses_torch(options.denoiser), is_network(options.denoiser)),
     )
 
 
@@ -184,8 +185,9 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
     slopes = np.abs(central_slopes(Rays.of(sample).matrices, shape)) * (
         1.25 if geometry.mode == "cone" else 1
     )
-    process = PROCESS_BYTES + TORCH_BYTES * demand.torch + 1024 * views
-    process += CUDA_BYTES * (1 + demand.torch) * (resources.device_budget is not None)
+    on_gpu = resources.device_budget is not None
+    torch = demand.torch[on_gpu]
+    process = PROCESS_BYTES + TORCH_BYTES * torch + CUDA_BYTES * (1 + torch) * on_gpu + 1024 * views
     fixed, each = (CLIENT_BYTES, process) if kind == "processes" else (process, 0)
     if kind == "processes" and resources.gpus:
         fixed, each = fixed + CUDA_BYTES + process * resources.gpus, 0

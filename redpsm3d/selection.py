@@ -8,7 +8,7 @@ import numpy as np
 
 from .motion.estimate import Fit, estimate_motion, no_motion
 from .options import Options
-from .priors import uses_torch
+from .priors import is_network
 from .progress import Reporter
 from .reduction import Sample
 from .scheduling import Runner
@@ -90,7 +90,7 @@ class _Search:
     def entry(self, settings: Settings, final: bool) -> dict[str, Any]:
         """Total variation stands in for a network, except in ``final`` trials."""
         spec = self.trials.options.denoiser
-        stand_in = not final and (uses_torch(spec) or callable(spec))
+        stand_in = not final and (is_network(spec) or callable(spec))
         binning = self.trials.fitted.factor
         key = (
             settings.rank,

@@ -113,14 +113,49 @@ def test_planes_take_turns_and_the_grid_moves():
     assert not np.array_equal(denoise(denoiser, noisy), denoise(denoiser, noisy, seed=1))
 
 
-@pytest.mark.parametrize(("fold", "predict"), [(1, "residual"), (2, "residual"), (2, "direct")])
-def test_the_fast_form_is_the_plain_convolutional_network(fold, predict):
-    weights = random_weights(Architecture("patch", 3, 8, fold, predict), 0)
-    fast, plain = PatchDenoiser(weights, float32=True), PatchDenoiser(weights, float32=True)
-    plain.evaluator._packed = None
-    noisy = ball((9, 20, 20), sigma=0.1)
-    np.testing.assert_allclose(denoise(fast, noisy), denoise(plain, noisy), atol=1e-5)
-    assert rms(denoise(PatchDenoiser(weights), noisy) - denoise(plain, noisy)) < 1e-3
+class InPyTorch(PatchDenoiser):
+    needs_torch = True
+
+
+@settings(max_examples=12)
+@given(
+    depth=st.integers(2, 5),
+    width=st.integers(1, 20),
+    predict=st.sampled_from(["residual", "direct"]),
+    iteration=st.integers(0, 9),
+    grids=st.integers(1, 3),
+)
+def test_the_kernel_is_the_pytorch_network(depth, width, predict, iteration, grids):
+    weights, random = (
+        random_weights(Architecture("patch", depth, width, 2, predict), 0),
+        np.random.default_rng(1),
+    )
+    tensors = {
+        name: random.normal(0, 0.15, t.shape).astype(np.float32) for name, t in weights.tensors.items()
+    }
+    noisy = ball((9, 20, 23), 2, 0.1) * np.linspace(0, 1, 23, dtype=np.float32) ** 3  # from flat to textured
+    ours, theirs = (
+        denoise(
+            kind(replace(weights, tensors=tensors), grids=grids, float32=True), noisy, iteration=iteration
+        )
+        for kind in (PatchDenoiser, InPyTorch)
+    )
+    np.testing.assert_allclose(ours, theirs, atol=2e-5)
+    assert rms(ours - noisy) > 1e-3
+
+
+@pytest.mark.parametrize("sigma", [0.1, 0.01])
+def test_the_kernel_is_the_shipped_pytorch_network(sigma):
+    noisy, plain = ball((9, 40, 40), 1, sigma), InPyTorch(read_weights(SHIPPED["patch"]), float32=True)
+    np.testing.assert_allclose(
+        denoise(load_denoiser("patch"), noisy, sigma), denoise(plain, noisy, sigma), atol=1e-5
+    )
+
+
+def test_a_network_on_single_pixels_runs_in_pytorch():
+    weights, noisy = random_weights(Architecture("patch", 3, 8, 1), 0), ball((9, 20, 20), sigma=0.1)
+    exact = denoise(PatchDenoiser(weights, float32=True), noisy)
+    assert rms(denoise(PatchDenoiser(weights), noisy, tile=(5, 9, 11)) - exact) < 1e-3 < rms(exact - noisy)
 
 
 def test_large_blocks_are_taken_in_pieces_without_seams(monkeypatch):
@@ -156,9 +191,10 @@ def test_a_missing_halo_is_refused(name):
         load_denoiser(name)(block, Step(0.1, 0, 0, (1, 99, 99)))
 
 
-def test_threads_share_one_denoiser_and_leave_the_users_setting():
-    denoiser, noisy, before = load_denoiser("patch"), ball((8, 32, 32), sigma=0.1), torch.get_num_threads()
-    assert denoiser is load_denoiser("patch")
+@pytest.mark.parametrize("name", ["patch", "image"])
+def test_threads_share_one_denoiser_and_leave_the_users_setting(name):
+    denoiser, noisy, before = load_denoiser(name), ball((8, 32, 32), sigma=0.1), torch.get_num_threads()
+    assert denoiser is load_denoiser(name)
 
     def work(_):
         with denoiser.evaluator.one_thread():
@@ -176,17 +212,27 @@ def test_threads_share_one_denoiser_and_leave_the_users_setting():
     np.testing.assert_array_equal(denoise(pickle.loads(pickle.dumps(denoiser)), noisy), answer)
 
 
-def test_planning_imports_no_torch():
+def test_planning_and_the_default_denoiser_import_no_torch():
     code = """
 import sys
 from redpsm3d.priors import *
 for name in ("patch", "image", "tv", "tv-st"):
     denoiser = load_denoiser(name)
     denoiser.halo(Step(1, 0, 0, (9, 9, 9))), denoiser.working_bytes, denoiser_identity(name), uses_torch(name)
+import numpy as np
+block = Block(np.eye(9, dtype=np.float32)[None, None], (0, 0, 0), (slice(0, 1), slice(0, 9), slice(0, 9)))
+load_denoiser("patch")(block, Step(1, 0, 0, (1, 9, 9)))
 assert "torch" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True)
-    assert [uses_torch(spec) for spec in (*NAMES, "none", np.abs)] == [True, True, False, False, False, False]
+    assert [uses_torch(spec) for spec in (*NAMES, "none", np.abs)] == [
+        False,
+        True,
+        False,
+        False,
+        False,
+        False,
+    ]
     assert load_denoiser("none") is None
 
 

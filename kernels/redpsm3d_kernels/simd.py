@@ -34,6 +34,8 @@ Pointer = Any
 
 _CHOSEN = vars(config)["CPU_FEATURES"]  # NUMBA_CPU_FEATURES, which Numba reads on import
 _FEATURES = set((get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(","))
+WIDE_REGISTERS = "+avx512f" in _FEATURES
+"""Whether the processor holds 32 vectors in registers. Others hold 8."""
 _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS, _QUAD = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES), ir.VectorType(_F32, 4)
 
@@ -44,6 +46,13 @@ def aligned_zeros(*shape: int) -> NDArray[np.float32]:
     room = np.zeros(size + LANES, np.float32)
     skip = -room.ctypes.data // 4 % LANES
     return room[skip : skip + size].reshape(shape)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Mapped files are read-only. Making all inputs so spares the kernels a second compilation."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 def round_up(count: int, multiple: int = LANES) -> int:
@@ -167,6 +176,11 @@ def floor(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def square_root(_: Any, a: Any) -> Any:
+    return _lanewise(lambda b, x: _call(b, "llvm.sqrt.v16f32", _FLOATS, x))(a)
+
+
+@intrinsic
 def address(_: Any, array: Any) -> Any:
     """A pointer to the first element of a C-contiguous array."""
 
@@ -245,7 +259,7 @@ def lookup(_: Any, pointer: Any, index: Any, tap: Any) -> Any:
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         whole = builder.fptosi(args[1], _INTS)
-        if "+avx512f" in _FEATURES:
+        if WIDE_REGISTERS:
             return _permute_avx512(builder, args[0], whole, args[2])
         if "+avx2" in _FEATURES:
             return _permute_avx2(builder, args[0], whole, args[2])

@@ -1,6 +1,15 @@
 """Denoisers: the prior of the reconstruction."""
 
-from .loading import DenoiserSpec, denoiser_identity, load_denoiser, uses_torch
+from .loading import DenoiserSpec, denoiser_identity, is_network, load_denoiser, uses_torch
 from .protocol import Block, Denoiser, Step
 
-__all__ = ["Block", "Denoiser", "DenoiserSpec", "Step", "denoiser_identity", "load_denoiser", "uses_torch"]
+__all__ = [
+    "Block",
+    "Denoiser",
+    "DenoiserSpec",
+    "Step",
+    "denoiser_identity",
+    "is_network",
+    "load_denoiser",
+    "uses_torch",
+]

@@ -21,9 +21,13 @@ class LearnedDenoiser:
     couples_time = False
     working_bytes = 32 * 2**20
 
-    def __init__(self, weights: Weights, device: str, float32: bool, batch: int = 1) -> None:
-        self.weights, self.device, self.float32, self.batch = weights, device, float32, batch
+    def __init__(self, weights: Weights, device: str, float32: bool) -> None:
+        self.weights, self.device, self.float32 = weights, device, float32
         self._evaluator: Evaluator | None = None
+
+    @property
+    def needs_torch(self) -> bool:
+        return True
 
     @property
     def evaluator(self) -> "Evaluator":
@@ -31,7 +35,7 @@ class LearnedDenoiser:
             if self._evaluator is None:
                 from .inference import Evaluator
 
-                self._evaluator = Evaluator(self.weights, self.device, self.float32, self.batch)
+                self._evaluator = Evaluator(self.weights, self.device, self.float32)
             return self._evaluator
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, cast
 from ..errors import InputError
 from .function import FunctionDenoiser
 from .image import ImageDenoiser
+from .learned import LearnedDenoiser
 from .patch import GRIDS, PatchDenoiser
 from .protocol import Denoiser
 from .tv import TotalVariation
@@ -28,7 +29,7 @@ def load_denoiser(
 ) -> Denoiser | None:
     """The denoiser for ``patch``, ``image``, ``tv``, ``tv-st``, ``none``, a weights file or a callable.
 
-    Weights are checked now and read once a process; PyTorch is imported on the first call. ``grids``
+    Weights are checked now and read once a process; PyTorch, if needed, is imported on the first call. ``grids``
     is the number of patches over each voxel, and ``float32`` declines bfloat16 on a CPU that has it.
     """
     if not re.fullmatch(r"cpu|cuda(:\d+)?", str(device)):
@@ -44,9 +45,15 @@ def load_denoiser(
         return _load_network(path, (status.st_mtime_ns, status.st_size), str(device), grids, float32)
 
 
+def is_network(spec: DenoiserSpec) -> bool:
+    """Whether this is a learned denoiser. On a GPU, those run in PyTorch."""
+    return isinstance(load_denoiser(spec), LearnedDenoiser)
+
+
 def uses_torch(spec: DenoiserSpec) -> bool:
-    """Whether calling this denoiser makes redpsm3d import PyTorch, which takes memory in every process."""
-    return isinstance(load_denoiser(spec), PatchDenoiser | ImageDenoiser)
+    """Whether calling this denoiser on a CPU imports PyTorch, which takes memory in every process."""
+    denoiser = load_denoiser(spec)
+    return isinstance(denoiser, LearnedDenoiser) and denoiser.needs_torch
 
 
 def denoiser_identity(spec: DenoiserSpec) -> str:

@@ -1,96 +1,109 @@
 """A DnCNN on overlapping 8×8 patches."""
 
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
 
-from .learned import LearnedDenoiser
+from .learned import FLAT, MAX_NOISE, TEXTURED, LearnedDenoiser
 from .planes import grid_shift, mirrored, normal_axis, plane_halo
 from .protocol import Block, Step
 from .weights import PATCH, Weights, check_count
 
+if TYPE_CHECKING:
+    from redpsm3d_kernels.winograd import Network
+
 GRIDS = 2
-CACHED_FEATURES = 200_000
-"""Features of one layer in a batch. A layer's input and output then share a core's second-level cache."""
+_HALO = PATCH - 1
+
+Indices = NDArray[np.int64]
 
 
 class PatchDenoiser(LearnedDenoiser):
     """Blend ``grids`` interleaved tilings by patches, which lie on the whole volume and move every iteration.
 
-    The cost is proportional to ``grids``. ``float32`` declines bfloat16 on a CPU that has it.
+    The cost is proportional to ``grids``. ``float32`` declines bfloat16 where PyTorch would use it.
     """
 
     def __init__(
         self, weights: Weights, device: str = "cpu", grids: int = GRIDS, float32: bool = False
     ) -> None:
-        architecture = weights.architecture
-        features = (PATCH // architecture.fold) ** 2 * max(architecture.width, 16)
-        batch = max(16, CACHED_FEATURES // features // 16 * 16) * (1 if device == "cpu" else 64)
-        super().__init__(weights, device, float32, batch)
+        super().__init__(weights, device, float32)
         self.grids = check_count("grids", grids, 1, PATCH)
         self.offsets = np.rint(np.arange(grids) * PATCH / grids).astype(np.int64)
         self.windows = _blending_windows(self.offsets)
 
+    @property
+    def needs_torch(self) -> bool:
+        """On a CPU, a network on 2×2 cells runs in a kernel of ours that is several times as fast."""
+        return self.device != "cpu" or self.weights.architecture.fold != 2
+
     def halo(self, step: Step) -> tuple[int, int, int]:
-        return plane_halo(step, PATCH - 1)
+        return plane_halo(step, _HALO)
 
     def __call__(self, block: Block, step: Step) -> NDArray[np.float32]:
         noisy = block.frames[(slice(None), *block.core)]
         if step.sigma < np.finfo(np.float32).tiny or not noisy.size:
             return noisy.astype(np.float32)
-        denoised = np.zeros(noisy.shape, np.float32)
-        self._subtract_noise(block, step, denoised)
-        denoised *= np.float32(step.sigma)
-        denoised += noisy
-        return denoised
+        if self.needs_torch:
+            from .tensors import denoise_array
 
-    def _subtract_noise(self, block: Block, step: Step, out: NDArray[np.float32]) -> None:
-        """Take the noise, in units of its level, off ``out``."""
-        from .patch_kernels import blend_patches, cut_patches
+            return denoise_array(self, block, step)
+        from redpsm3d_kernels import patches
 
         normal = normal_axis(step)
-        slices = np.moveaxis(np.asarray(block.frames, np.float32), normal + 1, 1)[:, block.core[normal]]
-        (rows, core_rows), (columns, core_columns) = (
-            self.places(block, step, axis, shift)
-            for axis, shift in zip((a for a in range(3) if a != normal), grid_shift(step), strict=True)
-        )
-        fold = self.weights.architecture.fold
-        # The batch never changes size: a patch then gets the same bits whichever tile it is in.
-        cells = np.zeros((PATCH // fold, PATCH // fold, self.batch, fold**2), np.float32)
-        places, gates = np.empty((self.batch, 5), np.int64), np.empty(self.batch, np.float32)
-        shared = (
-            np.moveaxis(out, normal + 1, 1),
-            core_rows,
-            core_columns,
+        (rows, row_starts), (columns, column_starts) = self.places(block, step)
+        slices = np.arange(block.frames.shape[normal + 1])[block.core[normal]]
+        core = [np.arange(len(slices)), np.arange(len(rows) - 2 * _HALO), np.arange(len(columns) - 2 * _HALO)]
+        direct = self.weights.architecture.predict == "direct"
+        denoised = np.empty(noisy.shape, np.float32)
+        patches.denoise(
+            np.ravel(np.asarray(block.frames, np.float32)),
+            _flat_offsets(block.frames.shape, normal, slices, rows, columns),
+            denoised.reshape(-1),
+            _flat_offsets(noisy.shape, normal, *core),
+            np.column_stack([row_starts, column_starts]),
             self.windows,
-            cells,
-            places,
-            gates,
+            patches.Rule(*np.array([step.sigma, FLAT, TEXTURED, MAX_NOISE], np.float32), direct),
+            self._network,
         )
-        evaluator = self.evaluator
-        cursor, count = 0, self.batch
-        with evaluator.one_thread():
-            while count == self.batch:
-                cursor, count = cut_patches(slices, rows, columns, *shared, step.sigma, cursor)
-                if count:
-                    blend_patches(*shared, evaluator.noise_in_patches(cells), count)
+        return denoised
 
-    def places(
-        self, block: Block, step: Step, axis: int, shift: int
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """``(grid, place, 8)`` indices of the patches that meet the core, in the block and in the core."""
-        origin, extent = block.origin[axis], block.frames.shape[axis + 1]
-        start, stop, _ = block.core[axis].indices(extent)
-        leads = (origin + start - shift - self.offsets) % PATCH
-        length = -(-(stop - start + leads.max()) // PATCH) * PATCH
-        in_core = np.arange(length) - leads[:, None]
-        firsts = origin + start - leads
-        in_block = (
-            np.stack([mirrored(first, first + length, step.volume_shape[axis]) for first in firsts]) - origin
-        )
-        needed = in_block.reshape(-1, PATCH)[in_core.reshape(-1, PATCH)[:, 0] < stop - start]
-        if needed.min() < 0 or needed.max() >= extent:  # the kernels check no bounds
-            raise ValueError(f"The block at {block.origin} lacks its halo of {self.halo(step)} voxels.")
-        return in_block.reshape(self.grids, -1, PATCH), in_core.reshape(self.grids, -1, PATCH)
+    @cached_property
+    def _network(self) -> "Network":
+        from redpsm3d_kernels.winograd import pack
+
+        tensors, layers = self.weights.tensors, range(self.weights.architecture.depth)
+        return pack([(tensors[f"layers.{i}.weight"], tensors[f"layers.{i}.bias"]) for i in layers])
+
+    def places(self, block: Block, step: Step) -> list[tuple[Indices, Indices]]:
+        """Along the plane's rows and columns: the block's indices of the core with its halo, mirrored at the
+        volume's faces; and where among those each grid's first patch starts."""
+        places = []
+        for axis, shift in zip(
+            (a for a in range(3) if a != normal_axis(step)), grid_shift(step), strict=True
+        ):
+            origin, extent = block.origin[axis], block.frames.shape[axis + 1]
+            start, stop, _ = block.core[axis].indices(extent)
+            indices = (
+                mirrored(origin + start - _HALO, origin + stop + _HALO, step.volume_shape[axis]) - origin
+            )
+            if indices.min() < 0 or indices.max() >= extent:  # the kernels check no bounds
+                raise ValueError(f"The block at {block.origin} lacks its halo of {self.halo(step)} voxels.")
+            places.append((indices, _HALO - (origin + start - shift - self.offsets) % PATCH))
+        return places
+
+
+def _flat_offsets(
+    shape: tuple[int, ...], normal: int, slices: Indices, rows: Indices, columns: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """In a C-contiguous ``(frame, z, y, x)``: of these slices in every frame, and of their rows and columns."""
+    frames, depth, height, width = shape
+    strides = [height * width, width, 1]
+    across = strides.pop(normal)
+    starts = np.add.outer(np.arange(frames) * depth * height * width, slices * across)
+    return starts.ravel(), rows * strides[0], columns * strides[1]
 
 
 def _blending_windows(offsets: NDArray[np.int64]) -> NDArray[np.float32]:

@@ -3,10 +3,13 @@
 They use the grids, windows and pieces of the Numba path and give its answer. They run on CPU tensors too.
 """
 
+from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .image import ImageDenoiser
@@ -16,7 +19,8 @@ from .planes import grid_shift, normal_axis
 from .protocol import Block, Step
 from .weights import PATCH
 
-_VOXELS_AT_ONCE = 1 << 21
+_VOXELS_AT_ONCE = (1 << 18, 1 << 21)  # on a CPU and on a GPU
+_FEATURES_AT_ONCE = (200_000, 12_800_000)  # of one layer: on a CPU they then stay in the second-level cache
 _BATCH_STEP = 256  # cuDNN plans anew for every shape that it meets
 
 
@@ -30,23 +34,23 @@ def denoise(denoiser: PatchDenoiser | ImageDenoiser, block: Block, step: Step) -
     slices = frames.movedim(normal + 1, 1)[:, block.core[normal]].flatten(0, 1)
     core = denoised.movedim(normal + 1, 1)
     noise = frames.new_zeros((len(slices), *core.shape[2:]))
-    axes = list(zip((axis for axis in range(3) if axis != normal), grid_shift(step), strict=True))
     if isinstance(denoiser, PatchDenoiser):
-        _add_patch_noise(denoiser, slices, block, step, axes, noise)
+        _add_patch_noise(denoiser, slices, block, step, noise)
     else:
-        _add_image_noise(denoiser, slices, block, step, axes, noise)
+        _add_image_noise(denoiser, slices, block, step, noise)
     core.sub_(noise.view(core.shape), alpha=step.sigma)
     return denoised
 
 
-def _add_image_noise(
-    denoiser: ImageDenoiser,
-    slices: Tensor,
-    block: Block,
-    step: Step,
-    axes: list[tuple[int, int]],
-    out: Tensor,
-) -> None:
+def denoise_array(denoiser: PatchDenoiser, block: Block, step: Step) -> NDArray[np.float32]:
+    """``denoise`` for a block in the host's memory."""
+    with denoiser.evaluator.one_thread():
+        frames: Any = torch.tensor(block.frames, dtype=torch.float32, device=denoiser.device)
+        return denoise(denoiser, replace(block, frames=frames), step).cpu().numpy()
+
+
+def _add_image_noise(denoiser: ImageDenoiser, slices: Tensor, block: Block, step: Step, out: Tensor) -> None:
+    axes = zip((axis for axis in range(3) if axis != normal_axis(step)), grid_shift(step), strict=True)
     pieces = (denoiser.pieces(block, step, axis, shift) for axis, shift in axes)
     for (rows, kept_rows, to_rows), (columns, kept_columns, to_columns) in product(*pieces):
         down, across = (torch.as_tensor(indices, device=out.device) for indices in (rows, columns))
@@ -56,21 +60,16 @@ def _add_image_noise(
             target[:, to_rows, to_columns] += noise[:, kept_rows, kept_columns].clamp(-MAX_NOISE, MAX_NOISE)
 
 
-def _add_patch_noise(
-    denoiser: PatchDenoiser,
-    slices: Tensor,
-    block: Block,
-    step: Step,
-    axes: list[tuple[int, int]],
-    out: Tensor,
-) -> None:
-    places = [denoiser.places(block, step, axis, shift) for axis, shift in axes]
-    batch = max(1, _VOXELS_AT_ONCE // slices[0].numel())
+def _add_patch_noise(denoiser: PatchDenoiser, slices: Tensor, block: Block, step: Step, out: Tensor) -> None:
+    places, batch = (
+        denoiser.places(block, step),
+        max(1, _VOXELS_AT_ONCE[denoiser.device != "cpu"] // slices[0].numel()),
+    )
     for grid, window in enumerate(torch.as_tensor(denoiser.windows, device=out.device)):
         indices, kept = [], []
-        for (in_block, in_core), length in zip(places, out.shape[1:], strict=True):
-            meets_core, lead = in_core[grid, :, 0] < length, -int(in_core[grid, 0, 0])
-            indices.append(torch.as_tensor(in_block[grid, meets_core], device=out.device))
+        for (padded, starts), length in zip(places, out.shape[1:], strict=True):
+            firsts, lead = np.arange(starts[grid], length + PATCH - 1, PATCH), PATCH - 1 - int(starts[grid])
+            indices.append(torch.as_tensor(padded[firsts[:, None] + np.arange(PATCH)], device=out.device))
             kept.append(slice(lead, lead + length))
         down, across = indices[0][:, None, :, None], indices[1][None, :, None, :]
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
@@ -84,10 +83,12 @@ def _noise_in(denoiser: PatchDenoiser, patches: Tensor, sigma: float) -> Tensor:
     noise = (patches - patches.mean((1, 2), keepdim=True)) / sigma
     gates = ((noise.square().mean((1, 2)).sqrt() - FLAT) / (TEXTURED - FLAT)).clamp(max=1)
     textured, evaluator = torch.nonzero(gates > 0)[:, 0], denoiser.evaluator
-    for start in range(0, len(textured), denoiser.batch):
-        chosen = textured[start : start + denoiser.batch]
+    features = (PATCH // evaluator.architecture.fold) ** 2 * max(evaluator.architecture.width, 16)
+    batch = max(_FEATURES_AT_ONCE[denoiser.device != "cpu"] // features // 16, 1) * 16
+    for start in range(0, len(textured), batch):
+        chosen = textured[start : start + batch]
         noisy = noise[chosen]
-        padded = torch.cat([noisy, noisy.new_zeros((-len(chosen) % _BATCH_STEP, PATCH, PATCH))])
+        padded = torch.cat([noisy, noisy.new_zeros((-len(chosen) % min(_BATCH_STEP, batch), PATCH, PATCH))])
         estimate = evaluator.network(padded, evaluator.dtype)[: len(chosen)].clamp(-MAX_NOISE, MAX_NOISE)
         noise[chosen] = torch.lerp(noisy, estimate, gates[chosen, None, None])
     return noise
