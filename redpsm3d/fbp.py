@@ -7,26 +7,18 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.windows import cut
 
 from .devices import backend
 from .errors import InputError
 from .ingest import parts_of, read_block
-from .rays import Rays, Windows, central_slopes
+from .rays import Rays, Windows, angular_gaps, central_rays, central_slopes
 from .scan import Scan
 from .temporal import Doubles
 from .tiling import Region, index_box, shape_of
 
-Floats = NDArray[np.float32]
-
 _PIXELS_AT_ONCE = 1 << 21
-
-
-def _gaps(angles: Doubles, period: float) -> tuple[NDArray[np.int64], Doubles]:
-    """The views in order of direction, and the angle from each to the next."""
-    order = np.argsort(angles % period, kind="stable")
-    directions = angles[order] % period
-    return order, np.diff(directions, append=directions[0] + period)
 
 
 def _shares(angles: Doubles, period: float) -> Doubles:
@@ -34,7 +26,7 @@ def _shares(angles: Doubles, period: float) -> Doubles:
     directions, which, counts = np.unique(
         np.round(angles % period, 5), return_inverse=True, return_counts=True
     )
-    gaps = _gaps(directions, period + 1e-5)[1]
+    gaps = angular_gaps(directions, period + 1e-5)
     gaps = np.minimum(gaps, max(np.pi / 8, 2 * float(np.median(gaps))))  # a missing wedge is not filled in
     return ((gaps + np.roll(gaps, 1)) / 2 / counts)[which] * np.pi / period
 
@@ -46,8 +38,8 @@ def _window(scan: Scan, angles: Doubles, period: float, time: float, size: int |
     if size is None:
         size = scan.geometry.detector_shape[1] // 2 + 1
         size = min(size, max(len(angles) // 4, 16))
-        widest = max(1.5 * _gaps(angles, period)[1].max(), 2.1 * period / size, np.pi / 24)
-        while size < len(angles) and _gaps(angles[nearest[:size]], period)[1].max() > widest:
+        widest = max(1.5 * angular_gaps(angles, period).max(), 2.1 * period / size, np.pi / 24)
+        while size < len(angles) and angular_gaps(angles[nearest[:size]], period).max() > widest:
             size += max(size // 16, 1)
     return np.flatnonzero(distance <= distance[nearest[min(size, len(angles)) - 1]])
 
@@ -70,9 +62,9 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
         raise InputError(f"window must be at least 1 view, not {window}.")
     geometry = scan.geometry
     box, rest = index_box(region, geometry.volume_shape)
-    beam = geometry.vectors[:, :3] - geometry.vectors[:, 3:6] * (geometry.mode == "cone")
+    beam = central_rays(geometry)
     angles = np.arctan2(beam[:, 1], beam[:, 0])
-    full_turn = geometry.mode == "cone" and _gaps(angles, 2 * np.pi)[1].max() < np.pi / 2
+    full_turn = geometry.mode == "cone" and angular_gaps(angles, 2 * np.pi).max() < np.pi / 2
     period = 2 * np.pi if full_turn else np.pi
     views = _window(scan, angles, period, time, window)
     rays = Rays.of(geometry[views])

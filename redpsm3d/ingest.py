@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.protocol import Floats
+
 from .checks import require_finite
 from .geometry import Geometry
 from .scan import Scan
@@ -16,8 +18,6 @@ from .scheduling import Runner
 from .storage.arrays import ChunkedArray
 from .temporal import Doubles
 from .tiling import Region
-
-Floats = NDArray[np.float32]
 
 _DIFFERENCES = 6
 _NOISE_FROM_MEDIAN = 1.4826 / np.sqrt(924)  # white noise's sixth differences have the variance C(12, 6)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.protocol import Floats
+
 from .motion.field import Deformation
 from .motion.pieces import local_pieces
 from .storage.arrays import ChunkedArray
 from .temporal import Clock, Doubles, TemporalBasis
 from .tiling import Region, overlap, shape_of, within
-
-Floats = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.protocol import Floats
+
 from .geometry import Geometry
 from .rays import Rays
 from .scan import Scan
 from .temporal import Doubles
-
-Floats = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)

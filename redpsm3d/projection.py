@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from redpsm3d_kernels.protocol import Floats
+
 from .checks import require_finite
 from .devices import choose_device
 from .errors import InputError
@@ -19,8 +21,6 @@ from .scheduling import Runner, available_cores, local_threads
 from .storage.arrays import ChunkedArray
 from .storage.stores import MemoryStore
 from .tiling import Grid, split_volume, whole
-
-Floats = NDArray[np.float32]
 
 _TILE_VOXELS = 1 << 23
 _BATCH_PIXELS = 1 << 23
@@ -70,11 +70,12 @@ def as_stored(projections: Floats) -> ChunkedArray:
 def adjoint(operator: Operator, runner: Runner, projections: Floats) -> Floats:
     """Aᵀ applied to ``(view, row, column)``."""
     stored = as_stored(projections)
-    result = np.empty((operator.weights.shape[1], *operator.tiles.shape), np.float32)
+    result = np.zeros((operator.weights.shape[1], *operator.tiles.shape), np.float32)
 
     def backproject_tile(index: int) -> None:
-        tile = operator.tile(index)
-        result[:, *tile.region] = operator.backend.download(tile.back(tile.zeros(), stored))
+        tile, device = operator.tile(index), operator.backend
+        part = result[:, *tile.region]
+        part[...] = device.download(tile.back(device.upload(part), stored))  # on a CPU, this copies nothing
 
     runner.map(backproject_tile, len(operator.tiles))
     return result

@@ -168,6 +168,18 @@ def projection_matrices(geometry: Geometry) -> Doubles:
     return in_mm / in_mm[:, 2:, 3:] @ to_mm
 
 
+def central_rays(geometry: Geometry) -> Doubles:
+    """``(views, 3)``: the unit direction ``(x, y, z)`` along each view's central ray."""
+    beams = geometry.vectors[:, :3] - geometry.vectors[:, 3:6] * (geometry.mode == "cone")
+    return beams / np.linalg.norm(beams, axis=1, keepdims=True)
+
+
+def angular_gaps(angles: Doubles, period: float) -> Doubles:
+    """From each direction to the next, in their order around the circle."""
+    directions = np.sort(angles % period)
+    return np.diff(directions, append=directions[0] + period)
+
+
 def central_slopes(matrices: Doubles, shape: tuple[int, ...]) -> Doubles:
     """``(views, 2, 3)``: the rows and columns that a voxel's step moves by, at the volume's centre."""
     centre = matrices @ np.append((np.array(shape) - 1) / 2, 1)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.protocol import Floats
+
 from .geometry import Geometry, regrid_detector, regrid_volume
 from .rays import central_slopes, projection_matrices
 from .scheduling import Runner
 from .settings import Measurements
 from .storage.arrays import ChunkedArray
 from .temporal import Clock, Doubles
-
-Floats = NDArray[np.float32]
 
 _SMALL_WORK, _LARGE_WORK = 1.6e7, 1e8  # voxel-views
 _TRIAL_WORK = 4.5e6

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .options import Options
 from .projection import forward, operator_in_memory
-from .rays import filter_rows
+from .rays import angular_gaps, central_rays, filter_rows
 from .reduction import Sample, spread_out
 from .scheduling import Runner, available_cores
 from .settings import Measurements, Settings, make_problem
@@ -23,29 +23,23 @@ _ITERATIONS = 8
 _PACE = 3.0  # trials run through the schedule this much faster
 
 
-def _beams(sample: Sample) -> Doubles:
-    """The unit direction of each view's central ray."""
-    vectors = sample.geometry.vectors[:: sample.parts]
-    beams = vectors[:, :3] - vectors[:, 3:6] * (sample.geometry.mode == "cone")
-    return beams / np.linalg.norm(beams, axis=1, keepdims=True)
-
-
 def coverings(sample: Sample) -> int:
     """How many times in a row the scan sees the sample from all sides: a bound on the states that it tells apart."""
-    beams = _beams(sample)[np.argsort(sample.times[:: sample.parts], kind="stable")]
+    beams = central_rays(sample.geometry)[:: sample.parts][
+        np.argsort(sample.times[:: sample.parts], kind="stable")
+    ]
     plane = np.linalg.eigh(beams.T @ beams)[1].T[1:]
-    directions = np.arctan2(*(plane @ beams.T)) % np.pi
+    directions = np.arctan2(*(plane @ beams.T))
     count, first = 0, 0
     for last in range(len(directions)):
-        seen = np.sort(directions[first : last + 1])
-        if np.diff(seen, append=seen[0] + np.pi).max() < _WIDEST_GAP:
+        if angular_gaps(directions[first : last + 1], np.pi).max() < _WIDEST_GAP:
             count, first = count + 1, last + 1
     return count
 
 
 def held_out_views(sample: Sample) -> NDArray[np.bool_]:
     """An eighth of the views. In a continuous rotation they come in wedges, as neighbours give a lone view away."""
-    beams = _beams(sample)
+    beams = central_rays(sample.geometry)[:: sample.parts]
     step = np.median(np.arccos(np.abs((beams[1:] * beams[:-1]).sum(axis=1)).clip(0, 1)))
     run = int(np.clip(_WEDGE / max(step, 1e-6), 1, max(len(beams) // 32, 1)))
     return spread_out(len(beams))[np.arange(len(beams)) // run] < HELD_OUT

@@ -54,7 +54,7 @@ def test_every_source_compiles_with_nvrtc(capability):
         Program("columns", 8): {"forward", "back"},
         Program("points", 16, 3): {"forward", "back", "gradient"},
         Program("points", 1, 0, planar=True): {"forward", "back"},
-        Program("arrays"): {"weigh", "mix", "add"},
+        Program("arrays"): {"weigh"},
     }.items():
         usages = tool["compile_for"](program, capability)
         assert set(usages) == kernels
@@ -110,16 +110,10 @@ def test_threads_share_a_gpu_and_its_pinned_buffers_are_reused(cuda, monkeypatch
     gpu = backend("cuda")
 
     def task(seed):
-        values, more, matrix = (
-            noise((3, 5, 7, 11), seed),
-            noise((3, 11, 7, 5), seed).transpose(0, 3, 2, 1),
-            noise((3, 3), seed),
-        )
-        expected, tile = np.tensordot(matrix, values, 1) + more, gpu.upload(values)
+        values = noise((3, 11, 7, 5), seed).transpose(0, 3, 2, 1)
+        expected, tile = values.copy(), gpu.upload(values)
         values[:] = np.nan
-        gpu.mix(matrix, tile)
-        gpu.add(tile, more)
-        np.testing.assert_allclose(gpu.download(tile), expected, atol=1e-5)
+        np.testing.assert_array_equal(gpu.download(tile), expected)
         with gpu.lane() as lane:
             return lane
 

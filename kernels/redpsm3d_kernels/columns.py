@@ -8,161 +8,149 @@ Blocks of columns are staged z-innermost, and eight views at a time are contract
 import numpy as np
 from numpy.typing import NDArray
 
+from .canvas import move_transposed
 from .protocol import Floats
 from .simd import (
     LANES,
     Pointer,
     Vec,
     absolute,
-    add_quads,
     address,
     advance,
     any_above,
     compiled,
     floor,
+    fraction,
     gather,
     inlined,
     kernel,
     load,
-    load_quads,
     lookup,
     maximum,
     minimum,
-    prefetch,
     ramp,
     splat,
     store,
-    store_offsets,
 )
 
 GROUP = 8
 """Views contracted together."""
-FOOTPRINT = 8 * LANES
+FOOTPRINT = 11 * LANES
 """Floats that describe 16 columns in one view."""
-_LINE, _LEFT, _RIGHT, _BASE, _STEP, _MASS, _INVERSE = range(0, 7 * LANES, LANES)
+_LINE, _RIGHT, _MASS, _SHARE, _NEXT_SHARE, _BASE, _STEP, _INVERSE, _FIRST_ROW, _LAST_ROW = range(
+    0, 10 * LANES, LANES
+)
 _FRACTION_BITS = 32
 _ONE = 1 << _FRACTION_BITS
-_ALIGNED = _ONE >> 22
 _MAX_PERMUTED_STEP = 1.85  # 16 intervals and their three taps then fit a window of 32
+
+Group = tuple[Pointer, int, int, int]
+"""The first image of some views, their number, the size of an image, and its rows."""
 
 
 @inlined
-def _footprints(matrix: Pointer, y: int, x: int, lines: int, line_margin: int, out: Pointer) -> None:
+def _footprints(
+    matrix: Pointer,
+    y: int,
+    x: int,
+    depth: int,
+    canvas: tuple[int, int, int],
+    line_margin: int,
+    adjoint: bool,
+    out: Pointer,
+) -> None:
     """Where columns ``x`` to ``x + 15`` of row ``y`` fall on the canvas."""
-    xs = ramp() + x
-    inverse = 1 / (matrix[10] * xs + (matrix[9] * y + matrix[11]))
-    centre = (matrix[6] * xs + (matrix[5] * y + matrix[7])) * inverse
+    _, lines, rows = canvas
+    xs, row = ramp() + x, np.float32(y)
+    inverse = 1 / (matrix[10] * xs + (matrix[9] * row + matrix[11]))
+    centre = (matrix[6] * xs + (matrix[5] * row + matrix[7])) * inverse
     width = maximum(absolute(matrix[5] - centre * matrix[9]), absolute(matrix[6] - centre * matrix[10]))
     width = minimum(width * inverse, line_margin - 2)
     left = minimum(maximum(centre - 0.5 * width + line_margin, 0), lines - line_margin)
-    step = matrix[0] * inverse
-    store(out, _LINE, floor(left))
-    store(out, _LEFT, left - floor(left))
-    store(out, _RIGHT, left - floor(left) + width)
-    store(out, _BASE, (matrix[2] * xs + (matrix[1] * y + matrix[3])) * inverse - 0.5 * step)
+    line, step, mass = floor(left), matrix[0] * inverse, inverse * inverse / width
+    right, base = left - line + width, (matrix[2] * xs + (matrix[1] * row + matrix[3])) * inverse - 0.5 * step
+    if not adjoint:  # resampling gives means, and a row holds 1/step of a voxel
+        mass /= step
+    store(out, _LINE, line)
+    store(out, _RIGHT, right)
+    store(out, _MASS, mass)
+    store(out, _SHARE, mass * (minimum(right, 1) - (left - line)))
+    store(out, _NEXT_SHARE, mass * minimum(maximum(right - 1, 0), 1))
+    store(out, _BASE, base)
     store(out, _STEP, step)
-    store(out, _MASS, inverse * inverse / width)
     store(out, _INVERSE, 1 / step)
+    store(out, _FIRST_ROW, minimum(maximum(base, 0), rows))
+    store(out, _LAST_ROW, minimum(maximum(base + step * depth + 1, 0), rows))
 
 
 @inlined
-def _integrate(source: Pointer, start: int, step: np.float32, taps: int) -> Vec:
-    """Integrals of the step function ``source`` over 16 consecutive intervals. ``start`` is in fixed point."""
-    if taps == 1:
-        return load(source, (start + _ALIGNED) >> _FRACTION_BITS)
+def _average(source: Pointer, start: int, steps: tuple[np.float32, np.float32], taps: int) -> Vec:
+    """Means of the step function ``source`` over 16 consecutive intervals.
+
+    ``start`` is in fixed point, and ``steps`` an interval's length and its inverse. 0 taps stands for any number.
+    """
+    step, inverse = steps
     window = advance(source, start >> _FRACTION_BITS)
-    low = ramp() * step + np.float32(start & (_ONE - 1)) * np.float32(1 / _ONE)
-    head = minimum(1 - (low - floor(low)), step)
-    rest = step - head
+    low = ramp() * step + splat(start & (_ONE - 1)) * (1 / _ONE)
+    passed = fraction(low)
     if taps == 2:
-        return head * lookup(window, low, 0) + rest * lookup(window, low, 1)
-    if taps == 3:
-        body = minimum(rest, 1)
-        return (
-            head * lookup(window, low, 0)
-            + body * lookup(window, low, 1)
-            + (rest - body) * lookup(window, low, 2)
+        value = lookup(window, low, 0)
+        return value + maximum(passed * inverse + (np.float32(1) - inverse), 0) * (
+            lookup(window, low, 1) - value
         )
-    total = head * gather(window, low)
+    if taps == 3:
+        value, head = lookup(window, low, 1), inverse - passed * inverse
+        tail = maximum((np.float32(1) - inverse) - head, 0)
+        return value + head * (lookup(window, low, 0) - value) + tail * (lookup(window, low, 2) - value)
+    head = 1 - passed
+    total, rest = head * gather(window, low), step - head
     while any_above(rest, 0):
         window = advance(window, 1)
         total += minimum(maximum(rest, 0), 1) * gather(window, low)
         rest -= 1
-    return total
+    return total * inverse
 
 
 @inlined
-def _taps(step: np.float32, start: int) -> int:
-    """1 where slices and rows coincide, as is usual in parallel beam; 0 for any number."""
-    if step == 1 and (start + _ALIGNED) & (_ONE - 1) < 2 * _ALIGNED:
-        return 1
-    return 2 if step <= 1 else 3 if step <= _MAX_PERMUTED_STEP else 0
-
-
-@inlined
-def _shares(left: np.float32, right: np.float32, mass: np.float32) -> tuple[np.float32, np.float32]:
-    """What an interval that starts in one line gives to it and to the next."""
+def _shares(right: np.float32, mass: np.float32) -> tuple[np.float32, np.float32]:
+    """What the rest of a wide footprint gives to the next two lines."""
     zero, one = np.float32(0), np.float32(1)
-    return mass * (min(right, one) - left), mass * min(max(right - one, zero), one)
+    return mass * min(right, one), mass * min(max(right - one, zero), one)
 
 
 @inlined
-def _rows_reached(base: float, step: float, depth: int, rows: int) -> tuple[int, int]:
+def _rows_reached(footprint: Pointer) -> tuple[int, int]:
     """The vectors of rows that a column reaches, as a range of rows."""
-    first = int(min(max(base, 0.0), rows)) & -LANES
-    return first, int(min(max(base + step * depth + 1, 0.0), rows))
-
-
-@inlined
-def _transpose(
-    voxels: Pointer,
-    plane: int,
-    columns: Pointer,
-    stride: int,
-    square: Pointer,
-    offsets: Pointer,
-    add_back: bool,
-) -> None:
-    """``_stage`` for 16 columns of 16 voxels. Going through ``square`` touches each distant cache line once."""
-    for z in range(LANES):
-        store(square, z * LANES, splat(0) if add_back else load(voxels, z * plane))
-        prefetch(voxels, z * plane + LANES)
-    for x in range(0, LANES, 4):
-        row, at = advance(square, x), advance(columns, x * stride)
-        if add_back:
-            add_quads(row, offsets, load(at, 0), load(at, stride), load(at, 2 * stride), load(at, 3 * stride))
-            quad = (splat(0), splat(0), splat(0), splat(0))
-        else:
-            quad = load_quads(row, offsets)
-        for column in range(4):
-            store(at, column * stride, quad[column])
-    for z in range(LANES if add_back else 0):
-        store(voxels, z * plane, load(voxels, z * plane) + load(square, z * LANES))
+    return int(footprint[_FIRST_ROW]) & -LANES, int(footprint[_LAST_ROW])
 
 
 @compiled
 def _stage(
-    tile: Floats, staged: Floats, square: Pointer, y0: int, x0: int, ranks: tuple[int, int], add_back: bool
+    corner: Pointer,
+    strides: tuple[int, int, int],
+    block: tuple[int, int, int],
+    staged: Floats,
+    ranks: tuple[int, int],
+    add_back: bool,
 ) -> None:
-    """Copy a block of columns to ``staged``, which is ``(y, x, K, z)``; or move its sums to the tile."""
-    _, depth, height, width = tile.shape
-    count, stride, plane = min(LANES, width - x0), staged.shape[2] * staged.shape[3], height * width
-    whole = depth & -LANES if count == LANES else 0
-    offsets = advance(square, LANES * LANES)
-    store_offsets(offsets, ramp(), LANES, splat(0))
+    """Copy a block of the tile to ``staged``, which is ``(y, x, K · z)``; or move its sums to the tile."""
+    depth, height, width = block
+    padded, stride = -(-depth // LANES) * LANES, staged.shape[2]
     for k in range(ranks[0], ranks[1]):
         for z in range(0, depth, LANES):
-            for y in range(min(staged.shape[0], height - y0)):
-                voxels = advance(address(tile), (k * depth + z) * plane + (y0 + y) * width + x0)
-                columns = advance(address(staged), y * LANES * stride + k * staged.shape[3] + z)
-                if z < whole:
-                    _transpose(voxels, plane, columns, stride, square, offsets, add_back)
-                    continue
-                for dz in range(min(LANES, depth - z)):
-                    for x in range(count):
-                        if add_back:
-                            voxels[dz * plane + x] += columns[x * stride + dz]
-                        columns[x * stride + dz] = 0 if add_back else voxels[dz * plane + x]
+            for y in range(height):
+                voxels = advance(corner, k * strides[0] + z * strides[1] + y * strides[2])
+                columns = advance(address(staged), y * staged.shape[1] * stride + k * padded + z)
+                if add_back:
+                    move_transposed(
+                        columns, stride, voxels, strides[1], width, min(LANES, depth - z), add_back
+                    )
+                    for x in range(width):
+                        store(columns, x * stride, splat(0))
+                else:
+                    move_transposed(
+                        voxels, strides[1], columns, stride, min(LANES, depth - z), width, add_back
+                    )
 
 
 @inlined
@@ -204,7 +192,7 @@ def _spread_rows(
     source: Pointer,
     start: int,
     pace: int,
-    step: np.float32,
+    steps: tuple[np.float32, np.float32],
     taps: int,
     line: Pointer,
     stride: int,
@@ -213,86 +201,138 @@ def _spread_rows(
 ) -> None:
     row = reached[0]
     while row < reached[1]:
-        value = _integrate(source, start, step, taps)
+        value = _average(source, start, steps, taps)
         store(line, row, load(line, row) + value * shares[0])
         store(line, row + stride, load(line, row + stride) + value * shares[1])
         row, start = row + LANES, start + pace
 
 
 @inlined
-def _spread(values: Pointer, depth: int, footprint: Pointer, image: Pointer, rows: int) -> None:
+def _spread(values: Pointer, footprint: Pointer, image: Pointer, rows: int, margin: int) -> None:
     """Project one contracted column, two lines at a time. ``values`` has zero margins."""
-    base, step = np.float64(footprint[_BASE]), footprint[_INVERSE]
+    steps, reached = (footprint[_INVERSE], footprint[_STEP]), _rows_reached(footprint)
     exact = _ONE / np.float64(footprint[_STEP])  # places the vectors as the adjoint does, to float32 rounding
-    reached, margin = _rows_reached(base, footprint[_STEP], depth, rows), np.int64(LANES * step) + 2
-    source, pace = advance(values, -margin), np.int64(LANES * exact)
-    start = max(int((reached[0] - base) * exact) + margin * _ONE, 0)
-    line, left, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_LEFT], footprint[_RIGHT]
-    while right > 0:
-        shares, taps = _shares(left, right, footprint[_MASS]), _taps(step, start)
+    start = max(int((reached[0] - np.float64(footprint[_BASE])) * exact), -margin * _ONE)
+    line, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_RIGHT]
+    pace, shares = np.int64(LANES * exact), (footprint[_SHARE], footprint[_NEXT_SHARE])
+    while True:
         # A constant number of taps gives each case a loop without branches
-        if taps == 1:
-            _spread_rows(source, start, pace, step, 1, line, rows, reached, shares)
-        elif taps == 2:
-            _spread_rows(source, start, pace, step, 2, line, rows, reached, shares)
-        elif taps == 3:
-            _spread_rows(source, start, pace, step, 3, line, rows, reached, shares)
+        if steps[0] <= 1:
+            _spread_rows(values, start, pace, steps, 2, line, rows, reached, shares)
+        elif steps[0] <= _MAX_PERMUTED_STEP:
+            _spread_rows(values, start, pace, steps, 3, line, rows, reached, shares)
         else:
-            _spread_rows(source, start, pace, step, 0, line, rows, reached, shares)
-        line, left, right = advance(line, 2 * rows), np.float32(0), right - np.float32(2)
+            _spread_rows(values, start, pace, steps, 0, line, rows, reached, shares)
+        if not right > 2:
+            return
+        line, right = advance(line, 2 * rows), right - np.float32(2)
+        shares = _shares(right, footprint[_MASS])
 
 
 @inlined
-def _blend(footprint: Pointer, depth: int, image: Pointer, rows: int, out: Pointer) -> None:
+def _blend(footprint: Pointer, reached: tuple[int, int], image: Pointer, rows: int, out: Pointer) -> None:
     """Blend the detector columns under one voxel column into the line ``out``."""
-    first, last = _rows_reached(np.float64(footprint[_BASE]), footprint[_STEP], depth, rows)
-    right, mass = footprint[_RIGHT], footprint[_MASS] * footprint[_INVERSE]
-    line, shares = advance(image, np.int64(footprint[_LINE]) * rows), _shares(footprint[_LEFT], right, mass)
-    row = first
-    while row < last:
+    line, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_RIGHT]
+    row, shares = reached[0], (footprint[_SHARE], footprint[_NEXT_SHARE])
+    while row < reached[1]:
         store(out, row, load(line, row) * shares[0] + load(line, row + rows) * shares[1])
         row += LANES
     while right > 2:
-        line, right, row = advance(line, 2 * rows), right - np.float32(2), first
-        shares = _shares(np.float32(0), right, mass)
-        while row < last:
+        line, right, row = advance(line, 2 * rows), right - np.float32(2), reached[0]
+        shares = _shares(right, footprint[_MASS])
+        while row < reached[1]:
             store(out, row, load(out, row) + load(line, row) * shares[0] + load(line, row + rows) * shares[1])
             row += LANES
 
 
 @inlined
 def _resample_rows(
-    source: Pointer, start: int, limit: int, step: np.float32, taps: int, depth: int, out: Pointer
+    line: Pointer,
+    start: int,
+    limit: int,
+    steps: tuple[np.float32, np.float32],
+    taps: int,
+    depth: int,
+    out: Pointer,
 ) -> None:
-    z, pace = 0, int(np.float64(step) * (LANES * _ONE))
+    z, pace = 0, int(np.float64(steps[0]) * (LANES * _ONE))
     while z < depth:
-        store(
-            out, z, _integrate(source, start, step, taps) if np.uint64(start) < np.uint64(limit) else splat(0)
-        )
+        store(out, z, _average(line, start, steps, taps) if np.uint64(start) < np.uint64(limit) else splat(0))
         z, start = z + LANES, start + pace
 
 
 @inlined
-def _resample(line: Pointer, rows: int, footprint: Pointer, depth: int, out: Pointer) -> None:
+def _resample(line: Pointer, rows: int, margin: int, footprint: Pointer, depth: int, out: Pointer) -> None:
     """What each voxel of a column sees of a blended line, which has zero margins."""
-    step = footprint[_STEP]
-    margin = np.int64(LANES * step) + 2
+    steps = (footprint[_STEP], footprint[_INVERSE])
     source, limit = advance(line, -margin), (rows + margin) * _ONE
-    start = int((np.float64(footprint[_BASE]) + margin) * _ONE)
-    taps = _taps(step, start)
-    if taps == 1:
-        _resample_rows(source, start, limit, step, 1, depth, out)
-    elif taps == 2:
-        _resample_rows(source, start, limit, step, 2, depth, out)
-    elif taps == 3:
-        _resample_rows(source, start, limit, step, 3, depth, out)
+    start = int(np.float64(footprint[_BASE]) * _ONE) + margin * _ONE
+    if steps[0] <= 1:
+        _resample_rows(source, start, limit, steps, 2, depth, out)
+    elif steps[0] <= _MAX_PERMUTED_STEP:
+        _resample_rows(source, start, limit, steps, 3, depth, out)
     else:
-        _resample_rows(source, start, limit, step, 0, depth, out)
+        _resample_rows(source, start, limit, steps, 0, depth, out)
+
+
+@inlined
+def _spread_level(values: Pointer, depth: int, footprint: Pointer, image: Pointer) -> None:
+    """``_spread``, where each row is a slice."""
+    line, right = advance(image, np.int64(footprint[_LINE]) * depth), footprint[_RIGHT]
+    shares = (footprint[_SHARE], footprint[_NEXT_SHARE])
+    while True:
+        for z in range(0, depth, LANES):
+            store(line, z, load(line, z) + load(values, z) * shares[0])
+            store(line, z + depth, load(line, z + depth) + load(values, z) * shares[1])
+        if not right > 2:
+            return
+        line, right = advance(line, 2 * depth), right - np.float32(2)
+        shares = _shares(right, footprint[_MASS])
+
+
+@inlined
+def _project(
+    values: Pointer, stride: int, margin: int, depth: int, footprints: Pointer, group: Group, level: bool
+) -> None:
+    """Project one column, contracted for each view of a group."""
+    images, count, size, rows = group
+    for view in range(count):
+        column, image = advance(values, view * stride), advance(images, view * size)
+        if level:
+            _spread_level(column, depth, advance(footprints, view * FOOTPRINT), image)
+        else:
+            _spread(column, advance(footprints, view * FOOTPRINT), image, rows, margin)
+
+
+@inlined
+def _backproject(
+    lines: Pointer,
+    stride: int,
+    margin: int,
+    depth: int,
+    footprints: Pointer,
+    group: Group,
+    level: bool,
+    seen: Pointer,
+) -> None:
+    """What one column sees in each view of a group."""
+    images, count, size, rows = group
+    for view in range(count):
+        footprint, image = advance(footprints, view * FOOTPRINT), advance(images, view * size)
+        if level:
+            _blend(footprint, (0, depth), image, rows, advance(seen, view * depth))
+        else:
+            _blend(footprint, _rows_reached(footprint), image, rows, advance(lines, view * stride))
+    for view in range(0 if level else count):
+        footprint = advance(footprints, view * FOOTPRINT)
+        _resample(advance(lines, view * stride), rows, margin, footprint, depth, advance(seen, view * depth))
 
 
 @kernel
 def sweep(
-    tile: Floats,
+    corner: Floats,
+    strides: tuple[int, int, int],
+    shape: tuple[int, int, int],
     canvas: Floats,
     line_margin: int,
     matrices: Floats,
@@ -300,52 +340,45 @@ def sweep(
     ranks: NDArray[np.int64],
     scratch: tuple[Floats, Floats, Floats, Floats],
     margin: int,
+    level: bool,
     adjoint: bool,
 ) -> None:
-    """Project ``tile`` onto ``canvas``, or add the adjoint to ``tile``.
+    """Project a tile onto ``canvas``, or add the adjoint to the tile.
 
-    ``weights`` is ``(groups, K, GROUP)``, and ``ranks`` the range of k that is not zero in each group.
-    The scratch arrays start as zeros: the staged block; footprints for a group; a group of lines with
+    The tile starts at ``corner``, and has ``strides`` along k, z and y. With ``level``, row z of the canvas sees
+    slice z alone. ``weights`` is ``(groups, K, GROUP)``, and ``ranks`` the range of k that is not zero in each
+    group. The scratch arrays start as zeros: the staged block; footprints for a group; a group of lines with
     ``margin`` floats on both sides; and a group of columns.
     """
     staged, footprints, lines, seen = scratch
     views, line_count, rows = canvas.shape
-    _, _, height, width = tile.shape
-    rank, depth = staged.shape[2:]
+    rank, depth, size = weights.shape[1], seen.shape[1], line_count * rows
     used = (ranks[:, 0].min(), ranks[:, 1].max())
     inside, stride = advance(address(lines), margin), lines.shape[1]
-    for y0 in range(0, height, staged.shape[0]):
-        for x0 in range(0, width, LANES):
+    for y0 in range(0, shape[1], staged.shape[0]):
+        for x0 in range(0, shape[2], staged.shape[1]):
+            block = (shape[0], min(staged.shape[0], shape[1] - y0), min(staged.shape[1], shape[2] - x0))
+            voxels = advance(address(corner), y0 * strides[2] + x0)
             if not adjoint:
-                _stage(tile, staged, address(footprints), y0, x0, used, adjoint)
-            for group in range(len(weights)):
-                count = min(GROUP, views - group * GROUP)
-                psi = advance(address(weights), group * rank * GROUP)
-                first, last = ranks[group, 0], ranks[group, 1]
-                images = advance(address(canvas), group * GROUP * line_count * rows)
-                for y in range(min(staged.shape[0], height - y0)):
+                _stage(voxels, strides, block, staged, used, adjoint)
+            for index in range(len(weights)):
+                psi = advance(address(weights), index * rank * GROUP)
+                first, last, count = ranks[index, 0], ranks[index, 1], min(GROUP, views - index * GROUP)
+                group = (advance(address(canvas), index * GROUP * size), count, size, rows)
+                for run in range(block[1] * -(-block[2] // LANES)):
+                    y, x1 = run % block[1], run // block[1] * LANES
                     for view in range(count):
-                        matrix = advance(address(matrices), (group * GROUP + view) * 12)
+                        matrix = advance(address(matrices), (index * GROUP + view) * 12)
                         out = advance(address(footprints), view * FOOTPRINT)
-                        _footprints(matrix, y0 + y, x0, line_count, line_margin, out)
-                    for x in range(min(LANES, width - x0)):
-                        column = advance(address(staged), (y * LANES + x) * rank * depth)
-                        footprint = advance(address(footprints), x)
+                        _footprints(matrix, y0 + y, x0 + x1, depth, canvas.shape, line_margin, adjoint, out)
+                    for x in range(x1, min(x1 + LANES, block[2])):
+                        column = advance(address(staged), (y * staged.shape[1] + x) * staged.shape[2])
+                        here = advance(address(footprints), x - x1)
                         if adjoint:
-                            for view in range(count):
-                                here = advance(footprint, view * FOOTPRINT)
-                                image = advance(images, view * line_count * rows)
-                                _blend(here, depth, image, rows, advance(inside, view * stride))
-                            for view in range(count):
-                                here = advance(footprint, view * FOOTPRINT)
-                                out = advance(address(seen), view * depth)
-                                _resample(advance(inside, view * stride), rows, here, depth, out)
+                            _backproject(inside, stride, margin, depth, here, group, level, address(seen))
                             _distribute(column, psi, first, last, depth, address(seen))
                         else:
                             _contract(column, psi, first, last, depth, inside, stride)
-                            for view in range(count):
-                                here = advance(footprint, view * FOOTPRINT)
-                                image = advance(images, view * line_count * rows)
-                                _spread(advance(inside, view * stride), depth, here, image, rows)
+                            _project(inside, stride, margin, depth, here, group, level)
             if adjoint:
-                _stage(tile, staged, address(footprints), y0, x0, used, adjoint)
+                _stage(voxels, strides, block, staged, used, adjoint)

@@ -1,24 +1,18 @@
 """The CPU back end: it lays out the arguments and the scratch memory of the Numba kernels."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import columns, points
-from .canvas import exchange
+from .canvas import exchange, match_slices
+from .mixing import nonzero_ranges
 from .protocol import MAX_STRETCH, Floats, Views, Warp
 from .simd import LANES, aligned_zeros, round_up
 
 _STAGED_BYTES = 384 * 1024  # a staged block should stay in the second-level cache
-_MIXED_VOXELS = 8192
-
-
-def nonzero_ranges(weights: NDArray[Any]) -> NDArray[np.int64]:
-    """For each row, the first column that is not zero and the one after the last."""
-    used = np.pad(weights != 0, ((0, 0), (0, 1)))
-    return np.stack([used.argmax(axis=1), (used * np.arange(1, used.shape[1] + 1)).max(axis=1)], axis=1)
+_WIDE = 16
+_NEGLIGIBLE = 1e-9  # pixels
 
 
 def footprint_bounds(views: Views, shape: tuple[int, ...]) -> tuple[float, float, float]:
@@ -34,59 +28,95 @@ def footprint_bounds(views: Views, shape: tuple[int, ...]) -> tuple[float, float
 class _Canvas:
     """The detector windows of one call."""
 
-    def __init__(self, views: Views, shape: tuple[int, ...], margin: tuple[int, int], flipped: bool = False):
-        self.transposed = views.layout != "planar"
-        self.margin, self.shape, self.flipped = margin, shape, flipped
-        self.obliquity = np.ascontiguousarray(views.obliquity)
+    def __init__(self, views: Views, shape: tuple[int, ...], margin: tuple[int, int]) -> None:
+        self.transposed, self.margin, self.shape = views.layout != "planar", margin, shape
+        self.obliquity = (views.obliquity @ [[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]]).astype(
+            np.float32, order="C"
+        )
         lines, positions = shape[::-1] if self.transposed else shape
         self.array = aligned_zeros(
             len(views.matrices), lines + 2 * margin[0], round_up(positions + 2 * margin[1])
         )
 
+    def _exchange(self, windows: Floats, to_canvas: bool) -> Floats:
+        band = aligned_zeros(LANES, self.shape[1])
+        exchange(windows, self.array, band, self.obliquity, self.margin, self.transposed, to_canvas)
+        return windows
+
     def fill(self, windows: Floats) -> None:
-        windows = np.require(windows[:, ::-1] if self.flipped else windows, np.float32, ["C", "W"])
-        exchange(windows, self.array, self.obliquity, self.margin, self.transposed, True)
+        self._exchange(np.require(windows, np.float32, ["C", "W"]), True)
 
     def windows(self) -> Floats:
-        windows = np.empty((len(self.array), *self.shape), np.float32)
-        exchange(windows, self.array, self.obliquity, self.margin, self.transposed, False)
-        return windows[:, ::-1] if self.flipped else windows
+        return self._exchange(np.empty((len(self.array), *self.shape), np.float32), False)
 
 
 class _ColumnSweep:
+    """Where rays are level, as in parallel beam, rows are matched to slices once a view and not once a column."""
+
     def __init__(self, tile: Floats, views: Views, shape: tuple[int, ...]) -> None:
-        flipped = bool(views.matrices[0, 0, 0] < 0)
-        if flipped:
+        self.tile, self.shape, self.flip = tile, shape, -1 if views.matrices[0, 0, 0] < 0 else 1
+        if self.flip < 0:
             mirror = np.array([[-1.0, 0, shape[0]], [0, 1, 0], [0, 0, 1]])
             views = replace(views, matrices=mirror @ views.matrices, obliquity=views.obliquity @ mirror)
-        self.tile, self.views = tile, views
-        self.tallest, widest, self.shortest = footprint_bounds(views, tile.shape[1:])
-        self.canvas = _Canvas(views, shape, (int(widest) + 3, 0), flipped)
+        self.views, self.rising, m = views, None, views.matrices
+        self.level = not m[:, 2, :3].any() and np.abs(m[:, 0, 1:3]).max() < _NEGLIGIBLE
+        self.level &= not views.obliquity[:, :, 0].any()
+        if self.level:
+            rising = np.column_stack([m[:, 0, 0], m[:, 0, 3] - m[:, 0, 0] / 2]) / m[:, 2, 3:]
+            if shape[0] != tile.shape[1] or np.abs(rising - (1, 0)).max() > _NEGLIGIBLE:
+                self.rising = rising
+            matrices, shape = m.copy(), (tile.shape[1], shape[1])
+            matrices[:, 0] = m[:, 2, 3:] * (1, 0, 0, 0.5)
+            self.views = replace(views, matrices=matrices)
+        self.tallest, widest, self.shortest = footprint_bounds(self.views, tile.shape[1:])
+        self.canvas = _Canvas(views, shape, (int(widest) + 3, 0))
 
-    def run(self, adjoint: bool) -> None:
+    def forward(self) -> Floats:
+        self._run(adjoint=False)
+        windows = self.canvas.windows()
+        if self.rising is not None:
+            windows, slices = np.zeros((len(windows), *self.shape), np.float32), windows
+            match_slices(windows, slices, self.rising, False)
+        return windows[:, :: self.flip]
+
+    def back(self, windows: Floats) -> None:
+        windows = np.require(windows[:, :: self.flip], np.float32, ["C", "W"])
+        if self.rising is not None:
+            slices = np.zeros((len(windows), *self.canvas.shape), np.float32)
+            match_slices(windows, slices, self.rising, True)
+            windows = slices
+        self.canvas.fill(windows)
+        self._run(adjoint=True)
+
+    def _run(self, adjoint: bool) -> None:
         count, rank = self.views.weights.shape
         depth = round_up(self.tile.shape[1])
         weights = np.pad(self.views.weights, ((0, -count % columns.GROUP), (0, 0)))
         weights = np.ascontiguousarray(weights.reshape(-1, columns.GROUP, rank).transpose(0, 2, 1))
         step = self.tallest if adjoint else 1 / self.shortest
-        margin = round_up(int((LANES + 2) * step) + 3 * LANES)
+        before = round_up(int((LANES + 1) * step) + 2)
+        line = before + (self.canvas.array.shape[2] if adjoint else depth) + before + 3 * LANES
+        column = (
+            rank * depth | LANES
+        )  # an odd number of cache lines spreads the columns over the cache's sets
         scratch = (
-            aligned_zeros(min(max(_STAGED_BYTES // (4 * LANES * rank * depth), 2), 16), LANES, rank, depth),
+            aligned_zeros(min(max(_STAGED_BYTES // (4 * _WIDE * column), 2), 16), _WIDE, column),
             aligned_zeros(columns.GROUP, columns.FOOTPRINT),
-            aligned_zeros(columns.GROUP, (self.canvas.array.shape[2] if adjoint else depth) + 2 * margin),
+            aligned_zeros(columns.GROUP, line),
             aligned_zeros(columns.GROUP, depth),
         )
-        matrices = self.views.matrices.astype(np.float32)
-        ranks = nonzero_ranges(np.abs(weights).sum(axis=2))
         columns.sweep(
-            self.tile,
+            self.tile[0, 0, 0],
+            tuple(stride // 4 for stride in self.tile.strides[:3]),
+            self.tile.shape[1:],
             self.canvas.array,
             self.canvas.margin[0],
-            matrices,
+            self.views.matrices.astype(np.float32),
             weights,
-            ranks,
+            nonzero_ranges(np.abs(weights).sum(axis=2)),
             scratch,
-            margin,
+            before,
+            bool(self.level),
             adjoint,
         )
 
@@ -99,8 +129,12 @@ class _PointSweep:
         margin = (0, int(widest * room) + 6) if planar else (int(widest * room) + 3, int(tallest * room) + 6)
         self.canvas = _Canvas(views, shape, margin)
 
-        values = tile.reshape(-1, voxels)
-        field = np.zeros((0, voxels), np.float32) if warp is None else warp.field.reshape(-1, voxels)
+        self.tile, values = tile, np.ascontiguousarray(tile).reshape(-1, voxels)
+        field = (
+            np.zeros((0, voxels), np.float32)
+            if warp is None
+            else np.ascontiguousarray(warp.field).reshape(-1, voxels)
+        )
         motion = np.zeros((count, 0)) if warp is None else warp.weights
         matrices = views.matrices[:, [1, 0, 2]] if planar else views.matrices
         tables = [
@@ -125,9 +159,15 @@ class _PointSweep:
             planar,
         )
 
-    def run(self, adjoint: bool) -> None:
-        quads = aligned_zeros(LANES + (0 if adjoint else 4 * self.canvas.array[0].size))
-        points.sweep(*self.arguments, quads, adjoint)
+    def forward(self) -> Floats:
+        points.sweep(*self.arguments, aligned_zeros(LANES + 4 * self.canvas.array[0].size), False)
+        return self.canvas.windows()
+
+    def back(self, windows: Floats) -> None:
+        self.canvas.fill(windows)
+        points.sweep(*self.arguments, aligned_zeros(LANES), True)
+        if not self.tile.flags.c_contiguous:
+            self.tile[...] = self.arguments[0].reshape(self.tile.shape)
 
 
 def _brick_edge(shape: tuple[int, ...], voxels: int, planar: bool) -> tuple[int, ...]:
@@ -154,29 +194,17 @@ class CpuBackend:
         return np.zeros(shape, np.float32)
 
     def upload(self, array: Floats) -> Floats:
-        return np.require(array, np.float32, ["C", "W", "A"])
+        array = np.require(array, np.float32, ["W", "A"])
+        return array if array.strides[-1] == 4 else array.copy()
 
     def download(self, array: Floats) -> Floats:
         return array
 
-    def add(self, tile: Floats, values: Floats) -> None:
-        tile += values
-
-    def mix(self, matrix: Floats, tile: Floats) -> None:
-        volumes = tile.reshape(len(tile), -1)
-        for start in range(0, volumes.shape[1], _MIXED_VOXELS):
-            part = volumes[:, start : start + _MIXED_VOXELS]
-            part[:] = matrix @ part if len(tile) > 1 else matrix * part
-
     def forward(self, tile: Floats, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
-        sweep = _sweep(tile, views, shape, warp)
-        sweep.run(adjoint=False)
-        return sweep.canvas.windows()
+        return _sweep(tile, views, shape, warp).forward()
 
     def back(self, tile: Floats, views: Views, windows: Floats, warp: Warp | None) -> None:
-        sweep = _sweep(tile, views, windows.shape[1:], warp)
-        sweep.canvas.fill(windows)
-        sweep.run(adjoint=True)
+        _sweep(tile, views, windows.shape[1:], warp).back(windows)
 
     def gradient(
         self,

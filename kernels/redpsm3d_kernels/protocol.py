@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float32]
 DeviceArray = Any
-"""A C-contiguous float32 array in the back end's memory."""
+"""A float32 array in the back end's memory."""
 
 Layout = Literal["upright", "planar", "general"]
 """
@@ -76,17 +76,11 @@ class Backend(Protocol):
 
     def zeros(self, shape: tuple[int, ...]) -> DeviceArray: ...
 
-    def upload(self, array: Floats) -> DeviceArray: ...
+    def upload(self, array: Floats) -> DeviceArray:
+        """The result may be ``array`` itself."""
+        ...
 
     def download(self, array: DeviceArray) -> Floats: ...
-
-    def add(self, tile: DeviceArray, values: Floats) -> None:
-        """Add an array of the host to ``tile``."""
-        ...
-
-    def mix(self, matrix: Floats, tile: DeviceArray) -> None:
-        """Replace the K volumes of ``tile`` by their combinations ``matrix @ tile``, for a K×K matrix."""
-        ...
 
     def forward(self, tile: DeviceArray, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
         """Project ``tile`` into windows of ``shape``."""

@@ -1,8 +1,9 @@
 """Explicit vectors of 16 floats for Numba.
 
-LLVM maps the arithmetic onto whatever registers the CPU has. Only ``lookup`` names instructions: one
-permute with AVX-512, four with AVX2, and a plain gather elsewhere. Memory is reached through raw pointers,
-without bounds checks or reference counts, so the caller of a kernel must keep its arrays alive.
+LLVM maps the arithmetic onto whatever registers the CPU has. Only ``fraction`` and ``lookup`` name
+instructions; the latter is one permute with AVX-512, four with AVX2, and a plain gather elsewhere. Memory is
+reached through raw pointers, without bounds checks or reference counts, so the caller of a kernel must keep its
+arrays alive.
 """
 
 import math
@@ -117,7 +118,7 @@ def _define_operator(instruction: str, *operators: Any) -> None:
 _define_operator("fadd", operator.add, operator.iadd)
 _define_operator("fsub", operator.sub, operator.isub)
 _define_operator("fmul", operator.mul, operator.imul)
-_define_operator("fdiv", operator.truediv)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
 
 
 def _lanewise(emit: Callable[..., Any], returns: Any = _vec) -> Any:
@@ -176,6 +177,19 @@ def floor(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def fraction(_: Any, a: Any) -> Any:
+    """``a − floor(a)``."""
+
+    def emit(b: Any, x: Any) -> Any:
+        if "+avx512dq" not in _FEATURES:
+            return b.fsub(x, _call(b, "llvm.floor.v16f32", _FLOATS, x))
+        downwards, all_lanes, usual = _I32(9), ir.IntType(LANES)(-1), _I32(4)
+        return _call(b, "llvm.x86.avx512.mask.reduce.ps.512", _FLOATS, x, downwards, x, all_lanes, usual)
+
+    return _lanewise(emit)(a)
+
+
+@intrinsic
 def square_root(_: Any, a: Any) -> Any:
     return _lanewise(lambda b, x: _call(b, "llvm.sqrt.v16f32", _FLOATS, x))(a)
 
@@ -206,17 +220,6 @@ def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _at(builder, args[0], args[1], _FLOATS), align=4)
 
     return types.none(pointer, types.intp, _vec), lower
-
-
-@intrinsic
-def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Ask for a cache line that is needed much later. It need not exist."""
-
-    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        target = _at(builder, args[0], args[1], ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), target, _I32(0), _I32(1), _I32(1))
-
-    return types.none(pointer, types.intp), lower
 
 
 def _gather(builder: Any, pointer: Any, index: Any) -> Any:
@@ -335,6 +338,38 @@ def add_quads(_: Any, pointer: Any, offsets: Any, a: Any, b: Any, c: Any, d: Any
             builder.store(builder.fadd(builder.load(target, align=4), quad), target, align=4)
 
     return types.none(pointer, offsets, _vec, _vec, _vec, _vec), lower
+
+
+def _transposing(add: bool) -> Any:
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        def row(first: int, index: int) -> Any:
+            return _at(builder, args[first], builder.mul(args[first + 1], _I64(index)), _FLOATS)
+
+        def exchanged(a: Any, b: Any) -> list[Any]:
+            """Of the eight quads in two vectors, the even ones and the odd ones."""
+            return [_shuffle(builder, a, b, [i for i in range(32) if i // 4 % 2 == odd]) for odd in (0, 1)]
+
+        rows = [builder.load(row(0, index), align=4) for index in range(LANES)]
+        groups = [_transposed(builder, rows[first : first + 4]) for first in range(0, LANES, 4)]
+        for lane, (a, b, c, d) in enumerate(zip(*groups, strict=True)):
+            for odd, pair in enumerate(zip(exchanged(a, b), exchanged(c, d), strict=True)):
+                for high, column in enumerate(exchanged(*pair)):
+                    target = row(2, 8 * high + 4 * odd + lane)
+                    total = builder.fadd(builder.load(target, align=4), column) if add else column
+                    builder.store(total, target, align=4)
+
+    return lambda source, target: (types.none(source, types.intp, target, types.intp), lower)
+
+
+@intrinsic
+def transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    """Write the columns of a 16×16 matrix as the rows of another."""
+    return _transposing(False)(source, target)
+
+
+@intrinsic
+def add_transposed(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    return _transposing(True)(source, target)
 
 
 @intrinsic

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.protocol import Floats
+
 from ..temporal import Doubles, TemporalBasis, bsplines
 from ..tiling import Region, shape_of
-
-Floats = NDArray[np.float32]
 
 
 @lru_cache(maxsize=256)

@@ -57,6 +57,7 @@ class PatchDenoiser(LearnedDenoiser):
         slices = np.arange(block.frames.shape[normal + 1])[block.core[normal]]
         core = [np.arange(len(slices)), np.arange(len(rows) - 2 * _HALO), np.arange(len(columns) - 2 * _HALO)]
         direct = self.weights.architecture.predict == "direct"
+        sigma, flat, textured, limit = np.array([step.sigma, FLAT, TEXTURED, MAX_NOISE], np.float32)
         denoised = np.empty(noisy.shape, np.float32)
         patches.denoise(
             np.ravel(np.asarray(block.frames, np.float32)),
@@ -65,7 +66,7 @@ class PatchDenoiser(LearnedDenoiser):
             _flat_offsets(noisy.shape, normal, *core),
             np.column_stack([row_starts, column_starts]),
             self.windows,
-            patches.Rule(*np.array([step.sigma, FLAT, TEXTURED, MAX_NOISE], np.float32), direct),
+            patches.Rule(sigma, flat, textured, limit, direct),
             self._network,
         )
         return denoised

@@ -5,9 +5,8 @@ The arrays are flat and the offsets unsigned, so that the loops along a row beco
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float32]
+from redpsm3d_kernels.protocol import Floats
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")

@@ -4,7 +4,7 @@ The answer is ``Λ = C + S Aᵀ y`` with ``(A S Aᵀ + N) y = g − A C``. So co
 projections, and each step backprojects a tile and projects it again without storing it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -28,11 +28,12 @@ class System:
 
     def volumes(self, tile: TileOperator, target: Sum, source: ChunkedArray | None) -> DeviceArray:
         """``C + S Aᵀ source`` on one tile."""
-        device, values = self.operator.backend, tile.zeros()
+        op = self.operator
+        values = (
+            op.backend.upload(target.read(tile.region, len(self.spread))) if target.terms else tile.zeros()
+        )
         if source is not None:
-            device.mix(self.spread.astype(np.float32), tile.back(values, source))
-        if target.terms:
-            device.add(values, target.read(tile.region, len(self.spread)))
+            replace(tile, operator=op.with_weights(op.weights @ self.spread.T)).back(values, source)
         return values
 
     @cached_property

@@ -1,23 +1,30 @@
 """The prior step and the dual update, one tile with its halo at a time."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..priors import Block, Step, load_denoiser
+from redpsm3d_kernels.mixing import mix
+from redpsm3d_kernels.protocol import Floats
+
+from ..priors import Block, Denoiser, Step, load_denoiser
 from ..priors.image import ImageDenoiser
 from ..priors.patch import PatchDenoiser
 from ..storage.arrays import ChunkedArray
 from ..temporal import Doubles
-from ..tiling import corner_of, shape_of, widened, within
+from ..tiling import Grid, Region, corner_of, shape_of, whole, widened, within
 from .model import TemporalModel
-from .workspace import Floats, Sum, Workspace, inner, mixed, write_volumes
+from .workspace import Sum, Workspace, mixed, write_volumes
 
 GROUP_VOXELS = 1 << 20
-"""Small tiles go to the denoiser several frames at a time, up to this many voxels."""
+"""The denoiser gets several frames at a time, up to this many voxels."""
+_CACHED_VALUES = 1 << 17
+_CACHE_LINE = 16  # voxels
 _MAX_SWEEPS = 40
 _SETTLED = 1e-4
 _STALLED = 0.9  # a network need not be a contraction
@@ -72,19 +79,24 @@ class _Sweep:
         frames = self._denoised(region)
         write_volumes(self.new_frames, region, frames)
 
-        def weighed(a: Floats, b: Floats) -> float:
-            return float((self.model.coupling * inner(a, b)).sum())
-
-        change = self.baseline.read(region, channels)
-        change -= frames
-        sums = [weighed(change, change), weighed(frames, frames)]
-        del change
-        gap, dual = self.product.read(region, channels), self.dual.read(region, channels)
-        gap -= frames
-        dual += gap
+        sums, coupling = np.zeros(5), self.model.coupling
+        new_dual = np.empty(frames.shape, np.float32)
+        parts = list(_slabs(frames.shape[1:], _CACHED_VALUES // channels))
+        slabs = (
+            volumes.slabs(region, channels, parts) for volumes in (self.baseline, self.product, self.dual)
+        )
+        for part, change, gap, dual in zip(parts, *slabs, strict=True):
+            f = np.ascontiguousarray(frames[:, *part])
+            change -= f
+            gap -= f
+            dual += gap
+            np.multiply(dual, np.float32(self.prior.dual_memory), out=new_dual[:, *part])
+            by_gap, by_change, by_f = (mixed(coupling, values) for values in (gap, change, f))
+            pairs = ((by_gap, gap), (by_change, change), (by_f, f), (by_f, dual), (by_gap, dual))
+            sums += [np.vdot(a, b) for a, b in pairs]
         if self.new_dual is not None:
-            write_volumes(self.new_dual, region, dual * np.float32(self.prior.dual_memory))
-        return np.array([weighed(gap, gap), *sums, weighed(frames, dual), weighed(gap, dual)])
+            write_volumes(self.new_dual, region, new_dual)
+        return sums
 
     def _denoised(self, region: tuple[slice, ...]) -> Floats:
         denoiser, model, channels = (
@@ -93,39 +105,58 @@ class _Sweep:
             len(self.new_frames),
         )
         assert denoiser is not None
-        wide = widened(region, denoiser.halo(self.step), self.step.volume_shape)
+        halo, red = denoiser.halo(self.step), self.prior.form != "pnp"
+        wide = widened(region, halo, self.step.volume_shape)
         place: Any = (corner_of(wide), within(region, wide))
-        red = self.prior.form != "pnp"
-        source = (self.previous if red else self.product + self.dual).read(wide, channels)
+        source = Block((self.previous if red else self.product + self.dual).read(wide, channels), *place)
         pull = (self.product + self.dual).read(region, channels) if red else None
-
-        nodes = np.arange(len(model.to_nodes))
-        if denoiser.couples_time:
-            groups = [nodes[part :: model.parts] for part in range(model.parts)]
-        else:
-            groups = np.array_split(
-                nodes, min(math.ceil(len(nodes) * source[0].size / GROUP_VOXELS), len(nodes))
-            )
+        learned = isinstance(denoiser, PatchDenoiser | ImageDenoiser)
         if isinstance(denoiser, PatchDenoiser | ImageDenoiser) and denoiser.device != "cpu":
             from .prior_on_gpu import denoise_nodes
 
-            block, mixing = Block(source, *place), (model.to_nodes, model.from_nodes)
+            mixing, groups = (model.to_nodes, model.from_nodes), self._groups(denoiser, source.frames[0].size)
             return denoise_nodes(
-                denoiser, block, pull, self.step, *mixing, groups, self.trust, self.prior.nonnegative
+                denoiser, source, pull, self.step, *mixing, groups, self.trust, self.prior.nonnegative
             )
-        frames = np.zeros((channels, *shape_of(region)), np.float32)
-        for group in groups:
-            clean = denoiser(Block(mixed(model.to_nodes[group], source), *place), self.step)
-            if pull is not None:
-                clean = mixed(
-                    (1 - self.trust) * model.to_nodes[group],
-                    pull,
-                    np.ascontiguousarray(clean * np.float32(self.trust)),
-                )
-            mixed(
-                model.from_nodes[:, group], np.maximum(clean, 0) if self.prior.nonnegative else clean, frames
-            )
+        frames = np.empty((channels, *shape_of(region)), np.float32)
+        lowest = 0 if self.prior.nonnegative else -np.inf
+        layers = _layers(source, halo, GROUP_VOXELS // len(model.to_nodes))
+        for part, block in layers if learned else [(whole(frames.shape[1:]), source)]:
+            for index, group in enumerate(self._groups(denoiser, block.frames[0].size)):
+                clean = denoiser(replace(block, frames=mixed(model.to_nodes[group], block.frames)), self.step)
+                if pull is not None:
+                    clean = np.multiply(clean, np.float32(self.trust), order="C")
+                    mix((1 - self.trust) * model.to_nodes[group], pull[:, *part], clean, True)
+                mix(model.from_nodes[:, group], clean, frames[:, *part], index > 0, lowest)
         return frames
+
+    def _groups(self, denoiser: Denoiser, voxels: int) -> list[NDArray[np.int64]]:
+        """The nodes that are denoised together."""
+        nodes, parts = np.arange(len(self.model.to_nodes)), self.model.parts
+        if denoiser.couples_time:
+            return [nodes[part::parts] for part in range(parts)]
+        return np.array_split(nodes, min(math.ceil(len(nodes) * voxels / GROUP_VOXELS), len(nodes)))
+
+
+def _slabs(shape: tuple[int, ...], voxels: int) -> Grid:
+    """Runs of whole rows, with about this many voxels in each."""
+    rows = max(voxels // shape[2], 1)
+    return Grid(shape, (max(rows // shape[1], 1), min(rows, shape[1]), shape[2]))
+
+
+def _layers(block: Block, halo: tuple[int, ...], voxels: int) -> Iterator[tuple[Region, Block]]:
+    """Parts of the core, each with its block, cut along the axis that needs no halo.
+
+    All nodes of such a layer are made, denoised and mixed back while it is in the cache.
+    """
+    shape, axis = shape_of(block.core), halo.index(0)
+    box = list(shape)
+    box[axis] = max(voxels * shape[axis] // block.frames[0].size, _CACHE_LINE if axis == 2 else 1)
+    for part in Grid(shape, tuple(box)):
+        core = [slice(c.start + p.start, c.start + p.stop) for c, p in zip(block.core, part, strict=True)]
+        wide = widened(tuple(core), halo, block.frames.shape[1:])
+        place: Any = (tuple(np.add(block.origin, corner_of(wide)).tolist()), within(tuple(core), wide))
+        yield part, Block(block.frames[:, *wide], *place)
 
 
 def apply_prior(

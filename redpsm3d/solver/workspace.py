@@ -5,22 +5,21 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from redpsm3d_kernels.mixing import mix
+from redpsm3d_kernels.protocol import Floats
 
 from ..operator import Operator, Partials
 from ..scheduling import Runner
 from ..storage.arrays import ChunkedArray, write_group
 from ..storage.stores import MemoryStore, Store, without_sync
 from ..temporal import Doubles
-from ..tiling import Region, shape_of
+from ..tiling import Region, overlap, shape_of, within
 
 GENERATIONS, SCRATCH = "generations", "scratch"
 _VOXELS_AT_ONCE = 1 << 12
-
-Floats = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,16 +103,10 @@ def _parts(voxels: int) -> Iterator[slice]:
     return (slice(start, start + _VOXELS_AT_ONCE) for start in range(0, voxels, _VOXELS_AT_ONCE))
 
 
-def mixed(matrix: NDArray[Any], volumes: Floats, out: Floats | None = None) -> Floats:
-    """``matrix @ volumes`` along the first axis, added to ``out`` if that is given."""
-    flat, weights, adding = volumes.reshape(len(volumes), -1), matrix.astype(np.float32), out is not None
-    out = np.empty((len(matrix), *volumes.shape[1:]), np.float32) if out is None else out
-    target, product = out.reshape(len(out), -1), np.matmul if len(flat) > 1 else np.multiply
-    for part in _parts(flat.shape[1]):
-        if adding:
-            target[:, part] += product(weights, flat[:, part])
-        else:
-            product(weights, flat[:, part], out=target[:, part])
+def mixed(matrix: Doubles, volumes: Floats) -> Floats:
+    """``matrix @ volumes`` along the first axis."""
+    out = np.empty((len(matrix), *volumes.shape[1:]), np.float32)
+    mix(matrix, volumes, out, False)
     return out
 
 
@@ -145,7 +138,19 @@ class Sum:
         return self + Sum(tuple((-matrix, array) for matrix, array in other.terms))
 
     def read(self, region: Region, channels: int) -> Floats:
-        total = None
-        for matrix, array in self.terms:
-            total = mixed(matrix, read_volumes(array, region), total)
-        return np.zeros((channels, *shape_of(region)), np.float32) if total is None else total
+        """A new array. Only one chunk is open at a time."""
+        total = (np.empty if self.terms else np.zeros)((channels, *shape_of(region)), np.float32)
+        for term, (matrix, array) in enumerate(self.terms):
+            for held, chunk in array.pieces((slice(0, len(array)), *region)):
+                shared = overlap(held[1:], region)
+                mix(matrix, chunk[:, *within(shared, held[1:])], total[:, *within(shared, region)], term > 0)
+        return total
+
+    def slabs(self, region: Region, channels: int, parts: list[Region]) -> Iterator[Floats]:
+        """``read(region)[:, part]`` for each part, without holding the whole. ``region`` is one tile."""
+        chunks = [(matrix, read_volumes(array, region)) for matrix, array in self.terms]
+        for part in parts:
+            total = (np.empty if self.terms else np.zeros)((channels, *shape_of(part)), np.float32)
+            for term, (matrix, chunk) in enumerate(chunks):
+                mix(matrix, chunk[:, *part], total, term > 0)
+            yield total

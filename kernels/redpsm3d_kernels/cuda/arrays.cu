@@ -18,24 +18,3 @@ weigh(float* __restrict__ windows, const float* __restrict__ obliquity, long lon
     }
     windows[at] *= sqrtf(square);
 }
-
-// target = matrix @ source, along the first of the axes (rank, voxels). The grid's y is the matrix's row.
-extern "C" __global__ void __launch_bounds__(THREADS)
-mix(float* __restrict__ target, const float* __restrict__ source, const float* __restrict__ matrix,
-    long long voxels) {
-    const long long at = own_index();
-    if (at >= voxels) return;
-    const int rank = gridDim.y, row = blockIdx.y;
-    float total = 0.f;
-    for (int k = 0; k < rank; ++k) {
-        const float weight = matrix[row * rank + k];
-        if (weight != 0.f) total += weight * source[k * voxels + at];
-    }
-    target[row * voxels + at] = total;
-}
-
-extern "C" __global__ void __launch_bounds__(THREADS)
-add(float* __restrict__ target, const float* __restrict__ source, long long size) {
-    const long long at = own_index();
-    if (at < size) target[at] += source[at];
-}

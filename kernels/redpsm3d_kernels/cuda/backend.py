@@ -1,6 +1,5 @@
 """The CUDA back end: it moves the windows and launches the kernels."""
 
-import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,17 +57,6 @@ class CudaBackend:
     def download(self, array: DeviceArray) -> Floats:
         with self.lane() as lane:
             return lane.receive(array)
-
-    def add(self, tile: DeviceArray, values: Floats) -> None:
-        with self.lane():
-            self._run(_ARRAYS, "add", (_blocks(tile.size),), tile, self.upload(values), np.int64(tile.size))
-
-    def mix(self, matrix: Floats, tile: DeviceArray) -> None:
-        with self.lane():
-            source, voxels = self._cupy.empty(tile.shape, np.float32), math.prod(tile.shape[1:])
-            source.data.copy_from_device_async(tile.data, tile.nbytes)
-            grid = (_blocks(voxels), len(matrix))
-            self._run(_ARRAYS, "mix", grid, tile, source, self.upload(matrix), np.int64(voxels))
 
     def forward(self, tile: DeviceArray, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
         with self.lane():
