@@ -56,7 +56,7 @@ def pack(layers: Sequence[tuple[Floats, Floats]]) -> Network:
     filters, biases = [], np.zeros((len(layers), round_up(channels.max(), _OUTPUTS)), np.float32)
     for row, (weight, bias) in zip(biases, layers, strict=True):
         padded = np.pad(weight, ((0, -len(weight) % _OUTPUTS), (0, 0), (0, 0), (0, 0)))
-        at_points = (_AT_POINTS @ padded @ _AT_POINTS.T).reshape(-1, _OUTPUTS, weight.shape[1], POINTS)
+        at_points = (_AT_POINTS @ padded @ _AT_POINTS.T).reshape(len(padded) // _OUTPUTS, _OUTPUTS, weight.shape[1], POINTS)
         filters.append(at_points.transpose(3, 0, 2, 1).ravel())
         row[: len(bias)] = bias
     return Network(np.concatenate(filters, dtype=np.float32), biases, channels)

@@ -75,8 +75,7 @@ class PatchDenoiser(LearnedDenoiser):
     def _network(self) -> "Network":
         from redpsm3d_kernels.winograd import pack
 
-        tensors, layers = self.weights.tensors, range(self.weights.architecture.depth)
-        return pack([(tensors[f"layers.{i}.weight"], tensors[f"layers.{i}.bias"]) for i in layers])
+        return pack(self.weights.layers())
 
     def places(self, block: Block, step: Step) -> list[tuple[Indices, Indices]]:
         """Along the plane's rows and columns: the block's indices of the core with its halo, mirrored at the

@@ -66,13 +66,6 @@ class Architecture:
             shapes[f"layers.{layer}.bias"] = (outputs,)
         return shapes
 
-    @property
-    def multiply_adds(self) -> float:
-        """Per pixel that enters the network. Products with a patch's zero padding are not counted."""
-        cells = PATCH // self.fold
-        taps = ((3 * cells - 2) / cells) ** 2 if self.mode == "patch" else 9
-        return taps * sum(inputs * outputs for inputs, outputs in self.channels) / self.fold**2
-
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -80,6 +73,15 @@ class Weights:
     tensors: dict[str, NDArray[np.float32]]
     notes: dict[str, Any] = field(default_factory=dict)
     """How they were trained, for people to read."""
+
+    def layers(self) -> list[tuple[NDArray[np.float32], NDArray[np.float32]]]:
+        """Weight and bias of each convolution, without the channels that the next one does not read."""
+        layers, kept = [], np.ones(self.architecture.fold**2, bool)
+        for layer in reversed(range(self.architecture.depth)):
+            weight, bias = (self.tensors[f"layers.{layer}.{name}"][kept] for name in ("weight", "bias"))
+            kept = weight.any(axis=(0, 2, 3)) | (layer == 0)
+            layers.append((weight[:, kept], bias))
+        return layers[::-1]
 
     def to_bytes(self) -> bytes:
         description = {

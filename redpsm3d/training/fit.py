@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 from tqdm import tqdm
 
 from ..errors import InputError
@@ -15,6 +17,7 @@ from ..priors.weights import PATCH, Architecture, Weights
 from .examples import draw_examples
 
 PIXELS_PER_STEP = 16384
+_PROBES = 64  # steps' worth of examples
 IMAGE_CROP = 40
 """Edge of the crops that a whole-image network is trained on."""
 
@@ -75,7 +78,30 @@ def fit(
             muon.step(rate)
             average += (loss.item() - average) / min(step + 1, 100)
             bar.set_postfix_str(f"loss {average:#.4g}", refresh=False)
-    return Weights(architecture, {name: value.cpu().numpy() for name, value in network.state_dict().items()})
+    tensors = {name: value.cpu().numpy() for name, value in network.state_dict().items()}
+    return cut_idle_channels(Weights(architecture, tensors), slices, seed)
+
+
+@torch.inference_mode()
+def cut_idle_channels(weights: Weights, slices: NDArray[np.float32], seed: int) -> Weights:
+    """Zero the filters that read a channel of a patch network which no example wakes. The CPU then skips it."""
+    if weights.architecture.mode != "patch":
+        return weights
+    filters, random = DnCNN.from_weights(weights).filters(), np.random.default_rng(seed)
+    awake = [torch.zeros(len(bias), dtype=torch.bool) for _, bias in filters[:-1]]
+    for _ in range(_PROBES):
+        noisy = torch.from_numpy(draw_examples(slices, PIXELS_PER_STEP // PATCH**2, PATCH, random).noisy)
+        features = functional.pixel_unshuffle(noisy[:, None], weights.architecture.fold)
+        features = features - features.mean((1, 2, 3), keepdim=True)
+        for seen, (weight, bias) in zip(awake, filters, strict=False):
+            features = functional.conv2d(features, weight, bias, padding=1).relu_()
+            seen |= features.amax((0, 2, 3)) > 0
+    tensors = dict(weights.tensors)
+    for layer, seen in enumerate(awake, 1):
+        tensors[f"layers.{layer}.weight"] = np.where(
+            seen.numpy()[:, None, None], tensors[f"layers.{layer}.weight"], np.float32(0)
+        )
+    return replace(weights, tensors=tensors)
 
 
 class _Muon:
