@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from redpsm3d_kernels.memory import recycling
+
 from . import checkpoints
 from .deployment import Deployment, deploy, is_threaded
 from .errors import InputError
@@ -180,9 +182,8 @@ class _Job:
     @contextmanager
     def _workspace(self, plan: Plan) -> Iterator[Workspace]:
         with self.deployment.runner(plan.workers, self.store) as runner:
-            yield Workspace(
-                runner, self.store, MemoryStore() if plan.scratch_in_memory else without_sync(self.store)
-            )
+            scratch = MemoryStore() if plan.scratch_in_memory else without_sync(self.store)
+            yield Workspace(runner, self.store, scratch, scratch if plan.passing_in_memory else None)
 
     def _read(
         self, projections: Any, plan: Plan, space: Workspace, keep: bool
@@ -250,9 +251,9 @@ class _Job:
         else:
             problem = make_problem(options, settings, scan, stored["level"])
             state = checkpoints.load_state(store, record, problem)
-        with self.reporter.bar(state.iteration, options.iterations) as bar:
+        with self.reporter.bar(state.iteration, options.iterations) as bar, recycling():
             while state.iteration < options.iterations:
-                state, progress = admm_step(state, problem, space)
+                state, progress = admm_step(state, problem, space, state.iteration + 1 == options.iterations)
                 confirm()
                 record = checkpoints.commit_state(store, record, state, progress, survey.energy, scan.parts)
                 checkpoints.delete_old_generations(store, record)

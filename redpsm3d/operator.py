@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from redpsm3d_kernels import memory
 from redpsm3d_kernels.protocol import Backend, DeviceArray, Floats, Views, Warp
-from redpsm3d_kernels.simd import read_only
 from redpsm3d_kernels.windows import cut, paste, soften
 
 from .devices import backend
@@ -80,11 +80,11 @@ class Operator:
         """Add up the tiles' shares of one block, always in the same order."""
         region = self.blocks[block]
         batch = self.batch_of(region[0].start)
-        total = np.zeros(shape_of(region), np.float32)
+        total = memory.zeros(*shape_of(region))
         for tile, windows in self._tiles_reaching(batch, region[1]):
             shape = (len(windows.places), *windows.shape)
             images = partials.store.get(partials.key(tile, batch), shape, np.float32)
-            paste(total, corner_of(region)[:2], windows.places, read_only(images))
+            paste(total, corner_of(region)[:2], windows.places, memory.read_only(images))
         return total
 
     def _tiles_reaching(self, batch: slice, rows: slice) -> Iterator[tuple[int, Windows]]:
@@ -131,14 +131,16 @@ class TileOperator:
     def _cut(self, projections: ChunkedArray, batch: slice, windows: Windows) -> Floats:
         tops = windows.places[:, 1]
         rows = slice(int(tops.min()), int(tops.max()) + windows.shape[0])
-        images = np.empty((len(tops), *windows.shape), np.float32)
+        images = memory.empty(len(tops), *windows.shape)
         for held, block in projections.pieces((batch, rows, slice(0, projections.shape[2]))):
-            cut(read_only(block), corner_of(held)[:2], windows.places, images)
+            cut(memory.read_only(block), corner_of(held)[:2], windows.places, images)
         return self._softened(images)
 
     def _softened(self, images: Floats) -> Floats:
         down, across = self.operator.rays.softening
-        return images if len(down) == len(across) == 1 else soften(images, down, across)
+        if len(down) > 1 or len(across) > 1:
+            soften(images, down, across)
+        return images
 
     def zeros(self) -> DeviceArray:
         return self.operator.backend.zeros((self.operator.weights.shape[1], *shape_of(self.region)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from .motion.field import Deformation
 from .operator import Operator
 from .options import Options
-from .priors import load_denoiser
+from .priors import is_network, load_denoiser
 from .solver.admm import Problem
 from .solver.model import TemporalModel
 from .solver.prior_step import Prior
@@ -58,12 +58,13 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
         motion=settings.motion,
         phases=scan.clock.phase(scan.times),
     )
+    usual = not as_in_paper and options.prior_step == "pnp"
     prior = Prior(
         options.denoiser,
         options.prior_step,
         settings.nonnegative,
         operator.device,
-        1.0 if as_in_paper or options.prior_step != "pnp" else _DUAL_MEMORY,
+        _DUAL_MEMORY if usual else 1.0,
     )
     schedule = Schedule(
         scan.noise,
@@ -73,6 +74,7 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
         settings.strength,
         options.penalty,
         options.prior_weight,
+        thrifty=usual and is_network(options.denoiser) and not options.tolerance,
     )
     return Problem(
         operator,

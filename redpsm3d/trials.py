@@ -66,7 +66,7 @@ class Trials:
     def solve(self, settings: Settings, denoiser: object) -> tuple[Problem, State]:
         space = self._space = Workspace(self._space.runner)
         problem = make_problem(replace(self.options, denoiser=denoiser), settings, self._scan, self.level)
-        problem = replace(problem, schedule=replace(problem.schedule, pace=_PACE))
+        problem = replace(problem, schedule=replace(problem.schedule, pace=_PACE, thrifty=False))
         static = (
             static_fit(problem.operator, problem.data, self._scan.parts, space)[0]
             if settings.motion

@@ -2,7 +2,8 @@
 
 A column of voxels along z falls on two or three detector columns, stretched evenly along the rows. So
 backprojection blends those columns into one line and resamples it; projection resamples, then spreads.
-Blocks of columns are staged z-innermost, and eight views at a time are contracted with the K volumes.
+Blocks of columns are staged z-innermost, and eight views at a time are contracted with the K volumes. Rows of a
+block are walked to and fro, so each column needs at most one new detector column, which is fetched a step ahead.
 """
 
 import numpy as np
@@ -22,12 +23,14 @@ from .simd import (
     floor,
     fraction,
     gather,
+    if_less,
     inlined,
     kernel,
     load,
     lookup,
     maximum,
     minimum,
+    prefetch,
     ramp,
     splat,
     store,
@@ -37,8 +40,8 @@ GROUP = 8
 """Views contracted together."""
 FOOTPRINT = 11 * LANES
 """Floats that describe 16 columns in one view."""
-_LINE, _RIGHT, _MASS, _SHARE, _NEXT_SHARE, _BASE, _STEP, _INVERSE, _FIRST_ROW, _LAST_ROW = range(
-    0, 10 * LANES, LANES
+_LINE, _RIGHT, _MASS, _SHARE, _NEXT_SHARE, _BASE, _STEP, _INVERSE, _FIRST_ROW, _LAST_ROW, _AHEAD = range(
+    0, FOOTPRINT, LANES
 )
 _FRACTION_BITS = 32
 _ONE = 1 << _FRACTION_BITS
@@ -64,7 +67,8 @@ def _footprints(
     xs, row = ramp() + x, np.float32(y)
     inverse = 1 / (matrix[10] * xs + (matrix[9] * row + matrix[11]))
     centre = (matrix[6] * xs + (matrix[5] * row + matrix[7])) * inverse
-    width = maximum(absolute(matrix[5] - centre * matrix[9]), absolute(matrix[6] - centre * matrix[10]))
+    slope = matrix[6] - centre * matrix[10]
+    width = maximum(absolute(matrix[5] - centre * matrix[9]), absolute(slope))
     width = minimum(width * inverse, line_margin - 2)
     left = minimum(maximum(centre - 0.5 * width + line_margin, 0), lines - line_margin)
     line, step, mass = floor(left), matrix[0] * inverse, inverse * inverse / width
@@ -72,6 +76,8 @@ def _footprints(
     if not adjoint:  # resampling gives means, and a row holds 1/step of a voxel
         mass /= step
     store(out, _LINE, line)
+    slope *= inverse * (1 - 2 * (y & 1))
+    store(out, _AHEAD, left + slope + if_less(slope, 0, 0, 1))
     store(out, _RIGHT, right)
     store(out, _MASS, mass)
     store(out, _SHARE, mass * (minimum(right, 1) - (left - line)))
@@ -140,7 +146,7 @@ def _stage(
         for z in range(0, depth, LANES):
             for y in range(height):
                 voxels = advance(corner, k * strides[0] + z * strides[1] + y * strides[2])
-                columns = advance(address(staged), y * staged.shape[1] * stride + k * padded + z)
+                columns = advance(address(staged), y * LANES * stride + k * padded + z)
                 if add_back:
                     move_transposed(
                         columns, stride, voxels, strides[1], width, min(LANES, depth - z), add_back
@@ -195,12 +201,14 @@ def _spread_rows(
     steps: tuple[np.float32, np.float32],
     taps: int,
     line: Pointer,
+    ahead: Pointer,
     stride: int,
     reached: tuple[int, int],
     shares: tuple[np.float32, np.float32],
 ) -> None:
     row = reached[0]
     while row < reached[1]:
+        prefetch(ahead, row)
         value = _average(source, start, steps, taps)
         store(line, row, load(line, row) + value * shares[0])
         store(line, row + stride, load(line, row + stride) + value * shares[1])
@@ -214,15 +222,16 @@ def _spread(values: Pointer, footprint: Pointer, image: Pointer, rows: int, marg
     exact = _ONE / np.float64(footprint[_STEP])  # places the vectors as the adjoint does, to float32 rounding
     start = max(int((reached[0] - np.float64(footprint[_BASE])) * exact), -margin * _ONE)
     line, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_RIGHT]
+    ahead = advance(image, np.int64(footprint[_AHEAD]) * rows)
     pace, shares = np.int64(LANES * exact), (footprint[_SHARE], footprint[_NEXT_SHARE])
     while True:
         # A constant number of taps gives each case a loop without branches
         if steps[0] <= 1:
-            _spread_rows(values, start, pace, steps, 2, line, rows, reached, shares)
+            _spread_rows(values, start, pace, steps, 2, line, ahead, rows, reached, shares)
         elif steps[0] <= _MAX_PERMUTED_STEP:
-            _spread_rows(values, start, pace, steps, 3, line, rows, reached, shares)
+            _spread_rows(values, start, pace, steps, 3, line, ahead, rows, reached, shares)
         else:
-            _spread_rows(values, start, pace, steps, 0, line, rows, reached, shares)
+            _spread_rows(values, start, pace, steps, 0, line, ahead, rows, reached, shares)
         if not right > 2:
             return
         line, right = advance(line, 2 * rows), right - np.float32(2)
@@ -234,7 +243,9 @@ def _blend(footprint: Pointer, reached: tuple[int, int], image: Pointer, rows: i
     """Blend the detector columns under one voxel column into the line ``out``."""
     line, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_RIGHT]
     row, shares = reached[0], (footprint[_SHARE], footprint[_NEXT_SHARE])
+    ahead = advance(image, np.int64(footprint[_AHEAD]) * rows)
     while row < reached[1]:
+        prefetch(ahead, row)
         store(out, row, load(line, row) * shares[0] + load(line, row + rows) * shares[1])
         row += LANES
     while right > 2:
@@ -280,8 +291,10 @@ def _spread_level(values: Pointer, depth: int, footprint: Pointer, image: Pointe
     """``_spread``, where each row is a slice."""
     line, right = advance(image, np.int64(footprint[_LINE]) * depth), footprint[_RIGHT]
     shares = (footprint[_SHARE], footprint[_NEXT_SHARE])
+    ahead = advance(image, np.int64(footprint[_AHEAD]) * depth)
     while True:
         for z in range(0, depth, LANES):
+            prefetch(ahead, z)
             store(line, z, load(line, z) + load(values, z) * shares[0])
             store(line, z + depth, load(line, z + depth) + load(values, z) * shares[1])
         if not right > 2:
@@ -356,8 +369,8 @@ def sweep(
     used = (ranks[:, 0].min(), ranks[:, 1].max())
     inside, stride = advance(address(lines), margin), lines.shape[1]
     for y0 in range(0, shape[1], staged.shape[0]):
-        for x0 in range(0, shape[2], staged.shape[1]):
-            block = (shape[0], min(staged.shape[0], shape[1] - y0), min(staged.shape[1], shape[2] - x0))
+        for x0 in range(0, shape[2], LANES):
+            block = (shape[0], min(staged.shape[0], shape[1] - y0), min(LANES, shape[2] - x0))
             voxels = advance(address(corner), y0 * strides[2] + x0)
             if not adjoint:
                 _stage(voxels, strides, block, staged, used, adjoint)
@@ -365,15 +378,15 @@ def sweep(
                 psi = advance(address(weights), index * rank * GROUP)
                 first, last, count = ranks[index, 0], ranks[index, 1], min(GROUP, views - index * GROUP)
                 group = (advance(address(canvas), index * GROUP * size), count, size, rows)
-                for run in range(block[1] * -(-block[2] // LANES)):
-                    y, x1 = run % block[1], run // block[1] * LANES
+                for y in range(block[1]):
                     for view in range(count):
                         matrix = advance(address(matrices), (index * GROUP + view) * 12)
                         out = advance(address(footprints), view * FOOTPRINT)
-                        _footprints(matrix, y0 + y, x0 + x1, depth, canvas.shape, line_margin, adjoint, out)
-                    for x in range(x1, min(x1 + LANES, block[2])):
-                        column = advance(address(staged), (y * staged.shape[1] + x) * staged.shape[2])
-                        here = advance(address(footprints), x - x1)
+                        _footprints(matrix, y0 + y, x0, depth, canvas.shape, line_margin, adjoint, out)
+                    for done in range(block[2]):
+                        x = block[2] - 1 - done if (y0 + y) & 1 else done
+                        column = advance(address(staged), (y * LANES + x) * staged.shape[2])
+                        here = advance(address(footprints), x)
                         if adjoint:
                             _backproject(inside, stride, margin, depth, here, group, level, address(seen))
                             _distribute(column, psi, first, last, depth, address(seen))

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import columns, points
+from . import columns, memory, points
 from .canvas import exchange, match_slices
 from .mixing import nonzero_ranges
 from .protocol import MAX_STRETCH, Floats, Views, Warp
-from .simd import LANES, aligned_zeros, round_up
+from .simd import LANES, round_up
 
 _STAGED_BYTES = 384 * 1024  # a staged block should stay in the second-level cache
-_WIDE = 16
 _NEGLIGIBLE = 1e-9  # pixels
 
 
@@ -34,12 +33,12 @@ class _Canvas:
             np.float32, order="C"
         )
         lines, positions = shape[::-1] if self.transposed else shape
-        self.array = aligned_zeros(
+        self.array = memory.zeros(
             len(views.matrices), lines + 2 * margin[0], round_up(positions + 2 * margin[1])
         )
 
     def _exchange(self, windows: Floats, to_canvas: bool) -> Floats:
-        band = aligned_zeros(LANES, self.shape[1])
+        band = memory.zeros(LANES, self.shape[1])
         exchange(windows, self.array, band, self.obliquity, self.margin, self.transposed, to_canvas)
         return windows
 
@@ -47,7 +46,7 @@ class _Canvas:
         self._exchange(np.require(windows, np.float32, ["C", "W"]), True)
 
     def windows(self) -> Floats:
-        return self._exchange(np.empty((len(self.array), *self.shape), np.float32), False)
+        return self._exchange(memory.empty(len(self.array), *self.shape), False)
 
 
 class _ColumnSweep:
@@ -75,14 +74,14 @@ class _ColumnSweep:
         self._run(adjoint=False)
         windows = self.canvas.windows()
         if self.rising is not None:
-            windows, slices = np.zeros((len(windows), *self.shape), np.float32), windows
+            windows, slices = memory.zeros(len(windows), *self.shape), windows
             match_slices(windows, slices, self.rising, False)
         return windows[:, :: self.flip]
 
     def back(self, windows: Floats) -> None:
         windows = np.require(windows[:, :: self.flip], np.float32, ["C", "W"])
         if self.rising is not None:
-            slices = np.zeros((len(windows), *self.canvas.shape), np.float32)
+            slices = memory.zeros(len(windows), *self.canvas.shape)
             match_slices(windows, slices, self.rising, True)
             windows = slices
         self.canvas.fill(windows)
@@ -100,10 +99,10 @@ class _ColumnSweep:
             rank * depth | LANES
         )  # an odd number of cache lines spreads the columns over the cache's sets
         scratch = (
-            aligned_zeros(min(max(_STAGED_BYTES // (4 * _WIDE * column), 2), 16), _WIDE, column),
-            aligned_zeros(columns.GROUP, columns.FOOTPRINT),
-            aligned_zeros(columns.GROUP, line),
-            aligned_zeros(columns.GROUP, depth),
+            memory.zeros(min(max(_STAGED_BYTES // (4 * LANES * column), 2), 16), LANES, column),
+            memory.zeros(columns.GROUP, columns.FOOTPRINT),
+            memory.zeros(columns.GROUP, line),
+            memory.zeros(columns.GROUP, depth),
         )
         columns.sweep(
             self.tile[0, 0, 0],
@@ -142,7 +141,7 @@ class _PointSweep:
         ]
         edge = _brick_edge(tile.shape[1:], _STAGED_BYTES // (4 * (3 + len(values) + len(field))), planar)
         vectors = round_up(int(np.prod(edge))) // LANES
-        self.staged = [aligned_zeros(vectors, len(array), LANES) for array in (values, field)]
+        self.staged = [memory.zeros(vectors, len(array), LANES) for array in (values, field)]
         self.arguments = (
             values,
             field,
@@ -155,17 +154,17 @@ class _PointSweep:
             np.float32(views.voxel_scale),
             np.float32(0 if warp is None else warp.swelling),
             np.empty((vectors, LANES), np.int64),
-            (aligned_zeros(vectors, 3, LANES), *self.staged, aligned_zeros(points.BATCH, points.FOOTPRINT)),
+            (memory.zeros(vectors, 3, LANES), *self.staged, memory.zeros(points.BATCH, points.FOOTPRINT)),
             planar,
         )
 
     def forward(self) -> Floats:
-        points.sweep(*self.arguments, aligned_zeros(LANES + 4 * self.canvas.array[0].size), False)
+        points.sweep(*self.arguments, memory.zeros(LANES + 4 * self.canvas.array[0].size), False)
         return self.canvas.windows()
 
     def back(self, windows: Floats) -> None:
         self.canvas.fill(windows)
-        points.sweep(*self.arguments, aligned_zeros(LANES), True)
+        points.sweep(*self.arguments, memory.zeros(LANES), True)
         if not self.tile.flags.c_contiguous:
             self.tile[...] = self.arguments[0].reshape(self.tile.shape)
 
@@ -191,7 +190,7 @@ class CpuBackend:
     """Serial kernels that release the GIL: parallelism comes from running tiles on several threads."""
 
     def zeros(self, shape: tuple[int, ...]) -> Floats:
-        return np.zeros(shape, np.float32)
+        return memory.zeros(*shape)
 
     def upload(self, array: Floats) -> Floats:
         array = np.require(array, np.float32, ["W", "A"])
@@ -218,5 +217,5 @@ class CpuBackend:
         sweep = _PointSweep(tile, views, windows.shape[1:], warp)
         sweep.canvas.fill(windows)
         gradients = tuple(array.reshape(-1, tile[0].size) for array in (tile_gradient, field_gradient))
-        staged = tuple(aligned_zeros(*array.shape) for array in sweep.staged)
+        staged = tuple(memory.zeros(*array.shape) for array in sweep.staged)
         return float(points.gradient(*sweep.arguments, gradients, staged))

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from . import memory
 from .protocol import Floats
-from .simd import LANES, address, advance, aligned_zeros, kernel, load, maximum, read_only, splat, store
+from .simd import LANES, Pointer, address, advance, inlined, kernel, load, maximum, prefetch, splat, store
 
 _RUN = 4 * LANES
 _ROUNDING = 1e-12  # of a row's largest weight: what is left of a zero after inverting a matrix
@@ -17,6 +18,17 @@ def nonzero_ranges(weights: NDArray[np.floating]) -> NDArray[np.int64]:
     used = np.zeros((len(weights), weights.shape[1] + 1), bool)
     used[:, :-1] = weights != 0
     return np.stack([used.argmax(axis=1), (used * np.arange(1, used.shape[1] + 1)).max(axis=1)], axis=1)
+
+
+@inlined
+def _row(corner: Floats, strides: Strides, k: int, z: int, y: int, x: int) -> Pointer:
+    return advance(address(corner), k * strides[0] + z * strides[1] + y * strides[2] + x)
+
+
+@inlined
+def _ahead(strides: Strides, runs: int) -> int:
+    """How far on the values lie that are needed a few runs later."""
+    return 2 * _RUN if runs > 8 else strides[2] * (1 if runs > 1 else 3)
 
 
 @kernel
@@ -34,41 +46,35 @@ def _mix(
 ) -> None:
     """A run of each volume is copied to ``held`` first: their addresses often share a set of the cache."""
     outputs, inputs = matrix.shape
-    sums = advance(address(held), inputs * _RUN)
+    sums, runs = advance(address(held), inputs * _RUN), -(-shape[2] // _RUN)
+    source_ahead, target_ahead = _ahead(source_strides, runs), _ahead(target_strides, runs)
     for z in range(shape[0]):
         for y in range(shape[1]):
             for x in range(0, shape[2], _RUN):
                 count = min(_RUN, shape[2] - x)
-                whole = count & -LANES
                 for k in range(inputs):
-                    row = advance(
-                        address(source),
-                        k * source_strides[0] + z * source_strides[1] + y * source_strides[2] + x,
-                    )
-                    copy = advance(address(held), k * _RUN)
-                    for at in range(0, whole, LANES):
-                        store(copy, at, maximum(lowest, load(row, at)))
-                    if whole and whole < count:
-                        store(copy, count - LANES, maximum(lowest, load(row, count - LANES)))
-                    for at in range(0 if whole else count):
+                    row, copy = _row(source, source_strides, k, z, y, x), advance(address(held), k * _RUN)
+                    for at in range(0, count if count >= LANES else 0, LANES):
+                        prefetch(row, source_ahead + at)
+                        last = min(at, count - LANES)
+                        store(copy, last, maximum(lowest, load(row, last)))
+                    for at in range(count if count < LANES else 0):
                         copy[at] = lowest if row[at] < lowest else row[at]
                 for k in range(outputs):
                     a = b = c = d = splat(0)
                     for j in range(ranges[k, 0], ranges[k, 1]):
-                        w, run = matrix[k, j], advance(address(held), j * _RUN)
+                        w, run = address(matrix)[k * inputs + j], advance(address(held), j * _RUN)
                         a, b = a + w * load(run, 0), b + w * load(run, LANES)
                         c, d = c + w * load(run, 2 * LANES), d + w * load(run, 3 * LANES)
                     store(sums, 0, a)
                     store(sums, LANES, b)
                     store(sums, 2 * LANES, c)
                     store(sums, 3 * LANES, d)
-                    row = advance(
-                        address(target),
-                        k * target_strides[0] + z * target_strides[1] + y * target_strides[2] + x,
-                    )
-                    for at in range(0, whole, LANES):
+                    row = _row(target, target_strides, k, z, y, x)
+                    for at in range(0, count & -LANES, LANES):
+                        prefetch(row, target_ahead + at)
                         store(row, at, load(sums, at) + load(row, at) if adding else load(sums, at))
-                    for at in range(whole, count):
+                    for at in range(count & -LANES, count):
                         row[at] = sums[at] + row[at] if adding else sums[at]
 
 
@@ -90,12 +96,12 @@ def mix(
     _mix(
         np.array(matrix, np.float32, order="C"),
         ranges,
-        read_only(source[0, 0, 0]),
+        memory.read_only(source[0, 0, 0]),
         tuple(stride // 4 for stride in source.strides[:3]),
         target[0, 0, 0],
         tuple(stride // 4 for stride in target.strides[:3]),
         target.shape[1:],
         np.float32(lowest),
         adding,
-        aligned_zeros(len(source) + 1, _RUN),
+        memory.zeros(len(source) + 1, _RUN),
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from . import winograd
+from . import memory, winograd
 from .protocol import Floats
 from .simd import (
     LANES,
@@ -18,7 +18,6 @@ from .simd import (
     add_quads,
     address,
     advance,
-    aligned_zeros,
     any_above,
     compiled,
     inlined,
@@ -27,7 +26,6 @@ from .simd import (
     load_quads,
     maximum,
     minimum,
-    read_only,
     splat,
     square_root,
     store,
@@ -196,6 +194,6 @@ def denoise(
     count, height, width = map(len, padded)
     slab = min(count, max(_SLAB_PIXELS // (height * width), 1))
     planes, noise = (np.zeros((EDGE + slab * height, width), np.float32) for _ in range(2))
-    scratch = (planes, noise, aligned_zeros(2 * _PIXELS + 1, BATCH), winograd.room_for(network))
+    scratch = (planes, noise, memory.zeros(2 * _PIXELS + 1, BATCH), winograd.room_for(network))
     offsets = np.empty(planes.size // _PIXELS + BATCH, np.int32)
-    _denoise(read_only(source), padded, out, core, starts, windows, rule, network, scratch, offsets)
+    _denoise(memory.read_only(source), padded, out, core, starts, windows, rule, network, scratch, offsets)

@@ -6,19 +6,16 @@ reached through raw pointers, without bounds checks or reference counts, so the 
 arrays alive.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
-from numpy.typing import NDArray
 
 LANES = 16
 
@@ -39,21 +36,6 @@ WIDE_REGISTERS = "+avx512f" in _FEATURES
 """Whether the processor holds 32 vectors in registers. Others hold 8."""
 _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS, _QUAD = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES), ir.VectorType(_F32, 4)
-
-
-def aligned_zeros(*shape: int) -> NDArray[np.float32]:
-    """Zeros that start on a cache line."""
-    size = math.prod(shape)
-    room = np.zeros(size + LANES, np.float32)
-    skip = -room.ctypes.data // 4 % LANES
-    return room[skip : skip + size].reshape(shape)
-
-
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """Mapped files are read-only. Making all inputs so spares the kernels a second compilation."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def round_up(count: int, multiple: int = LANES) -> int:
@@ -220,6 +202,17 @@ def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _at(builder, args[0], args[1], _FLOATS), align=4)
 
     return types.none(pointer, types.intp, _vec), lower
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Ask for a cache line that is needed soon. It need not exist."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        target = _at(builder, args[0], args[1], ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), target, _I32(0), _I32(3), _I32(1))
+
+    return types.none(pointer, types.intp), lower
 
 
 def _gather(builder: Any, pointer: Any, index: Any) -> Any:

@@ -3,8 +3,21 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from . import memory
 from .protocol import Floats
-from .simd import inlined, kernel
+from .simd import (
+    LANES,
+    Pointer,
+    address,
+    advance,
+    compiled,
+    inlined,
+    kernel,
+    load,
+    round_up,
+    splat,
+    store,
+)
 
 
 @kernel
@@ -38,31 +51,52 @@ def paste(block: Floats, corner: tuple[int, int], places: NDArray[np.int64], win
 
 @inlined
 def _mirrored(index: int, size: int) -> int:
+    if 0 <= index < size:
+        return index
     folded = index % (2 * size)
     return min(folded, 2 * size - 1 - folded)
 
 
+@compiled
+def _filter(source: Pointer, stride: int, taps: Floats, target: Pointer, width: int) -> None:
+    """``target[i] = Σ taps[t] · source[i + t · stride]``. Both must have room for at least one vector."""
+    for column in range(0, width, LANES):
+        at, total = max(min(column, width - LANES), 0), splat(0)
+        for tap in range(len(taps)):
+            total += address(taps)[tap] * load(source, at + tap * stride)
+        store(target, at, total)
+
+
 @kernel
-def soften(windows: Floats, down: Floats, across: Floats) -> Floats:
-    """Filter each window with two symmetric filters, mirrored at its edges. This is its own adjoint."""
+def _soften(windows: Floats, down: Floats, across: Floats, padded: Floats, line: Floats) -> None:
     count, height, width = windows.shape
-    result = np.zeros((count, height, width), np.float32)
-    radius = len(across) // 2
-    line = np.empty(width + 2 * radius, np.float32)
-    inside = line[radius:]
+    radius, stride = len(across) // 2, padded.shape[1]
+    inside = advance(address(line), radius)
     for index in range(count):
-        for row in range(height):
-            line[:] = 0
-            for tap in range(len(down)):
-                source = windows[index, _mirrored(row + tap - len(down) // 2, height)]
-                for column in range(width):
-                    inside[column] += down[tap] * source[column]
+        window = advance(address(windows), index * height * width)
+        for row in range(len(padded)):
+            source = advance(window, _mirrored(row - len(down) // 2, height) * width)
+            for column in range(width):
+                inside[column] = source[column]
             for extra in range(radius):
-                line[radius - 1 - extra] = inside[_mirrored(extra, width)]
+                inside[-1 - extra] = inside[_mirrored(extra, width)]
                 inside[width + extra] = inside[_mirrored(width + extra, width)]
-            target = result[index, row]
-            for tap in range(len(across)):
-                shifted = line[tap:]
-                for column in range(width):
-                    target[column] += across[tap] * shifted[column]
-    return result
+            _filter(address(line), 1, across, advance(address(padded), row * stride), width)
+        for row in range(height):
+            target = advance(window, row * width)
+            _filter(
+                advance(address(padded), row * stride),
+                stride,
+                down,
+                target if width >= LANES else inside,
+                width,
+            )
+            for column in range(0 if width >= LANES else width):
+                target[column] = inside[column]
+
+
+def soften(windows: Floats, down: Floats, across: Floats) -> None:
+    """Filter each window in place with two symmetric filters, mirrored at its edges. This is its own adjoint."""
+    _, height, width = windows.shape
+    padded = memory.zeros(height + len(down) - 1, round_up(width))
+    _soften(windows, down, across, padded, memory.zeros(width + len(across) + LANES))

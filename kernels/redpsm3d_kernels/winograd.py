@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from . import memory
 from .protocol import Floats
 from .simd import (
     LANES,
@@ -18,7 +19,6 @@ from .simd import (
     Vec,
     address,
     advance,
-    aligned_zeros,
     compiled,
     inlined,
     load,
@@ -56,7 +56,9 @@ def pack(layers: Sequence[tuple[Floats, Floats]]) -> Network:
     filters, biases = [], np.zeros((len(layers), round_up(channels.max(), _OUTPUTS)), np.float32)
     for row, (weight, bias) in zip(biases, layers, strict=True):
         padded = np.pad(weight, ((0, -len(weight) % _OUTPUTS), (0, 0), (0, 0), (0, 0)))
-        at_points = (_AT_POINTS @ padded @ _AT_POINTS.T).reshape(len(padded) // _OUTPUTS, _OUTPUTS, weight.shape[1], POINTS)
+        at_points = (_AT_POINTS @ padded @ _AT_POINTS.T).reshape(
+            len(padded) // _OUTPUTS, _OUTPUTS, weight.shape[1], POINTS
+        )
         filters.append(at_points.transpose(3, 0, 2, 1).ravel())
         row[: len(bias)] = bias
     return Network(np.concatenate(filters, dtype=np.float32), biases, channels)
@@ -64,7 +66,7 @@ def pack(layers: Sequence[tuple[Floats, Floats]]) -> Network:
 
 def room_for(network: Network) -> Floats:
     """Scratch for ``run``. The odd length of a row spreads a channel's points over the cache's sets."""
-    return aligned_zeros(POINTS + 1, network.biases.shape[1] * BATCH + 5 * LANES)
+    return memory.zeros(POINTS + 1, network.biases.shape[1] * BATCH + 5 * LANES)
 
 
 @inlined

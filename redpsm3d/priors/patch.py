@@ -1,6 +1,6 @@
 """A DnCNN on overlapping 8×8 patches."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,7 +23,8 @@ Indices = NDArray[np.int64]
 class PatchDenoiser(LearnedDenoiser):
     """Blend ``grids`` interleaved tilings by patches, which lie on the whole volume and move every iteration.
 
-    The cost is proportional to ``grids``. ``float32`` declines bfloat16 where PyTorch would use it.
+    The cost is proportional to ``grids``; a light step has half as many. ``float32`` declines bfloat16 where
+    PyTorch would use it.
     """
 
     def __init__(
@@ -31,8 +32,13 @@ class PatchDenoiser(LearnedDenoiser):
     ) -> None:
         super().__init__(weights, device, float32)
         self.grids = check_count("grids", grids, 1, PATCH)
-        self.offsets = np.rint(np.arange(grids) * PATCH / grids).astype(np.int64)
-        self.windows = _blending_windows(self.offsets)
+
+    def _offsets(self, step: Step) -> Indices:
+        grids = -(-self.grids // 2) if step.light else self.grids
+        return np.rint(np.arange(grids) * PATCH / grids).astype(np.int64)
+
+    def windows(self, step: Step) -> NDArray[np.float32]:
+        return _blending_windows(tuple(self._offsets(step).tolist()))
 
     @property
     def needs_torch(self) -> bool:
@@ -65,7 +71,7 @@ class PatchDenoiser(LearnedDenoiser):
             denoised.reshape(-1),
             _flat_offsets(noisy.shape, normal, *core),
             np.column_stack([row_starts, column_starts]),
-            self.windows,
+            self.windows(step),
             patches.Rule(sigma, flat, textured, limit, direct),
             self._network,
         )
@@ -91,7 +97,7 @@ class PatchDenoiser(LearnedDenoiser):
             )
             if indices.min() < 0 or indices.max() >= extent:  # the kernels check no bounds
                 raise ValueError(f"The block at {block.origin} lacks its halo of {self.halo(step)} voxels.")
-            places.append((indices, _HALO - (origin + start - shift - self.offsets) % PATCH))
+            places.append((indices, _HALO - (origin + start - shift - self._offsets(step)) % PATCH))
         return places
 
 
@@ -106,7 +112,8 @@ def _flat_offsets(
     return starts.ravel(), rows * strides[0], columns * strides[1]
 
 
-def _blending_windows(offsets: NDArray[np.int64]) -> NDArray[np.float32]:
+@cache
+def _blending_windows(offsets: tuple[int, ...]) -> NDArray[np.float32]:
     """``(grid, 8, 8)`` weights that favour a patch's middle, and add up to 1 at every voxel."""
     profile = np.sin(np.pi * (np.arange(PATCH) + 0.5) / PATCH)
     window = np.outer(profile, profile)

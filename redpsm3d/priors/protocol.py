@@ -16,6 +16,8 @@ class Step:
     iteration: int
     seed: int
     volume_shape: tuple[int, int, int]
+    light: bool = False
+    """Whether a rougher answer will do, if it is quicker."""
 
 
 @dataclass(frozen=True)

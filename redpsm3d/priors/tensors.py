@@ -65,7 +65,7 @@ def _add_patch_noise(denoiser: PatchDenoiser, slices: Tensor, block: Block, step
         denoiser.places(block, step),
         max(1, _VOXELS_AT_ONCE[denoiser.device != "cpu"] // slices[0].numel()),
     )
-    for grid, window in enumerate(torch.as_tensor(denoiser.windows, device=out.device)):
+    for grid, window in enumerate(torch.as_tensor(denoiser.windows(step), device=out.device)):
         indices, kept = [], []
         for (padded, starts), length in zip(places, out.shape[1:], strict=True):
             firsts, lead = np.arange(starts[grid], length + PATCH - 1, PATCH), PATCH - 1 - int(starts[grid])

@@ -79,7 +79,7 @@ class Weights:
         layers, kept = [], np.ones(self.architecture.fold**2, bool)
         for layer in reversed(range(self.architecture.depth)):
             weight, bias = (self.tensors[f"layers.{layer}.{name}"][kept] for name in ("weight", "bias"))
-            kept = weight.any(axis=(0, 2, 3)) | (layer == 0)
+            kept = np.array(weight.any(axis=(0, 2, 3)) | (layer == 0))
             layers.append((weight[:, kept], bias))
         return layers[::-1]
 

@@ -65,8 +65,8 @@ class Progress:
     """‖f − the f before‖ / ‖f‖."""
 
 
-def admm_step(state: State, problem: Problem, space: Workspace) -> tuple[State, Progress]:
-    """Advance one iteration: Λ, then Z, then f and γ."""
+def admm_step(state: State, problem: Problem, space: Workspace, last: bool = False) -> tuple[State, Progress]:
+    """Advance one iteration: Λ, then Z, then f and γ. ``last`` can change Λ, but not the iterations that follow."""
     model, xi, temporal = problem.model, problem.factor_penalty, state.temporal
     weights, out = (
         problem.schedule.at(state.iteration),
@@ -80,8 +80,9 @@ def admm_step(state: State, problem: Problem, space: Workspace) -> tuple[State, 
     system = System(problem.operator.with_weights(model.at_views @ temporal), spread, problem.colour)
     spatial, warm_start = out.volumes("spatial", rank), out.projections("warm_start")
     fitted = space.like(spatial) if _shows_prior(problem) else spatial
+    passes = -(-problem.passes // 2) if weights.light else problem.passes
     misfit = fit_spatial_basis(
-        system, problem.data, centre, state.warm_start, problem.passes, space, fitted, warm_start
+        system, problem.data, centre, state.warm_start, passes, space, fitted, warm_start
     )
 
     if rank < size or xi > 0:  # otherwise every Z gives the same movie
@@ -91,16 +92,23 @@ def admm_step(state: State, problem: Problem, space: Workspace) -> tuple[State, 
 
     sums, embedding = None, model.to_channels @ temporal
     if problem.prior is not None:
-        step = Step(weights.sigma, state.iteration, problem.seed, spatial.shape[1:])  # type: ignore[arg-type]
+        _, depth, height, width = spatial.shape
+        step = Step(weights.sigma, state.iteration, problem.seed, (depth, height, width), weights.light)
         trust = weights.prior_weight / (weights.prior_weight + weights.penalty)
-        frames = spatial if _frames_are_spatial(problem, temporal) else out.volumes("frames", len(embedding))
-        dual, product = out.volumes("dual", len(embedding)), Sum.of(fitted).times(embedding)
-        sums = apply_prior(
-            problem.prior, model, step, trust, product, state.frames, state.dual, space, frames, dual
-        )
-        if fitted is not spatial and frames is not spatial:
+        product, previous = Sum.of(fitted).times(embedding), (state.frames, state.dual)
+        denoise = partial(apply_prior, problem.prior, model, trust, product, *previous, space)
+        polished = last and weights.light  # the answer gets a thorough step; the state is as in a longer run
+        shared = _shows_prior(problem) and np.array_equal(embedding, np.eye(rank)) and not polished
+        shown = frames = spatial if shared else out.volumes("frames", len(embedding))
+        sums = denoise(step, frames, out.volumes("dual", len(embedding)))
+        if polished:
+            shown = space.like(frames)
+            denoise(replace(step, light=False), shown, None)
+        if fitted is not spatial and shown is not spatial:
             weighed = embedding.T @ model.coupling
-            space.write(Sum.of(frames).times(np.linalg.pinv(weighed @ embedding) @ weighed), spatial)
+            space.write(Sum.of(shown).times(np.linalg.pinv(weighed @ embedding) @ weighed), spatial)
+        if polished:
+            shown.delete()
 
     following = stored_state(space.state, out.name, state.iteration + 1, temporal, problem)
     progress = _progress(state, replace(following, spatial=fitted), problem, weights, misfit, sums, space)
@@ -114,12 +122,6 @@ def _shows_prior(problem: Problem) -> bool:
     return problem.prior is not None and problem.prior.form == "pnp"
 
 
-def _frames_are_spatial(problem: Problem, temporal: Doubles) -> bool:
-    return _shows_prior(problem) and np.array_equal(
-        problem.model.to_channels @ temporal, np.eye(temporal.shape[1])
-    )
-
-
 def stored_state(store: Store, generation: str, iteration: int, temporal: Doubles, problem: Problem) -> State:
     """The state that ``admm_step`` left in a generation."""
 
@@ -127,7 +129,7 @@ def stored_state(store: Store, generation: str, iteration: int, temporal: Double
         return ChunkedArray.open(store, f"{generation}/{name}")
 
     spatial, has_prior = array("spatial"), problem.prior is not None
-    if has_prior and not _frames_are_spatial(problem, temporal):
+    if "frames" in store.names(generation):
         frames = Sum.of(array("frames"))
     else:
         frames = Sum.of(spatial).times(problem.model.to_channels @ temporal)

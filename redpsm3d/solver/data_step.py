@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.fft import dct, idct
 
-from redpsm3d_kernels.protocol import DeviceArray
+from redpsm3d_kernels.protocol import DeviceArray, Floats
 
 from ..operator import Operator, Partials, TileOperator
-from ..rays import filter_rows
 from ..storage.arrays import ChunkedArray
 from ..temporal import Doubles
-from .workspace import Floats, Sum, Workspace, write_volumes
+from .workspace import Sum, Workspace, write_volumes
 
 
 @dataclass(frozen=True)
@@ -37,21 +37,17 @@ class System:
         return values
 
     @cached_property
-    def _spectra(self) -> tuple[Doubles, Doubles]:
-        """A model of ``A S Aᵀ``, in the two parts of ``Rays.spectrum``."""
+    def spectra(self) -> tuple[Floats, Floats]:
+        """On the cosine coefficients of a row: N, and a preconditioner.
+
+        That is close to the inverse of ``A S Aᵀ + N``: the ramp filter, levelled off.
+        """
         op = self.operator
         own, shared = op.rays.spectrum(len(op.weights), op.tiles.shape)
         gains = np.linalg.eigvals(self.spread @ op.weights.T @ op.weights / len(op.weights)).real
-        return own * gains.sum(), shared * gains.max()
-
-    def covariance(self, projections: Floats) -> Floats:
-        """N applied to rows."""
-        return filter_rows(projections, 1 + self.colour * self._spectra[1]) if self.colour else projections
-
-    def precondition(self, projections: Floats) -> Floats:
-        """Close to the inverse of ``A S Aᵀ + N``: the ramp filter, levelled off."""
-        own, shared = self._spectra
-        return filter_rows(projections, 1 / (1 + own + (1 + self.colour) * shared))
+        own, shared = own * gains.sum(), shared * gains.max()
+        covariance = 1 + self.colour * shared
+        return covariance.astype(np.float32), (1 / (covariance + own + shared)).astype(np.float32)
 
 
 def _dot(a: Floats, b: Floats) -> float:
@@ -73,35 +69,60 @@ def _write_tile(system: System, target: Sum, source: ChunkedArray, out: ChunkedA
 @dataclass(frozen=True)
 class _Iterate:
     solution: ChunkedArray | None
-    residual: ChunkedArray
+    misfit: ChunkedArray
+    """``g − A Λ``."""
     filtered: ChunkedArray
+    """The cosine coefficients of the preconditioned residual."""
 
 
-def _record(system: System, iterate: _Iterate, index: int, residual: Floats) -> float:
-    region, filtered = iterate.residual.grid[index], system.precondition(residual)
-    iterate.residual.write(region, residual)
-    iterate.filtered.write(region, filtered)
+@dataclass(frozen=True)
+class _Direction:
+    pixels: ChunkedArray
+    cosines: ChunkedArray
+
+
+def _record(system: System, out: _Iterate, index: int, misfit: Floats, solution: Floats | None) -> float:
+    """Return ``rᵀ M r`` for the residual ``r = misfit − N solution``."""
+    region, (covariance, preconditioner) = out.misfit.grid[index], system.spectra
+    residual = dct(misfit, norm="ortho")
+    if solution is not None:
+        held = dct(solution, norm="ortho")
+        held *= covariance
+        residual -= held
+    filtered = residual * preconditioner
+    out.misfit.write(region, misfit)
+    out.filtered.write(region, filtered)
     return _dot(residual, filtered)
 
 
 def _begin(system: System, partials: Partials | None, data: ChunkedArray, out: _Iterate, index: int) -> float:
-    operator = system.operator
-    residual = data.read(operator.blocks[index])
+    region = system.operator.blocks[index]
+    misfit = data.read(region)
     if partials is not None:
-        residual = residual - operator.sum_block(partials, index)
-    if out.solution is not None:
-        residual = residual - system.covariance(out.solution.read(operator.blocks[index]))
-    return _record(system, out, index, residual)
+        projected = system.operator.sum_block(partials, index)
+        misfit = np.subtract(misfit, projected, out=projected)
+    return _record(system, out, index, misfit, None if out.solution is None else out.solution.read(region))
+
+
+def _turn(
+    system: System, filtered: ChunkedArray, old: _Direction | None, keep: float, new: _Direction, index: int
+) -> float:
+    """Write the next direction d, and return ``dᵀ N d``."""
+    region = filtered.grid[index]
+    cosines = filtered.read(region)
+    if old is not None:
+        cosines = cosines + old.cosines.read(region) * np.float32(keep)
+        new.cosines.write(region, cosines)
+    new.pixels.write(region, idct(cosines, norm="ortho"))
+    return _dot(cosines, cosines * system.spectra[0])
 
 
 def _finish_product(
-    system: System, partials: Partials, direction: ChunkedArray, out: ChunkedArray, index: int
+    operator: Operator, partials: Partials, direction: ChunkedArray, out: ChunkedArray, index: int
 ) -> float:
-    operator = system.operator
-    values, product = direction.read(operator.blocks[index]), operator.sum_block(partials, index)
-    product += system.covariance(values)
+    product = operator.sum_block(partials, index)
     out.write(operator.blocks[index], product)
-    return _dot(values, product)
+    return _dot(direction.read(operator.blocks[index]), product)
 
 
 def _move(
@@ -116,23 +137,15 @@ def _move(
 ) -> tuple[float, Doubles]:
     """Step along ``direction``. Return the new ``rᵀ M r`` or after the last step each view's squared misfit."""
     region = direction.grid[index]
-    solution = direction.read(region) * np.float32(step)
+    solution, misfit = direction.read(region) * np.float32(step), product.read(region) * np.float32(-step)
+    misfit += old.misfit.read(region)
     if old.solution is not None:
         solution += old.solution.read(region)
-    residual = old.residual.read(region) - product.read(region) * np.float32(step)
     assert new.solution is not None
     new.solution.write(region, solution)
     if not last:
-        return _record(system, new, index, residual), np.zeros(0)
-    residual += system.covariance(solution)  # g − A Λ
-    return 0.0, np.einsum("vrc,vrc->vr", residual, residual).sum(axis=1, dtype=np.float64)
-
-
-def _turn(
-    filtered: ChunkedArray, direction: ChunkedArray, keep: float, out: ChunkedArray, index: int
-) -> None:
-    region = out.grid[index]
-    out.write(region, filtered.read(region) + direction.read(region) * np.float32(keep))
+        return _record(system, new, index, misfit, solution), np.zeros(0)
+    return 0.0, np.einsum("vrc,vrc->vr", misfit, misfit).sum(axis=1, dtype=np.float64)
 
 
 def fit_spatial_basis(
@@ -163,22 +176,25 @@ def fit_spatial_basis(
     partials = project(target, start) if target.terms or start is not None else None
     size = sum(run(partial(_begin, system, partials, data, iterate), len(op.blocks)))
     discard(partials)
-    direction = iterate.filtered
+    old, keep = None, 0.0
     for remaining in reversed(range(passes)):
-        partials, product = project(Sum(), direction), new()
-        curvature = sum(run(partial(_finish_product, system, partials, direction, product), len(op.blocks)))
+        direction = _Direction(new(), iterate.filtered if old is None else new())
+        curvature = sum(run(partial(_turn, system, iterate.filtered, old, keep, direction), len(op.blocks)))
+        if old is not None:
+            discard(old.cosines, iterate.filtered)
+        partials, product = project(Sum(), direction.pixels), new()
+        curvature += sum(
+            run(partial(_finish_product, op, partials, direction.pixels, product), len(op.blocks))
+        )
         discard(partials)
         following = _Iterate(new() if remaining else solution, new(), new())
         step = size / curvature if curvature > 0 else 0.0
-        move = partial(_move, system, iterate, following, direction, product, step, not remaining)
+        move = partial(_move, system, iterate, following, direction.pixels, product, step, not remaining)
         sizes, misfits = zip(*run(move, len(op.blocks)), strict=True)
-        discard(iterate.solution, iterate.residual, product)
-        turned = new()
-        if remaining:
-            keep = sum(sizes) / size if size > 0 else 0.0
-            run(partial(_turn, following.filtered, direction, keep, turned), len(op.blocks))
-        discard(direction, following.filtered)
-        iterate, direction, size = following, turned, sum(sizes)
+        discard(iterate.solution, iterate.misfit, direction.pixels, product)
+        keep = sum(sizes) / size if size > 0 else 0.0
+        iterate, old, size = following, direction, sum(sizes)
+    discard(direction.cosines)
 
     run(partial(_write_tile, system, target, solution, spatial), len(op.tiles))
     misfit = np.zeros(len(op.weights))

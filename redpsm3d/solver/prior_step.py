@@ -1,7 +1,7 @@
 """The prior step and the dual update, one tile with its halo at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels import memory
 from redpsm3d_kernels.mixing import mix
 from redpsm3d_kernels.protocol import Floats
 
 from ..priors import Block, Denoiser, Step, load_denoiser
 from ..priors.image import ImageDenoiser
+from ..priors.learned import LearnedDenoiser
 from ..priors.patch import PatchDenoiser
 from ..storage.arrays import ChunkedArray
 from ..temporal import Doubles
@@ -80,7 +82,7 @@ class _Sweep:
         write_volumes(self.new_frames, region, frames)
 
         sums, coupling = np.zeros(5), self.model.coupling
-        new_dual = np.empty(frames.shape, np.float32)
+        new_dual = memory.empty(*frames.shape)
         parts = list(_slabs(frames.shape[1:], _CACHED_VALUES // channels))
         slabs = (
             volumes.slabs(region, channels, parts) for volumes in (self.baseline, self.product, self.dual)
@@ -110,19 +112,22 @@ class _Sweep:
         place: Any = (corner_of(wide), within(region, wide))
         source = Block((self.previous if red else self.product + self.dual).read(wide, channels), *place)
         pull = (self.product + self.dual).read(region, channels) if red else None
-        learned = isinstance(denoiser, PatchDenoiser | ImageDenoiser)
+        groups = self._groups(denoiser, source.frames[0].size)
         if isinstance(denoiser, PatchDenoiser | ImageDenoiser) and denoiser.device != "cpu":
             from .prior_on_gpu import denoise_nodes
 
-            mixing, groups = (model.to_nodes, model.from_nodes), self._groups(denoiser, source.frames[0].size)
+            mixing = (model.to_nodes, model.from_nodes)
             return denoise_nodes(
                 denoiser, source, pull, self.step, *mixing, groups, self.trust, self.prior.nonnegative
             )
-        frames = np.empty((channels, *shape_of(region)), np.float32)
+        frames = memory.empty(channels, *shape_of(region))
         lowest = 0 if self.prior.nonnegative else -np.inf
-        layers = _layers(source, halo, GROUP_VOXELS // len(model.to_nodes))
-        for part, block in layers if learned else [(whole(frames.shape[1:]), source)]:
-            for index, group in enumerate(self._groups(denoiser, block.frames[0].size)):
+        layers: Iterable[tuple[Region, Block]] = [(whole(frames.shape[1:]), source)]
+        if isinstance(denoiser, LearnedDenoiser):
+            layers = _layers(source, halo, GROUP_VOXELS // len(model.to_nodes))
+            groups = [np.concatenate(groups)]
+        for part, block in layers:
+            for index, group in enumerate(groups):
                 clean = denoiser(replace(block, frames=mixed(model.to_nodes[group], block.frames)), self.step)
                 if pull is not None:
                     clean = np.multiply(clean, np.float32(self.trust), order="C")
@@ -162,14 +167,14 @@ def _layers(block: Block, halo: tuple[int, ...], voxels: int) -> Iterator[tuple[
 def apply_prior(
     prior: Prior,
     model: TemporalModel,
-    step: Step,
     trust: float,
     product: Sum,
     frames: Sum,
     dual: Sum,
     space: Workspace,
+    step: Step,
     new_frames: ChunkedArray,
-    new_dual: ChunkedArray,
+    new_dual: ChunkedArray | None,
 ) -> Sums:
     """Write the next f and γ.
 

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 
 _FIRST_SIGMA, _LAST_SIGMA = 0.3, 0.045  # of the object's level
 _DECAY = 0.82
+_LIGHT = range(
+    4, 20
+)  # the iterations after the start's misfit is gone, and while the noise level still falls
 _NOISE_WEIGHT = 1.1
 _LEAST_STIFFNESS = 0.1  # of one view's gain: no model fits even noiseless data exactly
 
@@ -19,6 +22,8 @@ class Weights:
     """β."""
     prior_weight: float
     """λ."""
+    light: bool
+    """Whether half of the usual work will do."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Schedule:
     penalty: float | None
     prior_weight: float | None
     pace: float = 1.0
+    thrifty: bool = False
+    """Whether to spare the fine work that the next iterations would undo."""
 
     def at(self, iteration: int) -> Weights:
         """β weighs the data against the frames as the inverse variances of their errors."""
@@ -41,4 +48,4 @@ class Schedule:
         sigma = self.level * (_LAST_SIGMA * self.strength**0.5 + (_FIRST_SIGMA - _LAST_SIGMA) * decay)
         stiffness = _NOISE_WEIGHT * self.strength * (self.noise / sigma) ** 2 + _LEAST_STIFFNESS * self.gain
         penalty = self.penalty or 2 * stiffness / self.instants
-        return Weights(sigma, penalty, self.prior_weight or penalty)
+        return Weights(sigma, penalty, self.prior_weight or penalty, self.thrifty and iteration in _LIGHT)

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from redpsm3d_kernels import memory
 from redpsm3d_kernels.mixing import mix
 from redpsm3d_kernels.protocol import Floats
 
@@ -29,6 +30,8 @@ class Workspace:
     runner: Runner
     state: Store = field(default_factory=MemoryStore)
     scratch: Store = field(default_factory=MemoryStore)
+    passing: Store | None = None
+    """For volumes that last less than an iteration. By default they lie beside the state, which has room."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     serial: Iterator[int] = field(default_factory=itertools.count)
 
@@ -42,9 +45,8 @@ class Workspace:
         return ChunkedArray(self.scratch, self._scratch_name(), operator.blocks.shape, operator.blocks.box)
 
     def volumes(self, operator: Operator, channels: int) -> ChunkedArray:
-        """Passing volumes. They lie beside the state, which has room for them."""
         shape, chunks = (channels, *operator.tiles.shape), (channels, *operator.tiles.box)
-        return ChunkedArray(without_sync(self.state), self._scratch_name(), shape, chunks)
+        return ChunkedArray(self.passing or without_sync(self.state), self._scratch_name(), shape, chunks)
 
     def copied(self, projections: ChunkedArray, operator: Operator) -> ChunkedArray:
         """The same projections in the blocks of ``operator``."""
@@ -56,7 +58,7 @@ class Workspace:
         self.runner.map(partial(_write, volumes, out), len(out.grid))
 
     def like(self, array: ChunkedArray) -> ChunkedArray:
-        return replace(array, store=without_sync(array.store), name=self._scratch_name())
+        return replace(array, store=self.passing or without_sync(self.state), name=self._scratch_name())
 
     def generation(self, iteration: int, operator: Operator) -> "Generation":
         name = f"{GENERATIONS}/{iteration}-{self.token}"
@@ -105,7 +107,7 @@ def _parts(voxels: int) -> Iterator[slice]:
 
 def mixed(matrix: Doubles, volumes: Floats) -> Floats:
     """``matrix @ volumes`` along the first axis."""
-    out = np.empty((len(matrix), *volumes.shape[1:]), np.float32)
+    out = memory.empty(len(matrix), *volumes.shape[1:])
     mix(matrix, volumes, out, False)
     return out
 
@@ -139,7 +141,7 @@ class Sum:
 
     def read(self, region: Region, channels: int) -> Floats:
         """A new array. Only one chunk is open at a time."""
-        total = (np.empty if self.terms else np.zeros)((channels, *shape_of(region)), np.float32)
+        total = (memory.empty if self.terms else memory.zeros)(channels, *shape_of(region))
         for term, (matrix, array) in enumerate(self.terms):
             for held, chunk in array.pieces((slice(0, len(array)), *region)):
                 shared = overlap(held[1:], region)
@@ -150,7 +152,7 @@ class Sum:
         """``read(region)[:, part]`` for each part, without holding the whole. ``region`` is one tile."""
         chunks = [(matrix, read_volumes(array, region)) for matrix, array in self.terms]
         for part in parts:
-            total = (np.empty if self.terms else np.zeros)((channels, *shape_of(part)), np.float32)
+            total = (memory.empty if self.terms else memory.zeros)(channels, *shape_of(part))
             for term, (matrix, chunk) in enumerate(chunks):
                 mix(matrix, chunk[:, *part], total, term > 0)
             yield total
