@@ -34,7 +34,15 @@ from .solver.start import first_state, static_fit
 from .solver.workspace import Workspace
 from .storage.lock import exclusive
 from .storage.results import Record
-from .storage.stores import FolderStore, MemoryStore, Store, copy_to_memory, open_store, without_sync
+from .storage.stores import (
+    FolderStore,
+    MemoryStore,
+    Store,
+    copy_to_memory,
+    mirrored,
+    open_store,
+    without_sync,
+)
 from .temporal import Clock
 
 
@@ -183,7 +191,10 @@ class _Job:
     def _workspace(self, plan: Plan) -> Iterator[Workspace]:
         with self.deployment.runner(plan.workers, self.store) as runner:
             scratch = MemoryStore() if plan.scratch_in_memory else without_sync(self.store)
-            yield Workspace(runner, self.store, scratch, scratch if plan.passing_in_memory else None)
+            if plan.roomy:
+                yield Workspace(runner, mirrored(self.store), scratch, scratch)
+            else:
+                yield Workspace(runner, self.store, scratch)
 
     def _read(
         self, projections: Any, plan: Plan, space: Workspace, keep: bool
@@ -256,7 +267,7 @@ class _Job:
                 state, progress = admm_step(state, problem, space, state.iteration + 1 == options.iterations)
                 confirm()
                 record = checkpoints.commit_state(store, record, state, progress, survey.energy, scan.parts)
-                checkpoints.delete_old_generations(store, record)
+                checkpoints.delete_old_generations(space.state, record)
                 bar.set_postfix_str(f"data residual {record.history[-1]['residual']:.2%}", refresh=False)
                 bar.update()
                 if progress.dual_residual < options.tolerance:

@@ -110,8 +110,8 @@ class Plan:
     batch: int
     workers: int
     scratch_in_memory: bool
-    passing_in_memory: bool
-    """Whether the volumes that come and go within an iteration are among that scratch."""
+    roomy: bool
+    """Whether a job on disk has room to keep all its volumes in memory too, and so only writes."""
     peak_bytes: int
     disk_bytes: int
     state_bytes: int
@@ -244,11 +244,11 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
     while workers > tasks and peak(costs, workers, resources.in_memory) > resources.budget:
         workers -= 1
     keep = resources.in_memory or (kind == "threads" and peak(costs, workers, True) <= resources.budget)
-    passing = int(
-        4 * (demand.rank + demand.channels + 2) * math.prod(costs.tiles.box) * len(costs.tiles) / _FILL
-    )
-    roomy = keep and not resources.in_memory and peak(costs, workers, keep) + passing <= resources.budget
     padding = math.prod(costs.tiles.box) * len(costs.tiles) / math.prod(shape)
+    volumes = int(
+        (demand.state_bytes + 4 * (demand.rank + demand.channels) * math.prod(shape)) * padding / _FILL
+    )
+    roomy = keep and not resources.in_memory and peak(costs, workers, keep) + volumes <= resources.budget
     disk = (demand.state_bytes * padding + costs.scratch * (not keep)) * (not resources.in_memory)
     spare = (resources.budget - fixed - each * workers) * _FILL - keep * 4 * math.prod(
         geometry.projection_shape
@@ -260,7 +260,7 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         workers,
         keep,
         roomy,
-        peak(costs, workers, keep) + passing * roomy,
+        peak(costs, workers, keep) + volumes * roomy,
         int(disk),
         demand.state_bytes,
         int(spare),

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .protocol import Floats
 
-_LINE = 64  # bytes
+_LINE, _PAGE = 64, 4096  # bytes
 _LARGE = 1 << 22  # bytes; the C library recycles smaller blocks well
 _ROOMY = 1.15  # a block may be this much larger than the array in it
 
@@ -37,7 +37,9 @@ class _Recycler:
             for entry in self.blocks:
                 (free if entry[1]() is None else used).append(entry)
             fits = [index for index, entry in enumerate(free) if size <= len(entry[0]) <= size * _ROOMY]
-            block = free.pop(fits[-1])[0] if fits else _block(size)  # untouched, a new one takes no memory
+            block = (
+                free.pop(fits[-1])[0] if fits else _block(size, _PAGE, np.empty)
+            )  # untouched, a new one takes no memory
             in_use = len(block) + sum(len(entry[0]) for entry in used)
             self.most = max(self.most, in_use)
             while in_use + sum(len(entry[0]) for entry in free) > self.most:
@@ -50,9 +52,9 @@ class _Recycler:
 _RECYCLER = _Recycler()
 
 
-def _block(size: int, make: Any = np.empty) -> NDArray[np.uint8]:
-    room: NDArray[np.uint8] = make(size + _LINE, np.uint8)
-    return room[-room.ctypes.data % _LINE :][:size]
+def _block(size: int, alignment: int, make: Any) -> NDArray[np.uint8]:
+    room: NDArray[np.uint8] = make(size + alignment, np.uint8)
+    return room[-room.ctypes.data % alignment :][:size]
 
 
 @contextmanager
@@ -82,7 +84,7 @@ def zeros(*shape: int) -> Floats:
         array = empty(*shape)
         array.reshape(-1).view(np.uint8).fill(0)
         return array
-    return _block(size, np.zeros).view(np.float32).reshape(shape)
+    return _block(size, _LINE, np.zeros).view(np.float32).reshape(shape)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

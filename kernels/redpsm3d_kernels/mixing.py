@@ -8,15 +8,16 @@ from .protocol import Floats
 from .simd import LANES, Pointer, address, advance, inlined, kernel, load, maximum, prefetch, splat, store
 
 _RUN = 4 * LANES
-_ROUNDING = 1e-12  # of a row's largest weight: what is left of a zero after inverting a matrix
+ROUNDING = 1e-12
+"""Of a row's largest weight: what is left of a zero after inverting a matrix."""
 
 Strides = tuple[int, int, int]
 
 
-def nonzero_ranges(weights: NDArray[np.floating]) -> NDArray[np.int64]:
+def nonzero_ranges(weights: NDArray[np.floating], negligible: float = 0) -> NDArray[np.int64]:
     """For each row, the first column that is not zero and the one after the last."""
-    used = np.zeros((len(weights), weights.shape[1] + 1), bool)
-    used[:, :-1] = weights != 0
+    size, used = np.abs(weights), np.zeros((len(weights), weights.shape[1] + 1), bool)
+    used[:, :-1] = ~(size <= negligible * size.max(axis=1, keepdims=True, initial=0))
     return np.stack([used.argmax(axis=1), (used * np.arange(1, used.shape[1] + 1)).max(axis=1)], axis=1)
 
 
@@ -91,11 +92,9 @@ def mix(
         source = source.astype(np.float32, order="C")
     if source[0].flags.c_contiguous and target[0].flags.c_contiguous:
         source, target = (array.reshape(len(array), 1, 1, -1) for array in (source, target))
-    size = np.abs(matrix)
-    ranges = nonzero_ranges(size * ~(size < _ROUNDING * size.max(axis=1, keepdims=True)))
     _mix(
         np.array(matrix, np.float32, order="C"),
-        ranges,
+        nonzero_ranges(matrix, ROUNDING),
         memory.read_only(source[0, 0, 0]),
         tuple(stride // 4 for stride in source.strides[:3]),
         target[0, 0, 0],

@@ -7,6 +7,7 @@ arrays alive.
 """
 
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +21,25 @@ from numba.extending import lower_builtin, models, register_model
 LANES = 16
 
 # Numba checks the types of compiled code itself, and more strictly than its annotations could say.
-kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
-_INNER: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_INNER: dict[str, Any] = {**_ARITHMETIC, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 inlined: Any = njit(forceinline=True, **_INNER)
 compiled: Any = njit(**_INNER)
 intrinsic: Any = extending.intrinsic
+
+
+def kernel(function: Any) -> Any:
+    """An entry from Python. Numba caches it beside the source or, if that is read-only, in the user's cache."""
+    try:
+        return njit(nogil=True, cache=True, **_ARITHMETIC)(function)
+    except RuntimeError:
+        warnings.warn(
+            "No folder can hold the compiled kernels, so every run compiles them anew. "
+            "Set NUMBA_CACHE_DIR to one that you can write.",
+            stacklevel=1,
+        )
+        return njit(nogil=True, **_ARITHMETIC)(function)
+
 
 Vec = Any
 """Sixteen floats, inside compiled code. Scalars mix freely with them."""

@@ -3,13 +3,13 @@
 The arrays are flat and the offsets unsigned, so that the loops along a row become vector code.
 """
 
-import numba
 import numpy as np
 
 from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.simd import kernel
 
 
-@numba.njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
+@kernel
 def denoise_tv(noisy: Floats, iterations: int, rate: float, time_weight: float) -> Floats:
     """Approach the minimiser of ``|u - noisy|² / 2 + TV(u)`` for a contiguous ``(frame, z, y, x)``.
 

@@ -8,6 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from redpsm3d_kernels.products import inner
+
 from ..operator import Operator
 from ..priors import Step
 from ..storage.arrays import ChunkedArray
@@ -18,7 +20,7 @@ from .model import TemporalModel
 from .prior_step import Prior, Sums, apply_prior
 from .schedule import Schedule, Weights
 from .temporal_step import fit_temporal_basis
-from .workspace import Sum, Workspace, inner, read_volumes
+from .workspace import Sum, Workspace, read_volumes
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,7 @@ def _tile_sums(
     moved = 0.0
     if change is not None:
         difference = change.read(region, len(coupling))
-        moved = float((coupling * inner(difference, difference)).sum())
+        moved = float(inner(difference, difference, coupling).sum())
     volumes = read_volumes(spatial, region)
     return inner(volumes, volumes), moved
 

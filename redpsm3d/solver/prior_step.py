@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels import memory
 from redpsm3d_kernels.mixing import mix
+from redpsm3d_kernels.products import inner
 from redpsm3d_kernels.protocol import Floats
 
 from ..priors import Block, Denoiser, Step, load_denoiser
@@ -25,7 +26,7 @@ from .workspace import Sum, Workspace, mixed, write_volumes
 
 GROUP_VOXELS = 1 << 20
 """The denoiser gets several frames at a time, up to this many voxels."""
-_CACHED_VALUES = 1 << 17
+_CACHED_VALUES = 1 << 19
 _CACHE_LINE = 16  # voxels
 _MAX_SWEEPS = 40
 _SETTLED = 1e-4
@@ -93,9 +94,8 @@ class _Sweep:
             gap -= f
             dual += gap
             np.multiply(dual, np.float32(self.prior.dual_memory), out=new_dual[:, *part])
-            by_gap, by_change, by_f = (mixed(coupling, values) for values in (gap, change, f))
-            pairs = ((by_gap, gap), (by_change, change), (by_f, f), (by_f, dual), (by_gap, dual))
-            sums += [np.vdot(a, b) for a, b in pairs]
+            pairs = ((gap, gap), (change, change), (f, f), (f, dual), (gap, dual))
+            sums += [inner(a, b, coupling).sum() for a, b in pairs]
         if self.new_dual is not None:
             write_volumes(self.new_dual, region, new_dual)
         return sums

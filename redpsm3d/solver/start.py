@@ -4,6 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from redpsm3d_kernels.products import inner
+
 from ..operator import Operator
 from ..scheduling import Runner
 from ..storage.arrays import ChunkedArray
@@ -13,7 +15,7 @@ from .admm import Problem, State
 from .data_step import System, fit_spatial_basis
 from .model import TemporalModel
 from .prosep import sinograms
-from .workspace import Sum, Workspace, inner
+from .workspace import Sum, Workspace
 
 _PASSES = 4
 _DAMPING = 0.3  # of one view's gain: keeps noise and the inconsistency of a moving sample in bounds

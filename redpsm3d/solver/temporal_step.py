@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from redpsm3d_kernels.products import inner
+
 from ..operator import Operator, Partials
 from ..storage.arrays import ChunkedArray
 from ..temporal import Doubles
 from .model import TemporalModel
-from .workspace import Sum, Workspace, inner, read_volumes
+from .workspace import Sum, Workspace, read_volumes
 
 _VALUES_AT_ONCE = 1 << 20
 _ANCHOR = 1e-9  # keeps the column of Z that belongs to an empty basis volume where it is

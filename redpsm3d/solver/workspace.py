@@ -20,7 +20,6 @@ from ..temporal import Doubles
 from ..tiling import Region, overlap, shape_of, within
 
 GENERATIONS, SCRATCH = "generations", "scratch"
-_VOXELS_AT_ONCE = 1 << 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,23 +100,11 @@ def write_volumes(array: ChunkedArray, region: Region, values: Floats) -> None:
     array.write((slice(0, len(array)), *region), values)
 
 
-def _parts(voxels: int) -> Iterator[slice]:
-    return (slice(start, start + _VOXELS_AT_ONCE) for start in range(0, voxels, _VOXELS_AT_ONCE))
-
-
 def mixed(matrix: Doubles, volumes: Floats) -> Floats:
     """``matrix @ volumes`` along the first axis."""
     out = memory.empty(len(matrix), *volumes.shape[1:])
     mix(matrix, volumes, out, False)
     return out
-
-
-def inner(a: Floats, b: Floats) -> Doubles:
-    """The inner products between two stacks of volumes. Short runs are summed in float32, and those in float64."""
-    left, right = a.reshape(len(a), -1), b.reshape(len(b), -1)
-    return sum(
-        (left[:, part] @ right[:, part].T for part in _parts(left.shape[1])), np.zeros((len(a), len(b)))
-    )
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 A value appears whole or not at all. A missing or truncated one is an error, never zeros.
 """
 
+import errno
 import math
 import mmap
 import os
@@ -19,6 +20,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..errors import InputError
 
 UNFINISHED_PREFIX = ".writing-"
+_PAGE = 4096
 _MAPPED_BYTES = 1 << 18  # larger values are mapped, so only what is used is read, and nothing is copied
 
 
@@ -92,11 +94,31 @@ class MemoryStore:
                 del self.values[key]
 
 
+def _write_directly(handle: int, content: NDArray[np.uint8]) -> int:
+    """Write whole pages past the system's cache, where that is possible. Return the bytes written."""
+    if not hasattr(os, "O_DIRECT") or len(content) < _MAPPED_BYTES or content.ctypes.data % _PAGE:
+        return 0
+    import fcntl
+
+    flags = fcntl.fcntl(handle, fcntl.F_GETFL)
+    try:
+        fcntl.fcntl(handle, fcntl.F_SETFL, flags | os.O_DIRECT)
+        return os.write(handle, content[: len(content) & -_PAGE].data)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # how a file system declines
+            raise
+        return 0
+    finally:
+        fcntl.fcntl(handle, fcntl.F_SETFL, flags)
+
+
 @dataclass(frozen=True)
 class FolderStore:
     root: Path
     durable: bool = True
     """Whether ``put`` waits until the value would survive a power cut."""
+    mirror: MemoryStore | None = None
+    """Keeps what is put, for ``get``. The system's cache would be a second copy, so writing avoids it."""
 
     def __str__(self) -> str:
         return str(self.root)
@@ -107,7 +129,8 @@ class FolderStore:
         draft = path.with_name(UNFINISHED_PREFIX + uuid.uuid4().hex)
         try:
             with open(draft, "wb") as file:
-                file.write(values.reshape(-1).view(np.uint8).data)
+                content = values.reshape(-1).view(np.uint8)
+                file.write(content[_write_directly(file.fileno(), content) if self.mirror else 0 :].data)
                 if self.durable:
                     file.flush()
                     os.fsync(file.fileno())
@@ -116,6 +139,8 @@ class FolderStore:
             draft.unlink(missing_ok=True)
             raise OSError(error.errno, error.strerror, str(path)) from None
         self._sync(path.parent)
+        if self.mirror:
+            self.mirror.put(key, values)
         TRAFFIC.written += values.nbytes
 
     def _make_folder(self, folder: Path) -> None:
@@ -133,6 +158,8 @@ class FolderStore:
                 os.close(handle)
 
     def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        if self.mirror and key in self.mirror.values:
+            return self.mirror.get(key, shape, dtype)
         path, wanted = self.root / key, _size(shape, dtype)
         try:
             with open(path, "rb") as file:
@@ -157,6 +184,8 @@ class FolderStore:
         return sorted(os.listdir(folder)) if folder.is_dir() else []
 
     def delete(self, prefix: str) -> None:
+        if self.mirror:
+            self.mirror.delete(prefix)
         path = self.root / prefix
         if path.is_dir():
             shutil.rmtree(path, ignore_errors=True)  # a task that was run twice may still be writing
@@ -226,6 +255,11 @@ def open_store(location: str | os.PathLike[str]) -> Store:
 def without_sync(store: Store) -> Store:
     """The same place, for values that need not survive a power cut."""
     return replace(store, durable=False) if isinstance(store, FolderStore) else store
+
+
+def mirrored(store: Store) -> Store:
+    """The same place. A folder also keeps in memory what is put from now on, until it is deleted."""
+    return replace(store, mirror=MemoryStore()) if isinstance(store, FolderStore) else store
 
 
 def is_vacant(store: Store, ignoring: tuple[str, ...] = ()) -> bool:
