@@ -11,6 +11,7 @@ import numpy as np
 import redpsm3d as rp
 from redpsm3d import job, scheduling
 from redpsm3d.priors.patch import PatchDenoiser
+from redpsm3d.priors.tv import TotalVariation
 from redpsm3d.storage.stores import TRAFFIC
 from redpsm3d_kernels.cpu import CpuBackend
 
@@ -45,6 +46,13 @@ def timed(owner, name, spent, label):
     setattr(owner, name, wrapper)
 
 
+def time_kernels(spent):
+    for method in ("forward", "back", "gradient"):
+        timed(CpuBackend, method, spent, "kernels")
+    for denoiser in (PatchDenoiser, TotalVariation):
+        timed(denoiser, "__call__", spent, "denoiser")
+
+
 def main(size, views, path, detector=None, **options):
     detector, spent, marks = detector or size, defaultdict(list), []
     geometry = rp.Geometry.cone(
@@ -55,9 +63,7 @@ def main(size, views, path, detector=None, **options):
         source_to_detector=8 * size,
         voxel_size=1.0,
     )
-    for method in ("forward", "back"):
-        timed(CpuBackend, method, spent, "kernels")
-    timed(PatchDenoiser, "__call__", spent, "denoiser")
+    time_kernels(spent)
     run_tasks, delete = scheduling.ThreadRunner.map, job.checkpoints.delete_old_generations
 
     def map_timed(self, task, count):

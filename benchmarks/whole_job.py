@@ -1,9 +1,10 @@
 """A whole job on a moving cone-beam object, beside mbirjax's 4D reconstruction (MACE4D) at its defaults.
 
-    python benchmarks/whole_job.py [--size 64] [--iterations 10]
+    python benchmarks/whole_job.py [--size 64] [--turns 2] [--iterations 10]
 
 Both are scored at the middle times of MACE4D's frames. Its axes are matched to ours by the best of the
-possible flips. Times include compilation and everything else that a user would wait for, imports aside.
+possible flips. Times include our choice of settings, and whatever either side has not cached on disk from
+an earlier run. Ours runs three times at its defaults, and then with ever more iterations until it has their PSNR.
 """
 
 import argparse
@@ -16,7 +17,7 @@ import peers
 import redpsm3d as rp
 from redpsm3d.phantoms import porous_ball, simulate
 
-VIEWS, TURNS = 288, 4
+VIEWS_A_TURN = 72
 
 
 def psnr(found, truth):
@@ -30,10 +31,13 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--size", type=int, default=64)
+    parser.add_argument(
+        "--turns", type=int, default=2, help="each costs MACE4D about ten minutes on two cores"
+    )
     parser.add_argument("--iterations", type=int, default=10, help="of MACE4D")
     arguments = parser.parse_args()
     size, to_axis = arguments.size, peers.DISTANCE * arguments.size
-    angles = rp.sequential_angles(VIEWS, 2 * np.pi * TURNS)
+    angles = rp.sequential_angles(VIEWS_A_TURN * arguments.turns, 2 * np.pi * arguments.turns)
     geometry = rp.Geometry.cone(
         angles,
         (size, size),
@@ -65,28 +69,26 @@ def main():
         flush=True,
     )
 
-    def ours(label, **options):
-        start = time.perf_counter()
-        result = rp.reconstruct(scan, progress=False, **options)
-        seconds, score = time.perf_counter() - start, psnr(np.array([result.frame(t) for t in times]), truth)
+    def ours(**options):
+        seconds = []
+        for _ in range(3):
+            start = time.perf_counter()
+            result = rp.reconstruct(scan, progress=False, **options)
+            seconds.append(time.perf_counter() - start)
+        score, ratios = (
+            psnr(np.array([result.frame(t) for t in times]), truth),
+            their_seconds / np.array(seconds),
+        )
         print(
-            f"| redpsm3d, {label} | {score:.1f} | {seconds:.0f} | {their_seconds / seconds:.1f} |", flush=True
+            f"| redpsm3d, {options or 'defaults'} | {score:.1f} | {np.median(seconds):.1f} "
+            f"| {np.median(ratios):.0f} ({ratios.min():.0f} to {ratios.max():.0f}) |",
+            flush=True,
         )
         return score
 
-    ours("defaults")
-    for iterations in (2, 4, 8, 16):
-        if (
-            ours(
-                f"rank 4 given, no motion, {iterations} iterations",
-                rank=4,
-                strength=1,
-                detector_sharpness=0.06,
-                motion="off",
-                iterations=iterations,
-            )
-            >= target
-        ):
+    ours()
+    for iterations in (1, 2, 4, 8, 16):
+        if ours(iterations=iterations) >= target:
             break
 
 

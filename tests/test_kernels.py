@@ -4,11 +4,14 @@ import os
 import platform
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from analytic import relative_error
+from analytic import VIEWS, relative_error, tigre
+from hypothesis import given
+from hypothesis import strategies as st
 
 import redpsm3d as rp
 from redpsm3d.geometry import regrid_volume
@@ -37,6 +40,21 @@ def test_offsets_beyond_32_bits_within_a_tile(tmp_path):
     assert relative_error(tile[-1] - volume, rp.backproject(views, geometry)) < 1e-4
 
 
+@given(
+    pixel=st.sampled_from([1, 0.4, 1.7]),
+    shift=st.sampled_from([0, 3, 0.5, -7.3]),
+    shape=st.tuples(st.integers(6, 40), st.integers(1, 20), st.integers(1, 20)),
+)
+def test_level_rays_give_the_answer_of_the_general_path(pixel, shift, shape):
+    fast = operator_in_memory(
+        tigre("parallel", pixel, voxels=shape, offDetector=(shift, 1)), np.ones((VIEWS, 1)), 1
+    )
+    assert fast.rays.layout == "upright"
+    general = replace(fast, rays=replace(fast.rays, layout="general"))
+    values = np.random.default_rng(0).random((1, *shape), np.float32)
+    assert relative_error(project_tile(fast, 0, values), project_tile(general, 0, values)) < 1e-4
+
+
 def test_the_last_tile_of_a_volume_beyond_32_bits():
     huge = rp.Geometry.cone(
         [0.7], (2200, 2200), 2.0, source_to_axis=3e4, source_to_detector=6e4, volume_shape=(2048,) * 3
@@ -62,7 +80,7 @@ def test_the_paths_for_processors_without_avx512(tmp_path, features):
 
     if features and "+avx2" not in get_host_cpu_features():
         pytest.skip("this processor has no AVX2")
-    chosen = "cpu and circular and (exact_line or is_the_adjoint) and not motion"
+    chosen = "(cpu and circular and (exact_line or is_the_adjoint) and not motion) or shipped_pytorch"
     done = subprocess.run(
         [
             sys.executable,
@@ -72,6 +90,7 @@ def test_the_paths_for_processors_without_avx512(tmp_path, features):
             "-p",
             "no:cacheprovider",
             Path(__file__).with_name("test_projector.py"),
+            Path(__file__).with_name("test_priors.py"),
             "-k",
             chosen,
         ],
@@ -80,4 +99,4 @@ def test_the_paths_for_processors_without_avx512(tmp_path, features):
         capture_output=True,
         text=True,
     )
-    assert "12 passed" in done.stdout, done.stdout
+    assert "14 passed" in done.stdout, done.stdout

@@ -21,8 +21,9 @@ with event.install_recorder("numba:compile") as recorder:
 print(rp.__file__, len(recorder.buffer))
 """
 JOB = (
-    "rp.reconstruct(rp.Scan(np.random.default_rng(0).random((8, 9, 9)), rp.Geometry.parallel(np.arange(8) / 3, (9, 9))),"
-    " rank=2, motion='off', strength=1, detector_sharpness=0.06, iterations=2, progress=False).frame(0)"
+    "rp.reconstruct(rp.Scan(np.random.default_rng(0).random((8, 9, 9)),"
+    " rp.Geometry.parallel(np.arange(8) / 3, (9, 9))), rank=2, motion='off', strength=1,"
+    " detector_sharpness=0.06, iterations=2, progress=False).frame(0)"
 )
 
 

@@ -1,3 +1,4 @@
+import errno
 import json
 import shutil
 from pathlib import Path
@@ -10,10 +11,13 @@ from hypothesis import strategies as st
 from small import ball, frames, run
 
 import redpsm3d as rp
+from redpsm3d import job
 from redpsm3d.options import parse_size
+from redpsm3d.storage import stores
 from redpsm3d.storage.arrays import ChunkedArray
 from redpsm3d.storage.stores import MemoryStore
 from redpsm3d.tiling import Grid, split_volume
+from redpsm3d_kernels import memory
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -108,3 +112,29 @@ def test_version_1_stores_open_and_continue(tmp_path):
     assert [entry["iteration"] for entry in longer.history] == [1, 2, 3, 4, 5]
     assert longer.history[:4] == result.history
     assert 0 < np.abs(frames(longer) - expected["frames"]).mean() < 0.05 * expected["frames"].mean()
+
+
+@pytest.mark.parametrize("declined", [False, True], ids=["direct", "declined"])
+def test_a_mirrored_folder_holds_what_a_plain_one_does(tmp_path, monkeypatch, declined):
+    def refuse(*_):
+        raise OSError(errno.EINVAL, "this file system has no direct writes")
+
+    if declined:
+        monkeypatch.setattr(stores.os, "write", refuse)
+    store, plain = stores.mirrored(stores.FolderStore(tmp_path)), stores.FolderStore(tmp_path)
+    with memory.recycling():
+        values = memory.empty((1 << 20) + 5)  # on a page's start, with a tail
+    values[:] = np.arange(len(values))
+    for key, part in {"a/whole": values, "a/askew": values[1:], "b/small": values[:9]}.items():
+        store.put(key, part)
+        np.testing.assert_array_equal(plain.get(key, part.shape, np.float32), part)
+        assert np.shares_memory(store.get(key, part.shape, np.float32), part)
+    store.delete("a")
+    assert list(store.mirror.values) == ["b/small"] and plain.names() == ["b"]
+
+
+def test_a_mirror_keeps_one_generation(tmp_path, monkeypatch):
+    made = []
+    monkeypatch.setattr(job, "mirrored", lambda store: made.append(stores.mirrored(store)) or made[-1])
+    run(ball()[0], tmp_path / "r", memory="4GiB")
+    assert len(made[-1].mirror.names("generations")) == 1

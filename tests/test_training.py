@@ -10,8 +10,11 @@ from scipy import ndimage
 
 from redpsm3d.cli import main
 from redpsm3d.errors import InputError, InputWarning
+from redpsm3d.priors import Block, Step
+from redpsm3d.priors.patch import PatchDenoiser
 from redpsm3d.priors.weights import SHIPPED, Architecture, read_weights
 from redpsm3d.training import assess_denoiser, assessment, train, workflow
+from redpsm3d.training.fit import cut_idle_channels, random_weights
 from redpsm3d.training.procedural import procedural_slices
 from redpsm3d.training.sampling import SIZE, sample_volumes
 
@@ -202,3 +205,13 @@ def test_shipped_networks_beat_tv_on_a_volume_they_never_saw(shared_data):
     shell = sample_volumes([shared_data / "volumes" / "shell_225x128x128.tif"], 0, count=40).validation
     patch, image, tv = (assessment.measure_psnr(name, shell)[0.05] for name in ("patch", "image", "tv"))
     assert min(patch, image) > tv + 1
+
+
+def test_channels_that_never_wake_are_cut_and_change_nothing():
+    weights, slices = random_weights(Architecture("patch", 3, 8), 0), procedural_slices(8, 16, 0)
+    weights.tensors["layers.1.bias"][[2, 5]] = -1e4
+    cut = cut_idle_channels(weights, slices, 0)
+    assert [len(bias) for _, bias in cut.layers()] == [8, 6, 4]
+    block = Block(slices[:, None], (0, 0, 0), (slice(0, 1), slice(0, 16), slice(0, 16)))
+    before, after = (PatchDenoiser(w)(block, Step(0.05, 0, 0, (1, 16, 16))) for w in (weights, cut))
+    np.testing.assert_allclose(after, before, atol=1e-6)
