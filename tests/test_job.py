@@ -124,10 +124,10 @@ def test_an_extended_run_equals_a_longer_one(scan, tmp_path, options):
 def test_a_run_that_ends_among_the_light_iterations_is_as_good_and_extends(scan, tmp_path, options):
     options = {"denoiser": "patch"} | options
     truth = frames(ball()[1])
-    short = frames(run(scan, tmp_path / "r", iterations=6, **options))
-    thorough = frames(run(scan, iterations=6, tolerance=1e-9, **options))
+    short = frames(run(scan, tmp_path / "r", iterations=11, **options))
+    thorough = frames(run(scan, iterations=11, tolerance=1e-9, **options))
     assert not np.array_equal(short, thorough) and psnr(short, truth) > psnr(thorough, truth) - 0.2
-    extended, direct = (frames(run(scan, path, iterations=8, **options)) for path in (tmp_path / "r", None))
+    extended, direct = (frames(run(scan, path, iterations=13, **options)) for path in (tmp_path / "r", None))
     np.testing.assert_array_equal(extended, direct)
 
 
