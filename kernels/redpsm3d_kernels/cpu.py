@@ -95,9 +95,8 @@ class _ColumnSweep:
         step = self.tallest if adjoint else 1 / self.shortest
         before = round_up(int((LANES + 1) * step) + 2)
         line = before + (self.canvas.array.shape[2] if adjoint else depth) + before + 3 * LANES
-        column = (
-            rank * depth | LANES
-        )  # an odd number of cache lines spreads the columns over the cache's sets
+        # An odd number of cache lines spreads the staged columns over the cache's sets
+        column = rank * depth | LANES
         scratch = (
             memory.zeros(min(max(_STAGED_BYTES // (4 * LANES * column), 2), 16), LANES, column),
             memory.zeros(columns.GROUP, columns.FOOTPRINT),

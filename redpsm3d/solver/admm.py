@@ -100,7 +100,7 @@ def admm_step(state: State, problem: Problem, space: Workspace, last: bool = Fal
         product, previous = Sum.of(fitted).times(embedding), (state.frames, state.dual)
         denoise = partial(apply_prior, problem.prior, model, trust, product, *previous, space)
         polished = last and weights.light  # the answer gets a thorough step; the state is as in a longer run
-        shared = _shows_prior(problem) and np.array_equal(embedding, np.eye(rank)) and not polished
+        shared = _frames_are_spatial(problem, temporal) and not polished
         shown = frames = spatial if shared else out.volumes("frames", len(embedding))
         sums = denoise(step, frames, out.volumes("dual", len(embedding)))
         if polished:
@@ -124,6 +124,12 @@ def _shows_prior(problem: Problem) -> bool:
     return problem.prior is not None and problem.prior.form == "pnp"
 
 
+def _frames_are_spatial(problem: Problem, temporal: Doubles) -> bool:
+    return _shows_prior(problem) and np.array_equal(
+        problem.model.to_channels @ temporal, np.eye(temporal.shape[1])
+    )
+
+
 def stored_state(store: Store, generation: str, iteration: int, temporal: Doubles, problem: Problem) -> State:
     """The state that ``admm_step`` left in a generation."""
 
@@ -131,7 +137,7 @@ def stored_state(store: Store, generation: str, iteration: int, temporal: Double
         return ChunkedArray.open(store, f"{generation}/{name}")
 
     spatial, has_prior = array("spatial"), problem.prior is not None
-    if "frames" in store.names(generation):
+    if has_prior and (not _frames_are_spatial(problem, temporal) or "frames" in store.names(generation)):
         frames = Sum.of(array("frames"))
     else:
         frames = Sum.of(spatial).times(problem.model.to_channels @ temporal)

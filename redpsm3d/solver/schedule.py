@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 _FIRST_SIGMA, _LAST_SIGMA = 0.3, 0.045  # of the object's level
 _DECAY = 0.82
-_LIGHT = range(9, 21)  # earlier, the patches' edges would stay in what few views cannot see; later, in the answer
+_LIGHT = range(9, 20)
+"""Any earlier, the edges of patches would stay in what few views cannot see; any later, in the answer."""
 _NOISE_WEIGHT = 1.1
 _LEAST_STIFFNESS = 0.1  # of one view's gain: no model fits even noiseless data exactly
 
