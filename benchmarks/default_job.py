@@ -1,6 +1,6 @@
 """One complete reconstruction at the defaults: its time, where that goes, its memory and its quality.
 
-    python benchmarks/default_job.py [--size 256] [--views 512] [--output benchmarks/output]
+    python benchmarks/default_job.py [--size 256] [--views 256] [--output benchmarks/output]
 
 The scan is that of ``redpsm3d simulate``, in eight turns, and the result goes to disk. The shares are of all the
 cores' time from the call to its return, so an idle core counts as outside the kernels. This writes default_job.png.
@@ -45,7 +45,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--size", default="256")
-    parser.add_argument("--views", default="512")
+    parser.add_argument("--views", default="256")
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("output"))
     arguments, spent = parser.parse_args(), defaultdict(list)
     arguments.output.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,13 @@
 """Projection plus backprojection beside other libraries, and the cost of rank and of motion.
 
-    python benchmarks/projectors.py [--sizes 128 256] [--rounds 3] [--device cpu]
+    python benchmarks/projectors.py [--parts rank cone parallel slices] [--sizes 128 256] [--rounds 3] [--device cpu]
 
 All contenders take turns in each round, and ratios are given as the median and range over rounds. Ours goes
 through the public functions, with their checks. Peers that are not installed are left out.
 """
 
 import argparse
+import itertools
 import time
 from dataclasses import replace
 from functools import partial
@@ -20,6 +21,8 @@ from redpsm3d.projection import adjoint, forward, operator_in_memory
 from redpsm3d.scheduling import available_cores, local_threads
 
 VIEWS = 128
+RIVALS = {"cone": (peers.rtk, peers.mbirjax), "parallel": (peers.mbirjax, peers.svmbir, peers.astra)}
+PARTS = ("rank", *RIVALS, "slices")
 
 
 def circular(mode, size, rows):
@@ -116,15 +119,14 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
     parser.add_argument("--skip", nargs="*", default=[], help="peers to leave out")
+    parser.add_argument("--parts", nargs="*", default=PARTS, choices=PARTS)
     arguments = parser.parse_args()
-    rank_and_motion(circular("cone", 128, 128), arguments)
-    for size in arguments.sizes:
-        beside_peers(
-            f"Cone beam, {size}³", circular("cone", size, size), (peers.rtk, peers.mbirjax), arguments
-        )
-        rivals = (peers.mbirjax, peers.svmbir, peers.astra)
-        beside_peers(f"Parallel beam, {size}³", circular("parallel", size, size), rivals, arguments)
-    for mode in ("parallel", "cone"):
+    if "rank" in arguments.parts:
+        rank_and_motion(circular("cone", 128, 128), arguments)
+    for size, (mode, rivals) in itertools.product(arguments.sizes, RIVALS.items()):
+        if mode in arguments.parts:
+            beside_peers(f"{mode.capitalize()} beam, {size}³", circular(mode, size, size), rivals, arguments)
+    for mode in RIVALS if "slices" in arguments.parts else ():
         beside_peers(
             f"One 1024² slice, {mode} beam, one core",
             circular(mode, 1024, 1),

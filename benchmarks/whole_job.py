@@ -1,6 +1,6 @@
 """A whole job on a moving cone-beam object, beside mbirjax's 4D reconstruction (MACE4D) at its defaults.
 
-    python benchmarks/whole_job.py [--size 64] [--turns 2] [--iterations 10]
+    python benchmarks/whole_job.py [--size 64] [--turns 1] [--iterations 10]
 
 Both are scored at the middle times of MACE4D's frames. Its axes are matched to ours by the best of the
 possible flips. Times include our choice of settings, and whatever either side has not cached on disk from
@@ -31,9 +31,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--size", type=int, default=64)
-    parser.add_argument(
-        "--turns", type=int, default=2, help="each costs MACE4D about ten minutes on two cores"
-    )
+    parser.add_argument("--turns", type=int, default=1, help="each costs MACE4D many minutes on a CPU")
     parser.add_argument("--iterations", type=int, default=10, help="of MACE4D")
     arguments = parser.parse_args()
     size, to_axis = arguments.size, peers.DISTANCE * arguments.size

@@ -110,7 +110,7 @@ def _apply(
     operator = operator_in_memory(
         geometry, np.ones((len(geometry), 1)), available_cores(), choose_device(device)
     )
-    with local_threads(workers or available_cores()) as runner:
+    with local_threads(workers or available_cores(), uses_blas=False) as runner:
         run = partial(direction, operator, runner)
         if np.iscomplexobj(values):
             return run(values.real) + np.complex64(1j) * run(values.imag)

@@ -7,7 +7,7 @@ itself, returns only a few numbers, and may run twice. ``cluster.py`` runs the s
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -49,12 +49,15 @@ class ThreadRunner:
 
 
 @contextmanager
-def local_threads(threads: int) -> Iterator[ThreadRunner]:
-    """On leaving, no task is still running. BLAS gets one thread, as each task has a core to itself."""
+def local_threads(threads: int, uses_blas: bool = True) -> Iterator[ThreadRunner]:
+    """On leaving, no task is still running. BLAS gets one thread, as each task has a core to itself.
+
+    Finding BLAS takes as long as a small projection.
+    """
     from threadpoolctl import threadpool_limits
 
     pool = ThreadPoolExecutor(threads, "redpsm3d")
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas") if uses_blas else nullcontext():
         try:
             yield ThreadRunner(pool, threads)
         finally:
