@@ -49,7 +49,8 @@ def main():
 
     start = time.perf_counter()
     mace = mbirjax.MACE4DModel(peers.mbirjax_model(geometry))
-    mace.set_params(verbose=0)
+    # Its filter against jitter from turn to turn needs several turns; with one, it removes the object itself
+    mace.set_params(verbose=0, dejitter=arguments.turns > 1)
     movie = np.moveaxis(
         np.asarray(mace.recon(scan.projections, max_iterations=arguments.iterations)[0]), 3, 1
     )
