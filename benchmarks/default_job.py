@@ -20,9 +20,9 @@ from timed_job import time_kernels, timed
 from whole_job import psnr
 
 import redpsm3d as rp
-from redpsm3d import job
-from redpsm3d.phantoms import porous_ball
-from redpsm3d.scheduling import available_cores
+from redpsm3d.job import run as job
+from redpsm3d.runtime.scheduling import available_cores
+from redpsm3d.scans.phantoms import porous_ball
 from redpsm3d.storage.stores import TRAFFIC
 
 TIMES = (0.1, 0.5, 0.9)

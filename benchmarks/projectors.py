@@ -16,9 +16,9 @@ import numpy as np
 import peers
 
 import redpsm3d as rp
-from redpsm3d.motion.field import Deformation
-from redpsm3d.projection import adjoint, forward, operator_in_memory
-from redpsm3d.scheduling import available_cores, local_threads
+from redpsm3d.model.motion.field import Deformation
+from redpsm3d.projector.projection import adjoint, forward, operator_in_memory
+from redpsm3d.runtime.scheduling import available_cores, local_threads
 
 VIEWS = 128
 RIVALS = {"cone": (peers.rtk, peers.mbirjax), "parallel": (peers.mbirjax, peers.svmbir, peers.astra)}

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 import redpsm3d as rp
-from redpsm3d.geometry import regrid_volume
-from redpsm3d.phantoms import porous_ball, simulate, with_photon_noise
+from redpsm3d.geometry.geometry import regrid_volume
+from redpsm3d.scans.phantoms import porous_ball, simulate, with_photon_noise
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 TURN = 2 * np.pi

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import redpsm3d as rp
-from redpsm3d import job, scheduling
+from redpsm3d.job import run as job
 from redpsm3d.priors.patch import PatchDenoiser
 from redpsm3d.priors.tv import TotalVariation
+from redpsm3d.runtime import scheduling
 from redpsm3d.storage.stores import TRAFFIC
 from redpsm3d_kernels.cpu import CpuBackend
 

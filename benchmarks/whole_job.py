@@ -15,7 +15,7 @@ import numpy as np
 import peers
 
 import redpsm3d as rp
-from redpsm3d.phantoms import porous_ball, simulate
+from redpsm3d.scans.phantoms import porous_ball, simulate
 
 VIEWS_A_TURN = 72
 

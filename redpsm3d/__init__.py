@@ -10,45 +10,45 @@ from ._version import __version__
 from .errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from .angles import bit_reversed_angles as bit_reversed_angles
-    from .angles import golden_angles as golden_angles
-    from .angles import sequential_angles as sequential_angles
-    from .fbp import windowed_fbp as windowed_fbp
-    from .geometry import Geometry as Geometry
-    from .job import reconstruct as reconstruct
-    from .mri import scan_from_spokes as scan_from_spokes
-    from .outputs.compare import compare as compare
-    from .outputs.export import export as export
-    from .outputs.report import report as report
-    from .projection import backproject as backproject
-    from .projection import project as project
-    from .readers import load_scan as load_scan
-    from .result import Result as Result
-    from .result import open_result as open_result
-    from .scan import Scan as Scan
-    from .training import assess_denoiser as assess_denoiser
-    from .training import train as train
+    from .geometry.angles import bit_reversed_angles as bit_reversed_angles
+    from .geometry.angles import golden_angles as golden_angles
+    from .geometry.angles import sequential_angles as sequential_angles
+    from .geometry.geometry import Geometry as Geometry
+    from .job.run import reconstruct as reconstruct
+    from .priors.training import assess_denoiser as assess_denoiser
+    from .priors.training import train as train
+    from .projector.fbp import windowed_fbp as windowed_fbp
+    from .projector.projection import backproject as backproject
+    from .projector.projection import project as project
+    from .results.compare.compare import compare as compare
+    from .results.export.export import export as export
+    from .results.report.report import report as report
+    from .results.result import Result as Result
+    from .results.result import open_result as open_result
+    from .scans.mri import scan_from_spokes as scan_from_spokes
+    from .scans.readers import load_scan as load_scan
+    from .scans.scan import Scan as Scan
 
 # Imported on first use, so that `redpsm3d --help` and Dask workers load only what they need.
 _MODULE_OF = {
-    "Geometry": "geometry",
-    "Scan": "scan",
-    "bit_reversed_angles": "angles",
-    "golden_angles": "angles",
-    "sequential_angles": "angles",
-    "project": "projection",
-    "backproject": "projection",
-    "reconstruct": "job",
-    "Result": "result",
-    "open_result": "result",
-    "windowed_fbp": "fbp",
-    "scan_from_spokes": "mri",
-    "train": "training",
-    "assess_denoiser": "training",
-    "compare": "outputs.compare",
-    "export": "outputs.export",
-    "report": "outputs.report",
-    "load_scan": "readers",
+    "Geometry": "geometry.geometry",
+    "Scan": "scans.scan",
+    "bit_reversed_angles": "geometry.angles",
+    "golden_angles": "geometry.angles",
+    "sequential_angles": "geometry.angles",
+    "project": "projector.projection",
+    "backproject": "projector.projection",
+    "reconstruct": "job.run",
+    "Result": "results.result",
+    "open_result": "results.result",
+    "windowed_fbp": "projector.fbp",
+    "scan_from_spokes": "scans.mri",
+    "train": "priors.training",
+    "assess_denoiser": "priors.training",
+    "compare": "results.compare.compare",
+    "export": "results.export.export",
+    "report": "results.report.report",
+    "load_scan": "scans.readers",
 }
 
 __all__ = ["InputError", "InputWarning", "__version__"]

@@ -22,7 +22,7 @@ def device(request):
     """Every back end that the conformance suite covers. While emulated, the whole module sees a GPU."""
     from cuda_emulation import emulated_cuda
 
-    from redpsm3d.devices import find_gpus
+    from redpsm3d.runtime.devices import find_gpus
 
     if request.param == "gpu" and (missing := find_gpus().missing):
         pytest.skip(f"needs a GPU. {missing}")

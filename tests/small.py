@@ -6,7 +6,7 @@ import numpy as np
 
 import redpsm3d as rp
 from redpsm3d.cli.simulate import make_geometry
-from redpsm3d.phantoms import porous_ball, simulate
+from redpsm3d.scans.phantoms import porous_ball, simulate
 
 QUICK = {
     "rank": 3,

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import memory, winograd
+from .patch_shape import PATCH, PATCH_HALO
 from .protocol import Floats
 from .simd import (
     LANES,
@@ -32,9 +33,7 @@ from .simd import (
 )
 from .winograd import BATCH, Network
 
-EDGE = 8
-HALO = EDGE - 1
-_PIXELS = EDGE * EDGE
+_PIXELS = PATCH * PATCH
 _SLAB_PIXELS = 1 << 18
 
 
@@ -60,7 +59,7 @@ def _cut(planes: Floats, offsets: Pointer, rule: Rule, out: Pointer) -> Vec:
     """Write 16 patches, less their means, as ``(pixel, patch)``. Return the network's say in each, from 0 to 1."""
     total = splat(0)
     for pixel in range(0, _PIXELS, 4):
-        quad = load_quads(advance(address(planes), pixel // EDGE * planes.shape[1] + pixel % EDGE), offsets)
+        quad = load_quads(advance(address(planes), pixel // PATCH * planes.shape[1] + pixel % PATCH), offsets)
         total += (quad[0] + quad[1]) + (quad[2] + quad[3])
         for tap in range(4):
             store(out, (pixel + tap) * BATCH, quad[tap])
@@ -79,7 +78,7 @@ def _blend(planes: Floats, offsets: Pointer, window: Pointer, shares: Vec, pixel
     for pixel in range(0, _PIXELS, 4):
         at, w = advance(pixels, pixel * BATCH), advance(window, pixel)
         add_quads(
-            advance(address(planes), pixel // EDGE * planes.shape[1] + pixel % EDGE),
+            advance(address(planes), pixel // PATCH * planes.shape[1] + pixel % PATCH),
             offsets,
             load(at, 0) * shares * w[0],
             load(at, BATCH) * shares * w[1],
@@ -148,29 +147,29 @@ def _denoise(
 ) -> None:
     planes, noise, batch, room = scratch
     height, width = len(padded[1]), len(padded[2])
-    slab = (len(planes) - EDGE) // height
+    slab = (len(planes) - PATCH) // height
     for first in range(0, len(core[0]), slab):
         held = min(slab, len(core[0]) - first)
         for row in range(height):
             for plane in range(held):
                 line = advance(address(source), padded[0][first + plane] + padded[1][row])
-                at = (EDGE + plane * height + row) * width
+                at = (PATCH + plane * height + row) * width
                 copy, zeros = advance(address(planes), at), advance(address(noise), at)
                 for column in range(width):
                     copy[column], zeros[column] = line[address(padded[2])[column]], 0
         for grid in range(len(starts)):
             count = 0
             for plane in range(held):
-                for row in range(starts[grid, 0], height - HALO, EDGE):
-                    for column in range(starts[grid, 1], width - HALO, EDGE):
-                        offsets[count] = (EDGE + plane * height + row) * width + column
+                for row in range(starts[grid, 0], height - PATCH_HALO, PATCH):
+                    for column in range(starts[grid, 1], width - PATCH_HALO, PATCH):
+                        offsets[count] = (PATCH + plane * height + row) * width + column
                         count += 1
             window = advance(address(windows), grid * _PIXELS)
             _add_noise(planes, noise, address(offsets), count, window, rule, network, batch, room)
         for row in range(len(core[1])):
             for plane in range(held):
                 line = advance(address(out), core[0][first + plane] + core[1][row])
-                at = (EDGE + plane * height + row + HALO) * width + HALO
+                at = (PATCH + plane * height + row + PATCH_HALO) * width + PATCH_HALO
                 noisy, found = advance(address(planes), at), advance(address(noise), at)
                 for column in range(len(core[2])):
                     line[address(core[2])[column]] = noisy[column] - rule.sigma * found[column]
@@ -188,12 +187,12 @@ def denoise(
 ) -> None:
     """Denoise slices of ``source`` into ``out``. Nothing checks that the places lie within those flat arrays.
 
-    ``padded`` has ``HALO`` more rows and columns on each side than ``core``. For each grid of patches, ``starts``
+    ``padded`` has ``PATCH_HALO`` more rows and columns on each side than ``core``. For each grid of patches, ``starts``
     is the padded row and column of its first, and ``windows`` the weights of a patch's pixels.
     """
     count, height, width = map(len, padded)
     slab = min(count, max(_SLAB_PIXELS // (height * width), 1))
-    planes, noise = (np.zeros((EDGE + slab * height, width), np.float32) for _ in range(2))
+    planes, noise = (np.zeros((PATCH + slab * height, width), np.float32) for _ in range(2))
     scratch = (planes, noise, memory.zeros(2 * _PIXELS + 1, BATCH), winograd.room_for(network))
     offsets = np.empty(planes.size // _PIXELS + BATCH, np.int32)
     _denoise(memory.read_only(source), padded, out, core, starts, windows, rule, network, scratch, offsets)

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float32]
+Doubles = NDArray[np.floating[Any]]
 DeviceArray = Any
 """A float32 array in the back end's memory."""
 
@@ -36,7 +37,7 @@ geometry, and the mass is ``value · gain / w``.
 class Views:
     """Some views of one tile."""
 
-    matrices: NDArray[np.floating[Any]]
+    matrices: Doubles
     """``(views, 3, 4)``: M, from the tile's indices to the window of each view."""
     obliquity: NDArray[np.floating[Any]]
     """``(views, 3, 3)``: Q."""

@@ -2,6 +2,8 @@
 
 Each subcommand is a module here with ``add_arguments(parser)`` and ``run(arguments)``. Its docstring is its
 help, and it imports nothing heavy until ``run``.
+
+It may import every other layer.
 """
 
 import argparse

@@ -22,9 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..devices import Hardware, accept, find_gpus
-    from ..installation import RANK, describe_cpu, versions
     from ..options import format_size
+    from ..runtime.devices import Hardware, accept, find_gpus
+    from .installation import RANK, describe_cpu, versions
 
     if arguments.size is not None and arguments.size not in _SIZES:
         raise InputError(f"size must be from {_SIZES[0]} to {_SIZES[-1]}, not {arguments.size}.")
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _check(title: str, device: str, size: int, no_network: str) -> bool:
-    from ..installation import CASES, check_denoiser, check_kernels
+    from .installation import CASES, check_denoiser, check_kernels
 
     print(f"\n{title}\n  {'G voxel-views/s':<22}{'forward':>9}{'back':>9}{'error':>10}", flush=True)
     passed = [_line(case, partial(check_kernels, case, device, size), 1e9) for case in CASES]

@@ -44,7 +44,7 @@ def _row(label: str, psnr: float, ssim: float, mae: float, hfen: float) -> str:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..outputs.compare import compare
+    from ..results.compare.compare import compare
 
     scores = compare(
         arguments.result,

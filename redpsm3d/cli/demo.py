@@ -23,6 +23,6 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if "://" in arguments.folder:
         raise InputError(f"{arguments.folder} is a URL. Give the demo a folder on a local or mounted disk.")
-    from ..outputs.demo import run_demo
+    from .demonstration import run_demo
 
     run_demo(Path(arguments.folder).expanduser(), make_geometry(arguments.size, arguments.views))

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..outputs.export import export
+    from ..results.export.export import export
 
     given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
     print(f"Wrote {export(arguments.result, arguments.path, **given)}")

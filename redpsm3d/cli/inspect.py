@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..forecast import forecast
+    from ..job.forecast import forecast
     from ..options import Options
 
     loaded = load(arguments)

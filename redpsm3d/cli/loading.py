@@ -6,7 +6,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..readers.loading import LoadedScan
+    from ..scans.readers.loading import LoadedScan
 
 _SWITCH = "{auto,on,off}"
 _FILES = ("angles", "times", "flats", "darks", "geometry")
@@ -43,7 +43,7 @@ def add_loading_arguments(parser: argparse.ArgumentParser) -> None:
 
 def load(arguments: argparse.Namespace) -> "LoadedScan":
     """Open ``arguments.scan``. The result has ``.scan``, ``.facts`` and ``.assumptions``."""
-    from ..readers.loading import read_scan
+    from ..scans.readers.loading import read_scan
 
     return read_scan(arguments.scan, **{name: getattr(arguments, name) for name in _OPTIONS})
 

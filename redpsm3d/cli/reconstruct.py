@@ -18,10 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..checkpoints import check_ownership
-    from ..forecast import forecast
-    from ..job import run_job
-    from ..progress import Reporter
+    from ..job.checkpoints import check_ownership
+    from ..job.forecast import forecast
+    from ..job.run import run_job
+    from ..runtime.progress import Reporter
     from ..storage.stores import open_store
     from .loading import source_of
 

@@ -13,6 +13,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..outputs.report import report
+    from ..results.report.report import report
 
     print(f"Wrote {report(arguments.result, arguments.path, scan=arguments.scan, at=arguments.at)}")

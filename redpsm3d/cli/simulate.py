@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from ..geometry import Geometry
+    from ..geometry.geometry import Geometry
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +30,8 @@ def make_geometry(
     """Voxels of 0.1 mm, and in cone beam a magnification of 2."""
     import numpy as np
 
-    from ..angles import bit_reversed_angles, golden_angles, sequential_angles
-    from ..geometry import Geometry
+    from ..geometry.angles import bit_reversed_angles, golden_angles, sequential_angles
+    from ..geometry.geometry import Geometry
 
     span = np.pi if beam == "parallel" else 2 * np.pi
     if order == "sequential":
@@ -45,7 +45,7 @@ def make_geometry(
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..phantoms import porous_ball, simulate
+    from ..scans.phantoms import porous_ball, simulate
 
     if not (0 <= arguments.photons <= 1e15 and arguments.seed >= 0 and arguments.views <= 1_000_000):
         raise InputError("--photons must be from 0 to 1e15, --seed at least 0, and --views at most 1000000.")

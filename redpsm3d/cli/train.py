@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..training import assess_denoiser, train
+    from ..priors.training import assess_denoiser, train
 
     options = {name: value for name in TRAINING_ONLY if (value := getattr(arguments, name)) is not None}
     common = {"seed": arguments.seed, "dataset": arguments.dataset, "device": arguments.device}

@@ -1,4 +1,7 @@
-"""Denoisers: the prior of the reconstruction."""
+"""Denoisers: the prior of the reconstruction.
+
+Of the other layers, it may import ``projector`` and those below it.
+"""
 
 from .loading import DenoiserSpec, denoiser_identity, is_network, load_denoiser, uses_torch
 from .protocol import Block, Denoiser, Step

@@ -2,14 +2,18 @@
 
 from itertools import product
 from math import isqrt
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .learned import MAX_NOISE, LearnedDenoiser
-from .planes import grid_shift, mirrored, normal_axis, plane_halo
+from .planes import mirrored, normal_axis, plane_halo, shifted_axes
 from .protocol import Block, Step
 from .weights import Weights
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 MAX_FEATURES = 1_300_000
 """Features of one layer held at a time. Larger slices are taken in overlapping pieces."""
@@ -37,10 +41,7 @@ class ImageDenoiser(LearnedDenoiser):
         normal, sigma = normal_axis(step), np.float32(step.sigma)
         slices = np.moveaxis(block.frames, normal + 1, 1)[:, block.core[normal]]
         core = np.moveaxis(denoised, normal + 1, 1)
-        pieces = (
-            self.pieces(block, step, axis, shift)
-            for axis, shift in zip((a for a in range(3) if a != normal), grid_shift(step), strict=True)
-        )
+        pieces = (self.pieces(block, step, axis, shift) for axis, shift in shifted_axes(step))
         evaluator = self.evaluator
         with evaluator.one_thread():
             for (rows, kept_rows, to_rows), (columns, kept_columns, to_columns) in product(*pieces):
@@ -51,6 +52,12 @@ class ImageDenoiser(LearnedDenoiser):
                     noise = evaluator.noise_in_images(images)[:, kept_rows, kept_columns]
                     core[frame, layers, to_rows, to_columns] -= sigma * noise.clip(-MAX_NOISE, MAX_NOISE)
         return denoised
+
+    def add_noise_estimate(self, slices: "Tensor", block: Block, step: Step, out: "Tensor") -> None:
+        from .tensors import add_image_noise
+
+        pieces = [self.pieces(block, step, axis, shift) for axis, shift in shifted_axes(step)]
+        add_image_noise(self, slices, pieces, self.window, step.sigma, out)
 
     def pieces(
         self, block: Block, step: Step, axis: int, shift: int

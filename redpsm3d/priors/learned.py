@@ -1,11 +1,15 @@
 """What the two learned denoisers share: weights now, PyTorch only on the first call."""
 
 import threading
+from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
+from .protocol import Block, Step
 from .weights import Weights
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from .inference import Evaluator
 
 MAX_NOISE = 6.0
@@ -17,7 +21,7 @@ FLAT, TEXTURED = 0.1, 0.25
 _LOADING = threading.Lock()
 
 
-class LearnedDenoiser:
+class LearnedDenoiser(ABC):
     couples_time = False
     working_bytes = 32 * 2**20
 
@@ -37,6 +41,10 @@ class LearnedDenoiser:
 
                 self._evaluator = Evaluator(self.weights, self.device, self.float32)
             return self._evaluator
+
+    @abstractmethod
+    def add_noise_estimate(self, slices: "Tensor", block: Block, step: Step, out: "Tensor") -> None:
+        """Add to ``out`` the noise in the core of the block's ``(slice, row, column)``, in units of its level."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_evaluator": None}

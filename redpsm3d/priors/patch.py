@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
+
 from .learned import FLAT, MAX_NOISE, TEXTURED, LearnedDenoiser
-from .planes import grid_shift, mirrored, normal_axis, plane_halo
+from .planes import mirrored, normal_axis, plane_halo, shifted_axes
 from .protocol import Block, Step
-from .weights import PATCH, Weights, check_count
+from .weights import Weights, check_count
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from redpsm3d_kernels.winograd import Network
 
 GRIDS = 2
-_HALO = PATCH - 1
 
 Indices = NDArray[np.int64]
 
@@ -46,7 +49,7 @@ class PatchDenoiser(LearnedDenoiser):
         return self.device != "cpu" or self.weights.architecture.fold != 2
 
     def halo(self, step: Step) -> tuple[int, int, int]:
-        return plane_halo(step, _HALO)
+        return plane_halo(step, PATCH_HALO)
 
     def __call__(self, block: Block, step: Step) -> NDArray[np.float32]:
         noisy = block.frames[(slice(None), *block.core)]
@@ -61,7 +64,11 @@ class PatchDenoiser(LearnedDenoiser):
         normal = normal_axis(step)
         (rows, row_starts), (columns, column_starts) = self.places(block, step)
         slices = np.arange(block.frames.shape[normal + 1])[block.core[normal]]
-        core = [np.arange(len(slices)), np.arange(len(rows) - 2 * _HALO), np.arange(len(columns) - 2 * _HALO)]
+        core = [
+            np.arange(len(slices)),
+            np.arange(len(rows) - 2 * PATCH_HALO),
+            np.arange(len(columns) - 2 * PATCH_HALO),
+        ]
         direct = self.weights.architecture.predict == "direct"
         sigma, flat, textured, limit = np.array([step.sigma, FLAT, TEXTURED, MAX_NOISE], np.float32)
         denoised = np.empty(noisy.shape, np.float32)
@@ -77,6 +84,11 @@ class PatchDenoiser(LearnedDenoiser):
         )
         return denoised
 
+    def add_noise_estimate(self, slices: "Tensor", block: Block, step: Step, out: "Tensor") -> None:
+        from .tensors import add_patch_noise
+
+        add_patch_noise(self, slices, self.places(block, step), self.windows(step), step.sigma, out)
+
     @cached_property
     def _network(self) -> "Network":
         from redpsm3d_kernels.winograd import pack
@@ -87,17 +99,16 @@ class PatchDenoiser(LearnedDenoiser):
         """Along the plane's rows and columns: the block's indices of the core with its halo, mirrored at the
         volume's faces; and where among those each grid's first patch starts."""
         places = []
-        for axis, shift in zip(
-            (a for a in range(3) if a != normal_axis(step)), grid_shift(step), strict=True
-        ):
+        for axis, shift in shifted_axes(step):
             origin, extent = block.origin[axis], block.frames.shape[axis + 1]
             start, stop, _ = block.core[axis].indices(extent)
             indices = (
-                mirrored(origin + start - _HALO, origin + stop + _HALO, step.volume_shape[axis]) - origin
+                mirrored(origin + start - PATCH_HALO, origin + stop + PATCH_HALO, step.volume_shape[axis])
+                - origin
             )
             if indices.min() < 0 or indices.max() >= extent:  # the kernels check no bounds
                 raise ValueError(f"The block at {block.origin} lacks its halo of {self.halo(step)} voxels.")
-            places.append((indices, _HALO - (origin + start - shift - self._offsets(step)) % PATCH))
+            places.append((indices, PATCH_HALO - (origin + start - shift - self._offsets(step)) % PATCH))
         return places
 
 

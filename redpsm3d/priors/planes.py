@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.patch_shape import PATCH
+
 from .protocol import Step
-from .weights import PATCH
 
 
 def normal_axis(step: Step) -> int:
@@ -20,10 +21,11 @@ def plane_halo(step: Step, width: int) -> tuple[int, int, int]:
     return z, y, x
 
 
-def grid_shift(step: Step) -> tuple[int, int]:
-    """Where this iteration's grid starts, along the plane's rows and columns."""
-    row, column = np.random.default_rng([abs(step.seed), abs(step.iteration)]).integers(0, PATCH, 2)
-    return int(row), int(column)
+def shifted_axes(step: Step) -> list[tuple[int, int]]:
+    """For the plane's rows and its columns: the volume's axis, and where this iteration's grid starts on it."""
+    axes = [axis for axis in range(3) if axis != normal_axis(step)]
+    shifts = np.random.default_rng([abs(step.seed), abs(step.iteration)]).integers(0, PATCH, 2)
+    return list(zip(axes, shifts.tolist(), strict=True))
 
 
 def mirrored(start: int, stop: int, extent: int) -> NDArray[np.int64]:

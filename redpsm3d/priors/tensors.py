@@ -12,19 +12,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .image import ImageDenoiser
-from .learned import FLAT, MAX_NOISE, TEXTURED
-from .patch import PatchDenoiser
-from .planes import grid_shift, normal_axis
+from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
+
+from .learned import FLAT, MAX_NOISE, TEXTURED, LearnedDenoiser
+from .planes import normal_axis
 from .protocol import Block, Step
-from .weights import PATCH
 
 _VOXELS_AT_ONCE = (1 << 18, 1 << 21)  # on a CPU and on a GPU
 _FEATURES_AT_ONCE = (200_000, 12_800_000)  # of one layer: on a CPU they then stay in the second-level cache
 _BATCH_STEP = 256  # cuDNN plans anew for every shape that it meets
 
 
-def denoise(denoiser: PatchDenoiser | ImageDenoiser, block: Block, step: Step) -> Tensor:
+def denoise(denoiser: LearnedDenoiser, block: Block, step: Step) -> Tensor:
     """``denoiser(block, step)``, for a block whose frames are a tensor on the denoiser's device."""
     frames = torch.as_tensor(block.frames)
     denoised = frames[(slice(None), *block.core)].clone(memory_format=torch.contiguous_format)
@@ -34,51 +33,59 @@ def denoise(denoiser: PatchDenoiser | ImageDenoiser, block: Block, step: Step) -
     slices = frames.movedim(normal + 1, 1)[:, block.core[normal]].flatten(0, 1)
     core = denoised.movedim(normal + 1, 1)
     noise = frames.new_zeros((len(slices), *core.shape[2:]))
-    if isinstance(denoiser, PatchDenoiser):
-        _add_patch_noise(denoiser, slices, block, step, noise)
-    else:
-        _add_image_noise(denoiser, slices, block, step, noise)
+    denoiser.add_noise_estimate(slices, block, step, noise)
     core.sub_(noise.view(core.shape), alpha=step.sigma)
     return denoised
 
 
-def denoise_array(denoiser: PatchDenoiser, block: Block, step: Step) -> NDArray[np.float32]:
+def denoise_array(denoiser: LearnedDenoiser, block: Block, step: Step) -> NDArray[np.float32]:
     """``denoise`` for a block in the host's memory."""
     with denoiser.evaluator.one_thread():
         frames: Any = torch.tensor(block.frames, dtype=torch.float32, device=denoiser.device)
         return denoise(denoiser, replace(block, frames=frames), step).cpu().numpy()
 
 
-def _add_image_noise(denoiser: ImageDenoiser, slices: Tensor, block: Block, step: Step, out: Tensor) -> None:
-    axes = zip((axis for axis in range(3) if axis != normal_axis(step)), grid_shift(step), strict=True)
-    pieces = (denoiser.pieces(block, step, axis, shift) for axis, shift in axes)
+def add_image_noise(
+    denoiser: LearnedDenoiser,
+    slices: Tensor,
+    pieces: list[list[tuple[NDArray[np.int64], slice, slice]]],
+    window: int,
+    sigma: float,
+    out: Tensor,
+) -> None:
+    """``pieces`` are those of ``ImageDenoiser.pieces``, along rows and along columns."""
     for (rows, kept_rows, to_rows), (columns, kept_columns, to_columns) in product(*pieces):
         down, across = (torch.as_tensor(indices, device=out.device) for indices in (rows, columns))
-        batch = max(1, denoiser.window**2 // (len(rows) * len(columns)))
+        batch = max(1, window**2 // (len(rows) * len(columns)))
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
-            noise = denoiser.evaluator.noise_in_tensor(part[:, down[:, None], across] / step.sigma)
+            noise = denoiser.evaluator.noise_in_tensor(part[:, down[:, None], across] / sigma)
             target[:, to_rows, to_columns] += noise[:, kept_rows, kept_columns].clamp(-MAX_NOISE, MAX_NOISE)
 
 
-def _add_patch_noise(denoiser: PatchDenoiser, slices: Tensor, block: Block, step: Step, out: Tensor) -> None:
-    places, batch = (
-        denoiser.places(block, step),
-        max(1, _VOXELS_AT_ONCE[denoiser.device != "cpu"] // slices[0].numel()),
-    )
-    for grid, window in enumerate(torch.as_tensor(denoiser.windows(step), device=out.device)):
+def add_patch_noise(
+    denoiser: LearnedDenoiser,
+    slices: Tensor,
+    places: list[tuple[NDArray[np.int64], NDArray[np.int64]]],
+    windows: NDArray[np.float32],
+    sigma: float,
+    out: Tensor,
+) -> None:
+    """``places`` and ``windows`` are those of ``PatchDenoiser``."""
+    batch = max(1, _VOXELS_AT_ONCE[denoiser.device != "cpu"] // slices[0].numel())
+    for grid, window in enumerate(torch.as_tensor(windows, device=out.device)):
         indices, kept = [], []
         for (padded, starts), length in zip(places, out.shape[1:], strict=True):
-            firsts, lead = np.arange(starts[grid], length + PATCH - 1, PATCH), PATCH - 1 - int(starts[grid])
+            firsts, lead = np.arange(starts[grid], length + PATCH_HALO, PATCH), PATCH_HALO - int(starts[grid])
             indices.append(torch.as_tensor(padded[firsts[:, None] + np.arange(PATCH)], device=out.device))
             kept.append(slice(lead, lead + length))
         down, across = indices[0][:, None, :, None], indices[1][None, :, None, :]
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
             patches = part[:, down, across]  # (slice, row of patches, column of patches, 8, 8)
-            noise = _noise_in(denoiser, patches.flatten(0, 2), step.sigma).reshape(patches.shape) * window
+            noise = _noise_in(denoiser, patches.flatten(0, 2), sigma).reshape(patches.shape) * window
             target += noise.transpose(2, 3).flatten(3, 4).flatten(1, 2)[:, kept[0], kept[1]]
 
 
-def _noise_in(denoiser: PatchDenoiser, patches: Tensor, sigma: float) -> Tensor:
+def _noise_in(denoiser: LearnedDenoiser, patches: Tensor, sigma: float) -> Tensor:
     """In units of its level. Flat patches are all noise, and never reach the network."""
     noise = (patches - patches.mean((1, 2), keepdim=True)) / sigma
     gates = ((noise.square().mean((1, 2)).sqrt() - FLAT) / (TEXTURED - FLAT)).clamp(max=1)

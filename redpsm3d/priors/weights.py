@@ -15,11 +15,9 @@ from ..errors import InputError
 
 FORMAT = "redpsm3d-dncnn"
 FORMAT_VERSION = 1
-PATCH = 8
-"""Edge of a patch in voxels."""
 MAX_DEPTH = 64
 MAX_WIDTH = 256
-SHIPPED = {name: Path(__file__).parents[1] / "weights" / f"{name}.safetensors" for name in ("patch", "image")}
+SHIPPED = {name: Path(__file__).with_name("shipped") / f"{name}.safetensors" for name in ("patch", "image")}
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.protocol import Doubles
 
-from ..operator import Operator
 from ..priors import Step
+from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
-from ..temporal import Doubles
 from .data_step import System, fit_spatial_basis
 from .model import TemporalModel
 from .prior_step import Prior, Sums, apply_prior

@@ -10,11 +10,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.fft import dct, idct
 
-from redpsm3d_kernels.protocol import DeviceArray, Floats
+from redpsm3d_kernels.protocol import DeviceArray, Doubles, Floats
 
-from ..operator import Operator, Partials, TileOperator
+from ..projector.operator import Operator, Partials, TileOperator
 from ..storage.arrays import ChunkedArray
-from ..temporal import Doubles
 from .workspace import Sum, Workspace, write_volumes
 
 

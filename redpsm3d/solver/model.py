@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..temporal import Clock, Doubles, TemporalBasis
+from redpsm3d_kernels.protocol import Doubles
+
+from ..model.temporal import Clock, TemporalBasis
 
 _NODES_PER_FUNCTION = 1.5
 _QUICK_TRUST = 0.06  # the k-th cosine of time is held to the denoised frames 1 + 0.06 k² times as firmly

@@ -7,14 +7,13 @@ import torch
 from numpy.typing import NDArray
 
 from redpsm3d_kernels.cuda.backend import CudaBackend
+from redpsm3d_kernels.protocol import Doubles, Floats
 
-from ..devices import backend
 from ..priors import Block, Step
 from ..priors.image import ImageDenoiser
 from ..priors.patch import PatchDenoiser
 from ..priors.tensors import denoise
-from ..temporal import Doubles
-from .workspace import Floats
+from ..runtime.devices import backend
 
 
 def denoise_nodes(

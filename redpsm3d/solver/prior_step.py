@@ -12,15 +12,14 @@ from numpy.typing import NDArray
 from redpsm3d_kernels import memory
 from redpsm3d_kernels.mixing import mix
 from redpsm3d_kernels.products import inner
-from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..priors import Block, Denoiser, Step, load_denoiser
 from ..priors.image import ImageDenoiser
 from ..priors.learned import LearnedDenoiser
 from ..priors.patch import PatchDenoiser
 from ..storage.arrays import ChunkedArray
-from ..temporal import Doubles
-from ..tiling import Grid, Region, corner_of, shape_of, whole, widened, within
+from ..storage.tiling import Grid, Region, corner_of, shape_of, whole, widened, within
 from .model import TemporalModel
 from .workspace import Sum, Workspace, mixed, write_volumes
 

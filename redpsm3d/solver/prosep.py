@@ -10,11 +10,12 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from redpsm3d_kernels.protocol import Doubles
+
 from ..errors import InputError
-from ..operator import Operator
-from ..rays import Rays
+from ..geometry.rays import Rays
+from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
-from ..temporal import Doubles
 from .workspace import Workspace
 
 _VIEWS_A_PARAMETER = 1.5

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.protocol import Doubles
 
-from ..operator import Operator
-from ..scheduling import Runner
+from ..projector.operator import Operator
+from ..runtime.scheduling import Runner
 from ..storage.arrays import ChunkedArray
-from ..temporal import Doubles
-from ..tiling import Grid
+from ..storage.tiling import Grid
 from .admm import Problem, State
 from .data_step import System, fit_spatial_basis
 from .model import TemporalModel

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.protocol import Doubles
 
-from ..operator import Operator, Partials
+from ..projector.operator import Operator, Partials
 from ..storage.arrays import ChunkedArray
-from ..temporal import Doubles
 from .model import TemporalModel
 from .workspace import Sum, Workspace, read_volumes
 

@@ -10,14 +10,13 @@ import numpy as np
 
 from redpsm3d_kernels import memory
 from redpsm3d_kernels.mixing import mix
-from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.protocol import Doubles, Floats
 
-from ..operator import Operator, Partials
-from ..scheduling import Runner
+from ..projector.operator import Operator, Partials
+from ..runtime.scheduling import Runner
 from ..storage.arrays import ChunkedArray, write_group
 from ..storage.stores import MemoryStore, Store, without_sync
-from ..temporal import Doubles
-from ..tiling import Region, overlap, shape_of, within
+from ..storage.tiling import Region, overlap, shape_of, within
 
 GENERATIONS, SCRATCH = "generations", "scratch"
 

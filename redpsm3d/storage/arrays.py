@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..errors import InputError
-from ..tiling import Grid, Region, index_box, overlap, shape_of, whole, within
 from .stores import DamagedStore, Store
+from .tiling import Grid, Region, index_box, overlap, shape_of, whole, within
 
 _DTYPES = ("float32", "float64", "complex64")
 _CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]

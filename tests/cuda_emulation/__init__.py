@@ -10,7 +10,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pytest
 
-from redpsm3d import devices
+from redpsm3d.runtime import devices
 
 from . import arrays, compiler, streams
 

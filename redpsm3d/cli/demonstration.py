@@ -1,0 +1,106 @@
+"""The demonstration: a simulated scan, its reconstruction, and both beside the truth."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from ..errors import InputError
+from ..geometry.geometry import Geometry
+from ..job.run import run_job
+from ..options import Options
+from ..projector.fbp import windowed_fbp
+from ..results.compare.compare import compare
+from ..results.drafts import destination, drafted
+from ..results.report import charts
+from ..results.report.preview import spread
+from ..results.report.report import is_report, report
+from ..runtime.progress import Reporter
+from ..scans.phantoms import porous_ball, simulate
+from ..scans.saved import is_saved_scan
+from ..scans.scan import Scan, open_scan
+
+_PHOTONS = 5e4
+_SCORED_TIMES = 16
+_PICTURED_TIMES = 5
+_SIGNATURE = "redpsm3d demo"
+
+
+def _is_picture(path: Path) -> bool:
+    try:
+        with Image.open(path, formats=["PNG"]) as image:
+            return image.info.get("Software") == _SIGNATURE
+    except OSError:
+        return False
+
+
+def _is_same_scan(path: Path, scan: Scan) -> bool:
+    if not is_saved_scan(path):
+        return False
+    saved, first = open_scan(path), np.s_[:1, :]
+    return saved.geometry == scan.geometry and np.allclose(saved.projections[first], scan.projections[first])
+
+
+def _draw(path: Path, movies: dict[str, Callable[..., NDArray[Any]]], times: NDArray[np.float64]) -> None:
+    """The first movie is the truth. The slice is the one in the middle half where it changes most."""
+    truth = next(iter(movies.values()))
+    start = truth(times[0], np.s_[:])
+    change, quarter = np.abs(truth(times[-1], np.s_[:]) - start).sum(axis=(1, 2)), len(start) // 4
+    z = quarter + int(change[quarter : len(start) - quarter].argmax())
+    with charts.styled(1.6 * len(times) + 0.5, 1.6 * len(movies) + 0.25) as figure:
+        grid = figure.subplots(len(movies), len(times), squeeze=False)
+        for row, (name, movie) in zip(grid, movies.items(), strict=True):
+            for axes, time in zip(row, times, strict=True):
+                axes.imshow(movie(time, z), "gray", vmin=0, vmax=start.max(), interpolation="nearest")
+                axes.set(xticks=[], yticks=[], frame_on=False)
+            row[0].set_ylabel(name, color="#26313d")
+        for axes, time in zip(grid[0], times, strict=True):
+            axes.set_title(f"t = {time:.2f}")
+        with drafted(path, _is_picture) as draft:
+            figure.savefig(draft, format="png", dpi=110, metadata={"Software": _SIGNATURE})
+
+
+def run_demo(folder: Path, geometry: Geometry) -> None:
+    """The scan is written first, so it shows whether a folder's other files are the demo's own."""
+    paths = [folder / name for name in ("scan.zarr", "result.zarr", "report.html", "demo.png")]
+    scan_path, result_path, page, picture = paths
+    phantom, reporter = porous_ball(geometry), Reporter(True)
+    simulated = simulate(phantom, geometry, _PHOTONS)
+    if taken := [path for path in paths if os.path.lexists(path)]:
+        if not _is_same_scan(scan_path, simulated):
+            raise InputError(
+                f"{taken[0]} exists and is not from a demo of this size and these views. Choose another "
+                "folder; nothing was changed."
+            )
+        destination(page, is_report)
+        destination(picture, _is_picture)
+    else:
+        reporter.say("Simulating a ball whose pores drift and grow, with one cone-beam view of each instant")
+        with drafted(destination(scan_path)) as draft:
+            simulated.save(draft)
+    scan = open_scan(scan_path)
+    result = run_job(
+        scan, result_path, Options(), reporter, {"path": str(scan_path.absolute()), "options": {}}
+    )
+
+    reporter.say("Scoring against the truth, and drawing")
+    times = spread(result.times, _SCORED_TIMES)
+    truth = np.array([phantom.frame(time, geometry) for time in times])
+    movies: dict[str, Callable[..., NDArray[Any]]] = {
+        "Truth": lambda time, region: phantom.frame(time, geometry)[region]
+    }
+    lines = [f"PSNR against the truth, over whole volumes at {len(times)} times:"]
+    methods: dict[str, Any] = {"redpsm3d": result.frame, "Windowed FDK": partial(windowed_fbp, scan)}
+    for name, movie in methods.items():
+        psnr = compare(movie, truth, times=times, progress=False)["psnr"]
+        lines.append(f"  {name:<14}{psnr:5.1f} dB")
+        movies[f"{name}\n{psnr:.1f} dB"] = movie
+    print(*lines, sep="\n", flush=True)
+    _draw(picture, movies, spread(result.times, _PICTURED_TIMES))
+    report(result, page, scan=scan)
+    print(f"Picture: {picture}\nReport:  {page} (open it in a browser)")

@@ -1,0 +1,149 @@
+"""Committing an iteration, and continuing from one."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from redpsm3d_kernels.protocol import Doubles
+
+from ..errors import InputError
+from ..options import Options
+from ..priors import denoiser_identity
+from ..results.result import stored_motion
+from ..scans.saved import read_acquisition, write_acquisition
+from ..scans.scan import Scan
+from ..solver.admm import Problem, Progress, State, stored_state
+from ..solver.settings import Settings
+from ..solver.workspace import GENERATIONS, SCRATCH
+from ..storage.arrays import read_table, stored_header, write_group, write_table
+from ..storage.lock import LOCK_NAMES
+from ..storage.results import Record
+from ..storage.stores import Store, is_vacant
+
+
+def check_ownership(store: Store) -> None:
+    """Refuse a place that holds anything but a result. This writes nothing."""
+    if not is_vacant(store, LOCK_NAMES) and stored_header(store).get("format") != "result":
+        raise InputError(
+            f"{store} exists and is not a redpsm3d result. Choose another name; nothing was changed."
+        )
+
+
+def _answer_options(options: Options) -> dict[str, Any]:
+    names = [option.name for option in dataclasses.fields(options) if option.metadata["changes_answer"]]
+    return {name: getattr(options, name) for name in names} | {
+        "denoiser": denoiser_identity(options.denoiser)
+    }
+
+
+def _differs(store: Store, what: str) -> InputError:
+    return InputError(
+        f"{store} holds another job: {what}. To continue it, use its data and options; otherwise choose "
+        "another name or delete it. Nothing was changed."
+    )
+
+
+def open_record(store: Store, scan: Scan, options: Options, source: dict[str, Any] | None) -> Record:
+    """The record of the same job so far, or a new one. A job that committed no settings has nothing to lose."""
+    asked = _answer_options(options)
+    record = Record.read(store) if stored_header(store) else None
+    if record is None or record.settings is None:
+        record = Record(asked, source=source).commit(store)
+        write_group(store, GENERATIONS)
+        return dataclasses.replace(record, geometry=write_acquisition(store, scan.geometry, scan.times))
+
+    def shown(value: Any) -> str:
+        return "auto" if value is None else str(value)
+
+    changes = [
+        f"{name} was {shown(old)} and is now {shown(asked[name])}"
+        for name, old in record.options.items()
+        if old != asked[name]
+    ]
+    geometry, times = read_acquisition(store, {"geometry": record.geometry})
+    changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (geometry != scan.geometry)
+    changes += ["the times differ"] * (not np.array_equal(times, scan.times))
+    if changes:
+        raise _differs(store, "; ".join(changes))
+    if options.iterations < record.iteration:
+        raise _differs(
+            store, f"it has done {record.iteration} iterations, more than the {options.iterations} asked for"
+        )
+    return record
+
+
+def check_data(store: Store, record: Record, digest: str) -> None:
+    if record.digest not in (None, digest):
+        raise _differs(store, "the data differ (the projections' values have changed)")
+
+
+def commit_settings(store: Store, record: Record, settings: Settings, facts: dict[str, Any]) -> Record:
+    if settings.motion is not None:
+        write_table(store, "motion", settings.motion.coefficients)
+        assert settings.motion.courses is not None
+        write_table(store, "motion_courses", settings.motion.courses)
+    if settings.temporal is not None:
+        write_table(store, "first_temporal", settings.temporal)
+    chosen = {
+        "rank": settings.rank,
+        "temporal_dim": settings.temporal_dim,
+        "strength": settings.strength,
+        "detector_sharpness": settings.detector_sharpness,
+        "nonnegative": "on" if settings.nonnegative else "off",
+        "motion": "on" if settings.motion else "off",
+        "swelling": settings.motion and settings.motion.swelling,
+    }
+    return dataclasses.replace(record, settings=record.options | chosen | facts).commit(store)
+
+
+def stored_settings(store: Store, stored: dict[str, Any]) -> Settings:
+    temporal = read_table(store, "first_temporal") if store.names("first_temporal") else None
+    fields = (stored["rank"], stored["temporal_dim"], stored["strength"], stored["nonnegative"] == "on")
+    return Settings(*fields, stored["detector_sharpness"], stored_motion(store, stored), temporal)
+
+
+def commit_state(
+    store: Store, record: Record, state: State, progress: Progress, energy: Doubles, parts: int
+) -> Record:
+    """The arrays of ``state`` are on the store already. Replacing the header makes them the result."""
+    assert state.spatial is not None
+    generation = state.spatial.name.rpartition("/")[0]
+    misfit, energy = (values.reshape(-1, parts).sum(axis=1) for values in (progress.misfit, energy))
+    write_table(store, f"{generation}/temporal", state.temporal)
+    write_table(store, f"{generation}/view_residuals", np.sqrt(misfit / (energy.mean() or 1)))
+    measured = {name: value for name, value in vars(progress).items() if name != "misfit"}
+    entry = {
+        "iteration": state.iteration,
+        "residual": float(np.sqrt(misfit.sum() / (energy.sum() or 1))),
+        **measured,
+    }
+    changes: Any = {
+        "generation": generation,
+        "iteration": state.iteration,
+        "history": [*record.history, entry],
+    }
+    return dataclasses.replace(record, **changes).commit(store)
+
+
+def load_state(store: Store, record: Record, problem: Problem) -> State:
+    assert record.generation is not None
+    return stored_state(
+        store,
+        record.generation,
+        record.iteration,
+        read_table(store, f"{record.generation}/temporal"),
+        problem,
+    )
+
+
+def delete_old_generations(store: Store, record: Record) -> None:
+    for name in store.names(GENERATIONS):
+        if name != "zarr.json" and f"{GENERATIONS}/{name}" != record.generation:
+            store.delete(f"{GENERATIONS}/{name}")
+
+
+def tidy(store: Store) -> None:
+    """Delete all that the committed header does not name."""
+    delete_old_generations(store, Record.read(store))
+    store.delete(SCRATCH)

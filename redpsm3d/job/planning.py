@@ -1,0 +1,269 @@
+"""Fitting a job into its memory budget: the tile, the block of views, and how many tasks run at once."""
+
+import math
+import shutil
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry.geometry import Geometry
+from ..geometry.rays import Rays, central_slopes
+from ..options import Options, format_size
+from ..priors import is_network, load_denoiser, uses_torch
+from ..runtime.budget import PROCESS_BYTES, MiB
+from ..scans.blocks import parts_of, split_geometry
+from ..scans.scan import Scan
+from ..solver.model import node_count
+from ..solver.settings import Settings
+from ..storage.stores import FolderStore, Store
+from ..storage.tiling import Grid, split_volume
+
+TORCH_BYTES = 230 * MiB
+CUDA_BYTES = 600 * MiB
+"""Of the host, for CuPy, and as much again for PyTorch's CUDA libraries. An estimate, never measured."""
+CLIENT_BYTES = 330 * MiB
+"""The process that starts worker processes. It runs the scheduler and the trials."""
+TRIAL_BYTES = 48 * MiB
+"""The least that the reduced problem needs."""
+
+_LEAST_SHARE = 64 * MiB  # with less for each task, tiles get so small that fewer workers do better
+_FILL = 0.85  # the allocator keeps some of what is freed
+_LARGEST_TILE = 1 << 22  # voxels; beyond this, larger tiles gain nothing
+_TILE_BYTES = 128 * MiB  # of Λ in a chunk
+_BLOCK_PIXELS = 1 << 20
+_BLOCK_COPIES = 10
+_WINDOW_COPIES = 4
+_SCRATCH_ARRAYS = 9  # the data and the vectors of the conjugate gradients
+_HALO = 8
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a job needs, in float32 volumes and bytes."""
+
+    geometry: Geometry
+    rank: int
+    channels: int
+    """Of the frames f, and of the dual."""
+    has_prior: bool
+    denoiser_bytes: int
+    nodes_at_once: int
+    field_volumes: int
+    """Of the motion field on a tile."""
+    reach: tuple[float, ...]
+    learns_temporal: bool
+    torch: tuple[bool, bool]
+    """Whether PyTorch is loaded without a GPU, and with one."""
+
+    @property
+    def state_bytes(self) -> int:
+        """Two generations, each with Λ, f, γ and the warm start; and room for the static fit."""
+        volumes = self.rank + 2 * self.channels * self.has_prior + 1
+        return 8 * (
+            volumes * math.prod(self.geometry.volume_shape) + math.prod(self.geometry.projection_shape)
+        )
+
+
+def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
+    parts, denoiser, motion = parts_of(scan.projections), load_denoiser(options.denoiser), settings.motion
+    instants = len(np.unique(scan.times))
+    nodes = node_count(settings.temporal_dim, instants, options.nodes == "all")
+    return Demand(
+        split_geometry(scan),
+        parts * settings.rank,
+        parts * (instants if options.nodes == "all" else settings.temporal_dim),
+        denoiser is not None,
+        denoiser.working_bytes if denoiser else 0,
+        nodes if denoiser and denoiser.couples_time else 1,
+        2 * math.prod(motion.coefficients.shape[:2]) if motion else 0,
+        tuple(motion.reach(scan.geometry.volume_shape)) if motion else (0, 0, 0),
+        settings.rank < settings.temporal_dim or options.factor_penalty > 0,
+        (uses_torch(options.denoiser), is_network(options.denoiser)),
+    )
+
+
+@dataclass(frozen=True)
+class Resources:
+    budget: int
+    """Of all local processes together; on a cluster, of each worker."""
+    cores: int
+    """Of the machine, or of the whole cluster. The tiles depend on this, not on ``workers``."""
+    workers: int
+    """Local tasks at once; on a cluster, the threads of a worker."""
+    kind: str
+    """``threads``, ``processes`` or ``cluster``."""
+    in_memory: bool
+    device_budget: int | None = None
+    """What one task may take of a GPU's memory, if one is used."""
+    gpus: int = 0
+    """Local ones. With ``processes``, each has one process, and the workers are its threads."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    tiles: Grid
+    blocks: Grid
+    batch: int
+    workers: int
+    scratch_in_memory: bool
+    roomy: bool
+    """Whether a job on disk has room to keep all its volumes in memory too, and so only writes."""
+    peak_bytes: int
+    disk_bytes: int
+    state_bytes: int
+    spare_bytes: int = field(compare=False)
+    """What the reduced problem may take."""
+
+    def describe(self) -> dict[str, str]:
+        def by(box: tuple[int, ...]) -> str:
+            return " x ".join(map(str, box))
+
+        return {
+            "Tiles": f"{len(self.tiles)} of {by(self.tiles.box)} voxels, {self.batch} views at a time",
+            "Blocks": f"{len(self.blocks)} of {by(self.blocks.box)} pixels",
+            "Workers": str(self.workers),
+            "Memory": f"at most {format_size(self.peak_bytes)}",
+            "Disk": f"at most {format_size(self.disk_bytes)}",
+        }
+
+
+class _Costs:
+    """The memory that tasks take, for a choice of tiles."""
+
+    def __init__(self, demand: Demand, tiles: Grid, slopes: np.ndarray, room: float) -> None:
+        self.tiles = tiles
+        views, rows, columns = shape = demand.geometry.projection_shape
+        spanned = (slopes @ (np.array(tiles.box) + 2 * np.array(demand.reach))).max(axis=0) + 4
+        window = 4 * math.prod(np.minimum(spanned, (rows, columns)))
+        padded = 4 * math.prod(np.minimum(spanned, (rows, columns)) + np.array([20 if rows > 1 else 0, 16]))
+
+        pixels = max(min(_BLOCK_PIXELS, int(room / (4 * _BLOCK_COPIES))), columns)
+        band = -(-rows // -(-rows // max(min(pixels // (columns * min(views, 16)), rows), 1)))
+        batches = -(-views // int(min(max(room / 3 / (_WINDOW_COPIES * padded), 8), 512)))
+        blocks_in_batch = -(-views // (batches * max(pixels // (band * columns), 1)))
+        depth = -(-views // (batches * blocks_in_batch))
+        self.blocks, self.batch = Grid(shape, (depth, band, columns)), depth * blocks_in_batch
+
+        tile = 4 * math.prod(tiles.box)
+        wide = 4 * math.prod(
+            min(edge + 2 * _HALO, size) for edge, size in zip(tiles.box, tiles.shape, strict=True)
+        )
+        rank, channels = demand.rank, demand.channels
+        largest = max(rank, channels * demand.has_prior)
+        windows = _WINDOW_COPIES * padded * self.batch
+        projecting = tile * (rank + demand.field_volumes) + max(
+            windows, tile * (rank + largest + demand.field_volumes / 3)
+        )
+        comparing = tile * (channels + 2 * rank)
+        denoising = demand.has_prior * (
+            wide * (channels + largest)
+            + tile * (2 * channels + largest)
+            + 4 * max(wide * demand.nodes_at_once, min(wide * 2 * channels, 4 * MiB))
+            + demand.denoiser_bytes
+        )
+        summing = 4 * _BLOCK_COPIES * math.prod(self.blocks.box) + window * self.batch
+        self.task = int(max(projecting, comparing, denoising, summing)) + 4 * MiB
+        arrays = _SCRATCH_ARRAYS + rank * demand.learns_temporal
+        self.scratch = int(window * views * len(tiles)) + 4 * arrays * math.prod(shape)
+
+
+def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> Plan:
+    """The largest tiles that fit. They are sized for all cores, so that ``workers`` does not change the answer."""
+    geometry, kind = demand.geometry, resources.kind
+    shape, views = geometry.volume_shape, len(geometry)
+    sample = geometry[np.unique(np.linspace(0, views - 1, 256).astype(int))]
+    slopes = np.abs(central_slopes(Rays.of(sample).matrices, shape)) * (
+        1.25 if geometry.mode == "cone" else 1
+    )
+    on_gpu = resources.device_budget is not None
+    torch = demand.torch[on_gpu]
+    process = PROCESS_BYTES + TORCH_BYTES * torch + CUDA_BYTES * (1 + torch) * on_gpu + 1024 * views
+    fixed, each = (CLIENT_BYTES, process) if kind == "processes" else (process, 0)
+    if kind == "processes" and resources.gpus:
+        fixed, each = fixed + CUDA_BYTES + process * resources.gpus, 0
+    held = (demand.state_bytes + 4 * math.prod(shape)) * resources.in_memory
+
+    def peak(costs: _Costs, tasks: int, scratch: bool) -> int:
+        working = tasks * costs.task + scratch * costs.scratch + held
+        return int(fixed + each * tasks + max(working, TRIAL_BYTES) / _FILL)
+
+    def share(tasks: int) -> float:
+        return ((resources.budget - fixed - each * tasks) * _FILL - held) / tasks
+
+    def costs_for(tasks: int) -> _Costs:
+        room = max(share(tasks), 16 * MiB)
+        room = min(room, resources.device_budget or room, 1024 * MiB)
+        if tile is not None:
+            return _Costs(demand, Grid(shape, tuple(min(tile, size) for size in shape)), slopes, room)
+        voxels = min(_LARGEST_TILE, _TILE_BYTES // (4 * max(demand.rank, demand.channels * demand.has_prior)))
+        while True:
+            costs = _Costs(demand, split_volume(shape, voxels, resources.cores, views), slopes, room)
+            if costs.task <= room or math.prod(costs.tiles.box) <= 1 << 14:
+                return costs
+            voxels = int(math.prod(costs.tiles.box) * 0.9)
+
+    tasks = resources.workers if kind == "cluster" else resources.cores
+    while (
+        tasks > 1
+        and kind != "cluster"
+        and (
+            share(tasks) < _LEAST_SHARE
+            or peak(costs_for(tasks), tasks, resources.in_memory) > resources.budget
+        )
+    ):
+        tasks = tasks * 3 // 4
+    costs = costs_for(tasks)
+    needed = peak(costs, tasks, resources.in_memory)
+    if needed > resources.budget:
+        remedy = (
+            "give a path for the result" if held else "choose a smaller tile" if tile else "lower the rank"
+        )
+        raise InputError(
+            f"This job needs at least {format_size(math.ceil(needed / MiB + 1) * MiB)} of memory"
+            f"{' on each worker' * (kind == 'cluster')}, but its budget is {format_size(resources.budget)}. "
+            f"Raise memory, or {remedy}."
+        )
+    if resources.device_budget is not None and costs.task > resources.device_budget:
+        raise InputError(
+            f"A task of this job needs {format_size(costs.task)} of a GPU's memory, but its share is "
+            f"{format_size(resources.device_budget)}. Choose fewer workers, a smaller tile or the device 'cpu'."
+        )
+    workers = resources.workers
+    while workers > tasks and peak(costs, workers, resources.in_memory) > resources.budget:
+        workers -= 1
+    keep = resources.in_memory or (kind == "threads" and peak(costs, workers, True) <= resources.budget)
+    padding = math.prod(costs.tiles.box) * len(costs.tiles) / math.prod(shape)
+    volumes = int(
+        (demand.state_bytes + 4 * (demand.rank + demand.channels) * math.prod(shape)) * padding / _FILL
+    )
+    roomy = keep and not resources.in_memory and peak(costs, workers, keep) + volumes <= resources.budget
+    disk = (demand.state_bytes * padding + costs.scratch * (not keep)) * (not resources.in_memory)
+    spare = (resources.budget - fixed - each * workers) * _FILL - keep * 4 * math.prod(
+        geometry.projection_shape
+    )
+    return Plan(
+        costs.tiles,
+        costs.blocks,
+        costs.batch,
+        workers,
+        keep,
+        roomy,
+        peak(costs, workers, keep) + volumes * roomy,
+        int(disk),
+        demand.state_bytes,
+        int(spare),
+    )
+
+
+def check_disk(store: Store, plan: Plan, resuming: bool = False) -> None:
+    """When resuming, one of the two generations is on the disk already."""
+    already_there = plan.state_bytes // 2 * resuming
+    if isinstance(store, FolderStore):
+        folder = next(path for path in (store.root, *store.root.parents) if path.exists())
+        free = shutil.disk_usage(folder).free
+        if plan.disk_bytes - already_there > free:
+            raise InputError(
+                f"This job needs {format_size(plan.disk_bytes - already_there)} of disk for {store}, but "
+                f"{format_size(free)} is free. Make room, or lower the rank or the resolution."
+            )

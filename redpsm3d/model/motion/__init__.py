@@ -1,0 +1,1 @@
+"""The motion field: what it is, and how it carries a volume."""

@@ -1,0 +1,124 @@
+"""Windowed FBP/FDK: the ordinary reconstruction from the views nearest in time, as a baseline."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.windows import cut
+
+from ..errors import InputError
+from ..geometry.rays import Rays, Windows, angular_gaps, central_rays, central_slopes
+from ..runtime.devices import backend
+from ..scans.blocks import parts_of, read_block
+from ..scans.scan import Scan
+from ..storage.tiling import Region, index_box, shape_of
+
+_PIXELS_AT_ONCE = 1 << 21
+
+
+def _shares(angles: Doubles, period: float) -> Doubles:
+    """The part of a half turn that each view stands for. Repeated directions share equally."""
+    directions, which, counts = np.unique(
+        np.round(angles % period, 5), return_inverse=True, return_counts=True
+    )
+    gaps = angular_gaps(directions, period + 1e-5)
+    gaps = np.minimum(gaps, max(np.pi / 8, 2 * float(np.median(gaps))))  # a missing wedge is not filled in
+    return ((gaps + np.roll(gaps, 1)) / 2 / counts)[which] * np.pi / period
+
+
+def _window(scan: Scan, angles: Doubles, period: float, time: float, size: int | None) -> NDArray[np.int64]:
+    """By default, the fewest views that see from all sides, and at least half as many as there are columns."""
+    distance = np.abs(scan.times - time)
+    nearest = np.argsort(distance, kind="stable")
+    if size is None:
+        size = scan.geometry.detector_shape[1] // 2 + 1
+        size = min(size, max(len(angles) // 4, 16))
+        widest = max(1.5 * angular_gaps(angles, period).max(), 2.1 * period / size, np.pi / 24)
+        while size < len(angles) and angular_gaps(angles[nearest[:size]], period).max() > widest:
+            size += max(size // 16, 1)
+    return np.flatnonzero(distance <= distance[nearest[min(size, len(angles)) - 1]])
+
+
+def _ramp(columns: int) -> tuple[int, Floats]:
+    """The padded length and the spectrum of the Ram-Lak filter, for pixels of unit size."""
+    length = scipy.fft.next_fast_len(2 * columns, real=True)
+    lag = np.minimum(np.arange(length), length - np.arange(length))
+    taps = np.where(lag % 2, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0)
+    taps[0] = 0.25
+    return length, scipy.fft.rfft(taps).real.astype(np.float32)
+
+
+def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None = None) -> NDArray[Any]:
+    """FBP, or FDK in cone beam, from the ``window`` views nearest to ``time``, as if nothing moved.
+
+    It suits circular scans. ``region`` is as in ``Result.frame``; only the rows that see it are read.
+    """
+    if window is not None and window < 1:
+        raise InputError(f"window must be at least 1 view, not {window}.")
+    geometry = scan.geometry
+    box, rest = index_box(region, geometry.volume_shape)
+    beam = central_rays(geometry)
+    angles = np.arctan2(beam[:, 1], beam[:, 0])
+    full_turn = geometry.mode == "cone" and angular_gaps(angles, 2 * np.pi).max() < np.pi / 2
+    period = 2 * np.pi if full_turn else np.pi
+    views = _window(scan, angles, period, time, window)
+    rays = Rays.of(geometry[views])
+    pixels_per_mm = np.linalg.norm(
+        central_slopes(rays.matrices, geometry.volume_shape)[:, 1] / geometry.voxel_size, axis=1
+    )
+    weights = _shares(angles[views], period) * pixels_per_mm
+
+    parts = parts_of(scan.projections)
+    volumes = np.zeros((parts, *shape_of(box)), np.float32)
+    everywhere = rays.windows_of(box, 0, slice(0, len(views)))
+    step = max(_PIXELS_AT_ONCE // (everywhere.shape[0] * geometry.detector_shape[1]), 1) if everywhere else 1
+    for start in range(0, len(views), step):
+        if windows := rays.windows_of(box, 0, slice(start, start + step)):
+            for part in range(parts):
+                images = _filtered(scan, rays, windows, views * parts + part)
+                _backproject(
+                    volumes[part : part + 1], rays, box, windows, images, weights, geometry.mode == "cone"
+                )
+    return (volumes[0] if parts == 1 else volumes[0] + np.complex64(1j) * volumes[1])[rest]
+
+
+def _filtered(scan: Scan, rays: Rays, windows: Windows, numbers: NDArray[np.int64]) -> Floats:
+    """The windows, weighted by the cosine of each ray and ramp-filtered over whole rows."""
+    (height, _), columns = windows.shape, scan.geometry.detector_shape[1]
+    length, ramp = _ramp(columns)
+    centre = np.append((np.array(scan.geometry.volume_shape) - 1) / 2, 1)
+    images = np.empty((len(windows.places), *windows.shape), np.float32)
+    for view, top, _ in windows.places.tolist():
+        rows = read_block(
+            scan.projections, (slice(numbers[view], numbers[view] + 1), slice(top, top + height))
+        )
+        r, c = np.ix_(np.arange(top, top + height) + 0.5, np.arange(columns) + 0.5)
+        q = rays.obliquity[view]
+        rows *= np.linalg.norm(q @ rays.matrices[view] @ centre) / np.sqrt(
+            sum((a * r + b * c + d) ** 2 for a, b, d in q)
+        )
+        rows = np.ascontiguousarray(
+            scipy.fft.irfft(scipy.fft.rfft(rows, length) * ramp, length)[..., :columns]
+        )
+        rows.flags.writeable = False
+        cut(rows, (view, top), windows.places, images)
+    return images
+
+
+def _backproject(
+    volume: Floats, rays: Rays, box: Region, windows: Windows, images: Floats, weights: Doubles, cone: bool
+) -> None:
+    """With no obliquity, the kernels' adjoint is FDK's backprojection: the mean under a voxel, over w²."""
+    for views in rays.local(box, windows, weights[:, None]):
+        views = replace(views, obliquity=np.broadcast_to(np.diag([0.0, 0, 1]), views.obliquity.shape))
+        if (
+            cone and views.layout == "planar"
+        ):  # that layout divides by w only once: put the slice inside one row
+            matrices = views.matrices.copy()
+            matrices[:, 0] = 0.5 * matrices[:, 2] + (0.01, 0, 0, 0)
+            views = replace(views, matrices=matrices, layout="general")
+        backend("cpu").back(volume, views, images, None)

@@ -1,0 +1,145 @@
+"""The times, the region and the quantity that an export holds."""
+
+import numbers
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from redpsm3d_kernels.protocol import Doubles
+
+from .._version import __version__
+from ..errors import InputError
+from ..storage.tiling import Region, index_box, shape_of
+from .result import Result, open_result
+
+FORMAT_VERSION = 1
+MAX_FRAMES = 1_000_000
+_PARTS = {"real": np.real, "imaginary": np.imag, "phase": np.angle}
+QUANTITIES = ("value", "displacement", *_PARTS)
+_JITTER = 0.05  # of a step: how far a time may lie from an even grid
+
+
+def as_result(result: Result | str | os.PathLike[str]) -> Result:
+    if not isinstance(result, Result | str | os.PathLike):
+        raise InputError(f"result must be a redpsm3d.Result or its path, not {type(result).__name__}.")
+    return result if isinstance(result, Result) else open_result(result)
+
+
+def shown(values: NDArray[Any]) -> NDArray[Any]:
+    """Real values as they are, and the magnitude of complex ones."""
+    return np.abs(values) if np.iscomplexobj(values) else values
+
+
+def choose_times(measured: Doubles, times: Any, frames: int | None = None) -> Doubles:
+    """``times`` is numbers, ``"A,B,C"`` or a range ``"A:B"``. ``frames`` evenly cover their span."""
+    first, last = measured[0], measured[-1]
+    is_range = times is None or (isinstance(times, str) and ":" in times)
+    try:
+        if is_range:
+            start, stop = (times or ":").split(":")
+            chosen = np.array([float(start or first), float(stop or last)])
+        else:
+            chosen = np.atleast_1d(np.array(times.split(",") if isinstance(times, str) else times, float))
+    except (ValueError, TypeError):
+        chosen = np.empty(0)
+    if chosen.ndim != 1 or not len(chosen):
+        raise InputError(f"times must be numbers such as 0,2.5,4 or a range such as 1:3, not {times!r}.")
+    slack = 1e-6 * (last - first)
+    if not (inside := (first - slack <= chosen) & (chosen <= last + slack)).all():
+        raise InputError(
+            f"The time {chosen[~inside][0]:.10g} is outside the result. Choose times from {first:.10g} to "
+            f"{last:.10g}."
+        )
+    if frames is not None:
+        if not isinstance(frames, numbers.Integral) or not 1 <= frames <= MAX_FRAMES:
+            raise InputError(f"frames must be a whole number from 1 to {MAX_FRAMES}, not {frames!r}.")
+        return np.linspace(chosen.min(), chosen.max(), frames)
+    if is_range:
+        chosen = measured[(chosen[0] - slack <= measured) & (measured <= chosen[1] + slack)]
+        if not len(chosen):
+            raise InputError(f"No measured time lies in {times}. Widen the range, or give frames as well.")
+    return chosen
+
+
+def choose_box(region: Any, shape: tuple[int, ...]) -> Region:
+    """``region`` is as in ``Result.frame``, or text such as ``"40,:,100:200"``."""
+    if isinstance(region, str):
+        try:
+            parts = [[int(n) if n.strip() else None for n in key.split(":")] for key in region.split(",")]
+            region = tuple(slice(*part) if part[1:] or part == [None] else part[0] for part in parts)
+        except (ValueError, TypeError):
+            raise InputError(
+                f"region must be z,y,x in voxels, such as 40,:,100:200, not {region!r}."
+            ) from None
+    box, rest = index_box(region, shape)
+    if any(isinstance(key, slice) and key.step != 1 for key in rest):
+        raise InputError(
+            f"The region {region!r} has a step. Leave it out; OME-Zarr holds coarser levels too."
+        )
+    return box
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    result: Result
+    times: Doubles
+    box: Region
+    quantity: str
+    time_unit: str | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.box)
+
+    @property
+    def channels(self) -> int:
+        return 3 if self.quantity == "displacement" else 1
+
+    @property
+    def nbytes(self) -> int:
+        return 4 * len(self.times) * self.channels * int(np.prod(self.shape, dtype=object))
+
+    @property
+    def time_step(self) -> float | None:
+        """None if the times do not rise evenly."""
+        if len(self.times) == 1:
+            return 1.0
+        even, step = np.linspace(self.times[0], self.times[-1], len(self.times), retstep=True)
+        return float(step) if step > 0 and np.abs(self.times - even).max() <= _JITTER * step else None
+
+    @property
+    def origin(self) -> list[float]:
+        """The centre of the first voxel, in mm from the centre of the volume."""
+        geometry = self.result.geometry
+        return [
+            (part.start - (size - 1) / 2) * voxel
+            for part, size, voxel in zip(self.box, geometry.volume_shape, geometry.voxel_size, strict=True)
+        ]
+
+    def describe(self) -> dict[str, Any]:
+        """What the file's own format has no place for."""
+        return {
+            "format": "export",
+            "format_version": FORMAT_VERSION,
+            "software_version": __version__,
+            "quantity": self.quantity,
+            "unit": {"displacement": "mm", "phase": "radian"}.get(self.quantity, "1/mm"),
+            "region": [[part.start, part.stop] for part in self.box],
+            "finished": self.result.finished,
+            "settings": self.result.settings,
+            "time_unit": self.time_unit,
+            "times": self.times.tolist(),
+        }
+
+    def read(self, frame: int, piece: Region) -> NDArray[np.float32]:
+        """``(channel, z, y, x)`` for a piece counted from the excerpt's corner."""
+        region = tuple(
+            slice(p.start + q.start, p.stop + q.start) for p, q in zip(piece, self.box, strict=True)
+        )
+        if self.quantity == "displacement":
+            return self.result.displacement(self.times[frame], region)
+        part: Any = _PARTS.get(self.quantity, shown)
+        return part(self.result.frame(self.times[frame], region))[None]

@@ -1,0 +1,1 @@
+"""Files for other programs: OME-Zarr, ImageJ hyperstacks and videos."""

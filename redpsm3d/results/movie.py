@@ -1,0 +1,73 @@
+"""The movie ΛΨᵀ, carried by its motion field, rendered a piece at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from redpsm3d_kernels.protocol import Doubles, Floats
+
+from ..model.motion.field import Deformation
+from ..model.motion.pieces import local_pieces
+from ..model.temporal import Clock, TemporalBasis
+from ..storage.arrays import ChunkedArray
+from ..storage.tiling import Region, overlap, shape_of, within
+
+
+@dataclass(frozen=True, eq=False)
+class Movie:
+    spatial: ChunkedArray
+    """Λ, ``(K, z, y, x)``."""
+    temporal: Doubles
+    """Z, ``(d · parts, K)``."""
+    basis: TemporalBasis
+    clock: Clock
+    motion: Deformation | None
+    nonnegative: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.spatial.shape[1:]
+
+    def weights(self, time: float) -> Doubles:
+        """ψ(t) as ``(parts, K)``."""
+        at = self.basis(self.clock.phase(time))[0]
+        return np.tensordot(at, self.temporal.reshape(self.basis.size, -1, len(self.spatial)), 1)
+
+    def _reference(self, weights: Doubles, region: Region) -> Floats:
+        total = np.zeros(shape_of(region), np.float32)
+        for held, chunk in self.spatial.pieces((slice(0, len(weights)), *region)):
+            shared = overlap(held[1:], region)
+            for weight, volume in zip(weights[held[0]], chunk, strict=True):
+                if weight:
+                    total[within(shared, region)] += np.float32(weight) * volume[within(shared, held[1:])]
+        return total
+
+    def _part(self, weights: Doubles, phase: float, region: Region) -> Floats:
+        if self.motion is None:
+            return self._reference(weights, region)
+        from ..model.motion.render import carry, source_region
+
+        frame = np.empty(shape_of(region), np.float32)
+        for piece, motion, moved in local_pieces(self.motion, phase, self.shape, region):
+            reference = self._reference(weights, source_region(motion, self.shape, moved))
+            frame[within(piece, region)] = carry(reference, motion, phase, self.shape, moved)
+        return frame
+
+    def frame(self, time: float, region: Region) -> NDArray[Any]:
+        parts = [self._part(weights, self.clock.phase(time)[0], region) for weights in self.weights(time)]
+        if len(parts) == 2:
+            return parts[0] + np.complex64(1j) * parts[1]
+        return np.maximum(parts[0], 0, out=parts[0]) if self.nonnegative else parts[0]
+
+    def displacement(self, time: float, region: Region) -> Floats:
+        """In voxels since the first instant, as ``(3, z, y, x)``."""
+        result = np.zeros((3, *shape_of(region)), np.float32)
+        if self.motion is not None:
+            from ..model.motion.render import displacement
+
+            start, phase = self.clock.phases[0], self.clock.phase(time)[0]
+            for piece, motion, moved in local_pieces(self.motion, start, self.shape, region):
+                result[:, *within(piece, region)] = displacement(motion, start, phase, self.shape, moved)
+        return result

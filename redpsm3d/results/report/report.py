@@ -1,0 +1,134 @@
+"""One self-contained HTML page that shows a result and how far to trust it."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from ..._version import __version__
+from ...errors import InputError
+from ...scans.readers import load_scan
+from ...scans.scan import Scan
+from ...storage.stores import FolderStore
+from ...storage.tiling import corner_of, shape_of
+from ..drafts import destination, drafted
+from ..excerpt import as_result, choose_box
+from ..result import Result
+from . import sections
+from .preview import Preview
+
+_SIGNATURE = b'<meta name="generator" content="redpsm3d '
+
+
+def is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return _SIGNATURE in file.read(512)
+
+
+def report(
+    result: Result | str | os.PathLike[str],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    scan: Scan | str | os.PathLike[str] | None = None,
+    at: Any = None,
+) -> Path:
+    """Write the page and return its path. Only an earlier report is ever replaced.
+
+    Args:
+        path: by default the result's own, ending in ``.html``.
+        scan: for the comparison with windowed FBP/FDK. By default it is loaded from where
+            ``redpsm3d reconstruct`` found it; a path is loaded with the same options.
+        at: the voxel ``(z, y, x)`` where the slices cross. By default the middle.
+    """
+    result = as_result(result)
+    target = destination(_default_path(result) if path is None else path, is_report)
+    if path is not None and target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{target} must end in .html, or browsers will not show it.")
+    preview = Preview.of(result, _crossing(at, result.geometry.volume_shape))
+    given = None if scan is None else _load(result, scan)
+
+    methods, no_fbp = [sections.result_slices(preview)], None
+    try:
+        methods.append(sections.fbp_slices(preview, given or _load(result, None), methods[0].times))
+    except (InputError, OSError) as error:
+        if given is not None:
+            raise
+        no_fbp = str(error)
+    limits = sections.limits_of(methods[0])
+    page = _template().render(
+        version=__version__,
+        name=str(result._store).rstrip("/").replace(os.sep, "/").rpartition("/")[2],
+        geometry=result.geometry,
+        times=result.times,
+        record=result._record,
+        used=result.settings,
+        sampled=preview.shape if preview.shape != result.geometry.volume_shape else None,
+        no_fbp=no_fbp,
+        viewer=sections.viewer(preview, methods, limits),
+        space_time=sections.space_time(preview, methods, limits),
+        displacement=sections.displacement(preview, methods[0], limits),
+        basis=sections.basis(preview),
+        basis_count=len(result._movie.spatial),
+        fit=sections.fit(result),
+        settings=sections.settings(result),
+    )
+    with drafted(target, is_report) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")
+    return target
+
+
+def _template() -> jinja2.Template:
+    def source(name: str) -> str:
+        return (files(__package__) / "page" / name).read_text(encoding="utf-8")
+
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(source),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["percent"] = "{:.2%}".format
+    environment.filters["number"] = "{:.4g}".format
+    return environment.get_template("report.html")
+
+
+def _default_path(result: Result) -> Path:
+    if not isinstance(result._store, FolderStore):
+        raise InputError(f"The result is in {result._store}, not in a folder. Give a name for the page.")
+    root = result._store.root.resolve()
+    return root.with_name(root.name.removesuffix(".zarr") + ".html")
+
+
+def _crossing(at: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if at is None:
+        return tuple(size // 2 for size in shape)
+    box = choose_box(tuple(at) if isinstance(at, list | np.ndarray) else at, shape)
+    if shape_of(box) != (1, 1, 1):
+        raise InputError(f"at must be one voxel as z,y,x within {shape}, not {at!r}.")
+    return corner_of(box)
+
+
+def _load(result: Result, scan: Scan | str | os.PathLike[str] | None) -> Scan:
+    source = result._record.source or {}
+    if scan is None and not source:
+        raise InputError("The result was made in Python and does not record where its scan is.")
+    name = "The scan" if isinstance(scan, Scan) else scan or source["path"]
+    if not isinstance(scan, Scan):
+        scan = load_scan(name, **source.get("options", {}))
+    ours, theirs = result.geometry, scan.geometry
+    same = (
+        (ours.mode, ours.projection_shape, ours.volume_shape)
+        == (theirs.mode, theirs.projection_shape, theirs.volume_shape)
+        and np.allclose(ours.vectors, theirs.vectors, rtol=1e-6, atol=0.05 * min(ours.voxel_size))
+        and np.array_equal(scan.times, result._view_times)
+    )
+    if not same:
+        raise InputError(
+            f"{name} is not the scan that this result was made from: its geometry or its times differ. "
+            f"It has {theirs}, and the result {ours}."
+        )
+    return scan

@@ -1,0 +1,188 @@
+"""What each part of the report shows, as plain values for its template."""
+
+import io
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+from scipy import ndimage
+
+from redpsm3d_kernels.protocol import Doubles
+
+from ...scans.scan import Scan
+from ..greys import grey_limits, to_grey
+from ..result import Result
+from . import charts
+from .preview import Preview, held_if_small, spread
+
+_LINES = 192  # in the x–t slice
+_BASIS_FUNCTIONS = 8
+_TUNED = ("rank", "temporal_dim", "strength", "motion", "nonnegative")
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """One method's slices: for each normal, an array ``(time, row, column)``."""
+
+    name: str
+    times: Doubles
+    stacks: dict[int, NDArray[np.float32]]
+
+
+def result_slices(preview: Preview) -> Slices:
+    times = preview.times()
+    return Slices(
+        "redpsm3d", times, {n: np.array([preview.section(t, n) for t in times]) for n in preview.normals}
+    )
+
+
+def fbp_name(scan: Scan) -> str:
+    return (
+        "Windowed FDK"
+        if scan.geometry.mode == "cone" and scan.geometry.detector_shape[0] > 1
+        else "Windowed FBP"
+    )
+
+
+def fbp_slices(preview: Preview, scan: Scan, times: Doubles) -> Slices:
+    normals, count = preview.fbp_plan(len(times))
+    scan, times = held_if_small(scan), spread(times, count)
+    return Slices(
+        fbp_name(scan), times, {n: np.array([preview.fbp(scan, t, n) for t in times]) for n in normals}
+    )
+
+
+def limits_of(slices: Slices) -> tuple[float, float]:
+    return grey_limits(spread(stack, 8) for stack in slices.stacks.values())
+
+
+def _png(pixels: NDArray[np.uint8]) -> str:
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "PNG")
+    return charts.data_url("png", file.getvalue())
+
+
+def _aspect(preview: Preview, normal: int) -> float:
+    """Width over height. A sliver, such as a preview of a few rows, is stretched until it can be seen."""
+    height, width = np.delete(preview.extent, normal)
+    return float(np.clip(width / height, 1 / 3, 12))
+
+
+def viewer(preview: Preview, methods: list[Slices], limits: tuple[float, float]) -> dict[str, Any]:
+    """Each stack is one tall image, with its frames from top to bottom."""
+
+    def panel(method: Slices, normal: int) -> dict[str, Any]:
+        stack, width = method.stacks[normal], float(np.delete(preview.extent, normal)[1])
+        power = 10 ** math.floor(math.log10(width / 4))
+        bar = max(step * power for step in (1, 2, 5) if step * power <= width / 4)
+        down, across = (name for name in "zyx" if name != "zyx"[normal])
+        return {
+            "title": f"{'zyx'[normal]} = {preview.voxel(normal)}",
+            "axes": f"{across} → {down} ↓",
+            "height": stack.shape[1],
+            "width": stack.shape[2],
+            "aspect": _aspect(preview, normal),
+            "bar": {"label": f"{bar:g} mm", "percent": 100 * bar / width},
+            "image": _png(np.concatenate([to_grey(frame, limits) for frame in stack])),
+        }
+
+    rows = [
+        {
+            "name": method.name,
+            "times": method.times.tolist(),
+            "panels": [panel(method, n) for n in method.stacks],
+        }
+        for method in methods
+    ]
+    return {"rows": rows, "limits": limits, "columns": len(methods[0].stacks)}
+
+
+def space_time(preview: Preview, methods: list[Slices], limits: tuple[float, float]) -> dict[str, Any] | None:
+    """Through the row that changes most."""
+    if len(methods[0].times) == 1 or any(0 not in method.stacks for method in methods):
+        return None
+    row = int(methods[0].stacks[0].var(axis=0).sum(axis=1).argmax())
+    times = spread(preview.result.times, _LINES)
+    panels = {methods[0].name: (times, np.array([preview.line(time, row) for time in times]))}
+    panels |= {method.name: (method.times, method.stacks[0][:, row]) for method in methods[1:]}
+    return {
+        "chart": charts.space_time(panels, preview.extent[2], limits),
+        "where": f"z = {preview.voxel(0)}, y = {preview.picks[1][row]}",
+    }
+
+
+def basis(preview: Preview) -> list[dict[str, Any]]:
+    result, cards = preview.result, []
+    times = np.linspace(result.times[0], result.times[-1], 200 if len(result.times) > 1 else 1)
+    weights = np.array([result._movie.weights(time) for time in times])
+    for index in range(min(weights.shape[2], _BASIS_FUNCTIONS)):
+        values = preview.basis(index)
+        largest = grey_limits([np.abs(values)])[1]
+        colours = matplotlib.colormaps["RdBu_r"](to_grey(values, (-largest, largest)), bytes=True)
+        cards.append(
+            {
+                "image": _png(np.asarray(colours)[..., :3]),
+                "aspect": _aspect(preview, 0),
+                "largest": largest,
+                "colour": charts.COLOURS[index],
+                "chart": charts.temporal_function(
+                    times, weights[:, :, index], charts.COLOURS[index], weights.shape[2] <= 2
+                ),
+            }
+        )
+    return cards
+
+
+def displacement(preview: Preview, slices: Slices, limits: tuple[float, float]) -> dict[str, Any] | None:
+    """At the time when the sample is furthest from its start, as a cyclic motion ends where it began."""
+    if preview.result.settings["motion"] != "on":
+        return None
+    masks = {}
+    for normal, stack in slices.stacks.items():  # the field means nothing in air
+        solid = stack[0] > limits[0] + 0.15 * (limits[1] - limits[0])
+        masks[normal] = ndimage.binary_fill_holes(solid) if solid.any() else ~solid
+
+    def fields(time: float) -> dict[int, tuple[NDArray[Any], NDArray[Any]]]:
+        return {normal: (preview.displacement(time, normal), mask) for normal, mask in masks.items()}
+
+    def sizes(time: float) -> NDArray[Any]:
+        return np.concatenate([np.linalg.norm(field, axis=0)[mask] for field, mask in fields(time).values()])
+
+    time = float(max(spread(slices.times, 7)[::-1], key=lambda time: sizes(time).mean()))
+    return {
+        "chart": charts.displacement(preview, time, fields(time)),
+        "largest": sizes(time).max(),
+        "time": time,
+    }
+
+
+def fit(result: Result) -> dict[str, Any]:
+    residuals = result._view_residuals
+    return {
+        "convergence": charts.convergence(result.history),
+        "views": charts.view_residuals(residuals),
+        "residual": result.history[-1]["residual"],
+        "median": np.median(residuals),
+        "worst": residuals.max(),
+        "worst_view": residuals.argmax(),
+    }
+
+
+def settings(result: Result) -> list[dict[str, str]]:
+    """Each setting, with where its value came from."""
+    asked, used, rows = result._record.options, result.settings, []
+    for name in dict.fromkeys([*_TUNED, "denoiser", "iterations", *asked]):
+        if (value := used.get(name)) is not None:
+            automatic = name in _TUNED and asked.get(name) in (None, "auto")
+            rows.append(
+                {
+                    "name": name,
+                    "value": f"{value:.4g}" if isinstance(value, float) else str(value),
+                    "origin": "automatic" if automatic else "",
+                }
+            )
+    return rows

@@ -1,0 +1,143 @@
+"""A reconstruction, as users see it."""
+
+import copy
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError, InputWarning
+from ..geometry.geometry import Geometry
+from ..model.motion.field import Deformation
+from ..model.temporal import Clock, TemporalBasis
+from ..scans.saved import read_acquisition
+from ..storage.arrays import ChunkedArray, read_table
+from ..storage.results import Record
+from ..storage.stores import DamagedStore, Store, open_store
+from ..storage.tiling import Region, index_box
+from .movie import Movie
+
+
+def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
+    if settings["motion"] == "off":
+        return None
+    courses = read_table(store, "motion_courses")
+    return Deformation(read_table(store, "motion"), settings["swelling"], courses=courses)
+
+
+class Result:
+    """A volume for every instant, rendered on demand. ``reconstruct`` and ``open_result`` make one."""
+
+    geometry: Geometry
+    times: NDArray[np.float64]
+    """The distinct measured times, in order."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._load()
+
+    def _load(self) -> None:
+        store, record = self._store, Record.read(self._store)
+        if record.generation is None or record.settings is None:
+            raise InputError(
+                f"{store} is unfinished and has no complete iteration yet. "
+                "Wait for its job, or run the same command again."
+            )
+        try:
+            self.geometry, self._view_times = read_acquisition(store, {"geometry": record.geometry})
+            self.times = np.unique(self._view_times)
+            self._view_residuals = read_table(store, f"{record.generation}/view_residuals")
+            self._movie = Movie(
+                ChunkedArray.open(store, f"{record.generation}/spatial"),
+                read_table(store, f"{record.generation}/temporal"),
+                TemporalBasis(record.settings["basis"], record.settings["temporal_dim"]),
+                Clock(self.times.copy()),
+                stored_motion(store, record.settings),
+                record.settings["nonnegative"] == "on",
+            )
+        except DamagedStore:
+            if Record.read(store).generation == record.generation:
+                raise
+            return self._load()
+        self._record = record
+
+    def __repr__(self) -> str:
+        state = (
+            ""
+            if self.finished
+            else f", unfinished: {self._record.iteration} of {self._record.iterations} iterations"
+        )
+        return f"Result({len(self.times)} times of {self.geometry.volume_shape} in {self._store}{state})"
+
+    @property
+    def finished(self) -> bool:
+        return self._record.finished
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings used, those chosen from the data included, and ``held_out_error`` if any were."""
+        return {**(self._record.settings or {}), "iterations": self._record.iteration}
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """For each iteration: the data residual, objective, augmented Lagrangian and ADMM residuals."""
+        return copy.deepcopy(self._record.history)
+
+    def frame(self, time: float, region: Any = None) -> NDArray[Any]:
+        """The float32 ``(z, y, x)`` volume in 1/mm at any time in range; complex64 for a complex scan.
+
+        ``region`` indexes the volume like NumPy, for example ``np.s_[40, :, 100:200]``. Only it is read.
+        """
+        return self._render(Movie.frame, time, region)
+
+    def displacement(self, time: float, region: Any = None) -> NDArray[np.float32]:
+        """How far, in mm, the material at each voxel of the first frame has moved by ``time``.
+
+        The shape is ``(3, z, y, x)``, with components along z, y and x. It is zero if motion was off.
+        """
+        moved = self._render(Movie.displacement, time, region)
+        return moved * np.array(self.geometry.voxel_size, np.float32).reshape(3, *[1] * (moved.ndim - 1))
+
+    def to_dask(self) -> Any:
+        """A lazy Dask array ``(t, z, y, x)`` of the frames at ``times``, for napari and notebooks."""
+        from .lazy import lazy_frames
+
+        dtype = np.dtype(np.complex64 if len(self._movie.weights(self.times[0])) == 2 else np.float32)
+        return lazy_frames(self.frame, self.times, self.geometry.volume_shape, dtype)
+
+    def _render(
+        self, render: Callable[[Movie, float, Region], NDArray[Any]], time: float, region: Any
+    ) -> NDArray[Any]:
+        first, last = self.times[0], self.times[-1]
+        slack = 1e-6 * (last - first)
+        if (
+            np.ndim(time)
+            or np.asarray(time).dtype.kind not in "iuf"
+            or not first - slack <= time <= last + slack
+        ):
+            raise InputError(f"The time must be a number from {first:.10g} to {last:.10g}, not {time!r}.")
+        box, rest = index_box(region, self.geometry.volume_shape)
+        return self._read(lambda movie: render(movie, float(time), box))[..., *rest]
+
+    def _read(self, read: Callable[[Movie], NDArray[Any]]) -> NDArray[Any]:
+        while True:
+            movie = self._movie
+            try:
+                return read(movie)
+            except DamagedStore:  # a running job deletes each generation once the next is complete
+                if f"{Record.read(self._store).generation}/spatial" == movie.spatial.name:
+                    raise
+                self._load()
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Open a result in a folder or at an fsspec URL. An unfinished one opens with a warning."""
+    result = Result(open_store(path))
+    if not result.finished:
+        warnings.warn(
+            f"{result!r}. If its job is not running, run the same command again.", InputWarning, stacklevel=2
+        )
+    return result

@@ -1,0 +1,212 @@
+"""Running tasks on Dask workers: a cluster that exists, or the processes that ``processes.py`` starts."""
+
+import io
+import pickle
+import socket
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+from typing import Any, TypeVar
+
+import numpy as np
+from distributed import Client, as_completed
+
+from .._version import __version__
+from ..errors import InputError
+from ..storage.stores import Store
+from .devices import Gpu, Hardware, accept
+
+T = TypeVar("T")
+
+_IN_FLIGHT_A_THREAD = 4
+_CONNECT_SECONDS = 20
+_WORKER_SECONDS = 3600  # a batch system may keep workers queued
+_PORTABLE_BYTES = 64 << 20
+
+
+@cache
+def _limit_threads() -> None:
+    """Once in each worker: a task has one core, and Dask does not tell BLAS so."""
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1, "blas")
+
+
+def _hold(task: list[Any]) -> Any:
+    return task[0]
+
+
+def _run(task: Callable[[int], T], index: int) -> T:
+    _limit_threads()
+    return task(index)
+
+
+@dataclass(frozen=True)
+class ClusterRunner:
+    client: Client
+
+    def map(self, task: Callable[[int], T], count: int) -> list[T]:
+        """The task goes to each worker once, and the scheduler knows only a few calls of it at a time."""
+        client = self.client
+        shared = client.submit(
+            _hold, [task], pure=False
+        )  # unlike scattered data, this outlives a worker's death
+        threads = client.nthreads()
+        # Left to itself, Dask puts the calls where ``shared`` is, and is slow to move them
+        slots = [
+            worker
+            for turn in range(max(threads.values(), default=0))
+            for worker in threads
+            if turn < threads[worker]
+        ]
+        limit = _IN_FLIGHT_A_THREAD * max(len(slots), 1)
+        waiting, running, done = (
+            iter(range(count)),
+            {},
+            as_completed(loop=client.loop, with_results=True, raise_errors=False),
+        )
+        results: list[Any] = [None] * count
+
+        def submit(number: int) -> None:
+            for index in islice(waiting, number):
+                place: dict[str, Any] = (
+                    {"workers": [slots[index % len(slots)]], "allow_other_workers": True} if slots else {}
+                )
+                future = client.submit(_run, shared, index, pure=False, **place)
+                running[future] = index
+                done.add(future)
+
+        try:
+            submit(limit)
+            for future, value in done:
+                results[running.pop(future)] = value if future.status == "finished" else future.result()
+                submit(1)
+        except Exception:
+            if client.status != "running":
+                raise ChildProcessError(
+                    "The Dask scheduler was lost, or a worker process died again and again. "
+                    "If it ran out of memory, lower the option memory."
+                ) from None
+            # So that nothing is written afterwards. distributed.wait would need a default client.
+            for _ in as_completed(list(running), loop=client.loop):
+                pass
+            raise
+        except BaseException:
+            client.cancel(list(running))
+            raise
+        return results
+
+    def workers(self) -> list[dict[str, Any]]:
+        return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator[ClusterRunner]:
+    """Use a ``Client`` and leave it open, or connect to an address."""
+    with ExitStack() as stack:
+        if not isinstance(scheduler, Client):
+            try:
+                scheduler = stack.enter_context(
+                    Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+                )
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"There is no Dask scheduler at {scheduler!r}: {error}. "
+                    "Give its address, such as tcp://host:8786, or 'threads' or 'processes'."
+                ) from None
+        try:
+            scheduler.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"The Dask scheduler got no worker in {_WORKER_SECONDS} s. Start some."
+            ) from None
+        yield ClusterRunner(scheduler)
+
+
+def worker_gpus(runner: ClusterRunner, requested: str, torch: bool) -> list[tuple[Gpu, list[int]]]:
+    """Each GPU in use, with the threads of each worker on it. Unless all workers have one, none is used."""
+    if requested == "cpu":
+        return []
+
+    def probe() -> Any:  # sent by value, as in check_workers
+        try:
+            from redpsm3d._version import __version__ as installed
+            from redpsm3d.runtime.devices import find_gpus
+
+            return socket.gethostname(), find_gpus(torch) if installed == __version__ else None
+        except ImportError:
+            return None, None
+
+    threads, answers = runner.client.nthreads(), runner.client.run(probe)
+    absent = Hardware(missing=f"It does not have redpsm3d {__version__}.", has_cupy=False)
+    found: dict[str, Hardware] = {worker: hardware or absent for worker, (_, hardware) in answers.items()}
+    if lacking := [worker for worker, hardware in found.items() if hardware.missing]:
+        cause = f"{len(lacking)} of {len(found)} Dask workers lack a GPU. For {lacking[0]}: "
+        accept(
+            requested,
+            Hardware((), cause + found[lacking[0]].missing, any(h.has_cupy for h in found.values())),
+        )
+        return []
+    users: dict[tuple[str, Gpu], list[int]] = {}
+    for worker, (host, _) in answers.items():
+        users.setdefault((host, found[worker].gpus[0]), []).append(threads.get(worker, 1))
+    return [(gpu, counts) for (_, gpu), counts in users.items()]
+
+
+def check_workers(runner: ClusterRunner, store: Store, prefix: str) -> None:
+    """Every worker must have this version of redpsm3d, and read and write the store."""
+    key = f"{prefix}/probe-{uuid.uuid4().hex}"
+    store.put(f"{key}/client", np.zeros(1, np.uint8))
+
+    def probe(pickled_store: bytes) -> str | None:  # sent by value: it must run where redpsm3d is missing
+        try:
+            from redpsm3d._version import __version__ as installed
+
+            if installed != __version__:
+                return f"it has redpsm3d {installed}, not {__version__}"
+            seen = pickle.loads(pickled_store)
+            if seen.read_bytes(f"{key}/client") is None:
+                return "it does not see the files there"
+            seen.put(f"{key}/{uuid.uuid4().hex}", np.zeros(1, np.uint8))
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        return None
+
+    try:
+        faults = {
+            worker: fault for worker, fault in runner.client.run(probe, pickle.dumps(store)).items() if fault
+        }
+    finally:
+        store.delete(key)
+    if faults:
+        worker, fault = next(iter(faults.items()))
+        raise InputError(
+            f"{len(faults)} Dask workers cannot use {store}; for {worker}, {fault}. Put the result on a "
+            "shared file system or at a URL, and install the same redpsm3d on every worker."
+        )
+
+
+class _Counter(io.RawIOBase):
+    size = 0
+
+    def write(self, data: Any) -> int:
+        self.size += memoryview(data).nbytes
+        if self.size > _PORTABLE_BYTES:
+            raise OverflowError
+        return memoryview(data).nbytes
+
+
+def is_portable(projections: Any) -> bool:
+    """Whether workers can be sent a small handle with which to read the scan themselves."""
+    import cloudpickle
+
+    if isinstance(projections, np.ndarray):
+        return False
+    try:
+        cloudpickle.dump(projections, _Counter())
+    except Exception:
+        return False
+    return True

@@ -1,0 +1,144 @@
+"""Which processor runs the kernels, and what is missing when a GPU cannot."""
+
+import os
+import threading
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+
+from redpsm3d_kernels.protocol import Backend
+
+from ..errors import InputError, InputWarning
+
+_DEVICES = ("auto", "cpu", "cuda")
+_EXTRA = "pip install '.[cuda]', in redpsm3d's source folder"
+_MAKING = threading.Lock()
+
+
+def backend(device: str) -> Backend:
+    """This process's projector for ``"cpu"``, ``"cuda"`` (the first visible GPU) or ``"cuda:N"``."""
+    with _MAKING:  # two back ends for one GPU would put a thread's work on two streams
+        return _make_backend(device)
+
+
+@cache
+def _make_backend(device: str) -> Backend:
+    if device == "cpu":
+        from redpsm3d_kernels.cpu import CpuBackend
+
+        return CpuBackend()
+    from redpsm3d_kernels.cuda.backend import CudaBackend
+
+    return CudaBackend(int(device.partition(":")[2] or 0))
+
+
+@dataclass(frozen=True)
+class Gpu:
+    name: str
+    memory: int
+    capability: tuple[int, int]
+    identity: str
+    """The same in every process of a machine, whatever CUDA_VISIBLE_DEVICES is."""
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """The GPUs that a process can use, or else why it has none."""
+
+    gpus: tuple[Gpu, ...] = ()
+    missing: str = ""
+    has_cupy: bool = True
+
+
+def find_gpus(torch: bool = False) -> Hardware:
+    """``torch`` asks that PyTorch can use them too. No CUDA context is made, so no GPU memory is taken."""
+    if find_spec("cupy") is None:
+        return Hardware(missing=f"CuPy is not installed. Install it with: {_EXTRA}", has_cupy=False)
+    try:
+        import cupy
+    except Exception as error:
+        cause = error.__cause__ or error  # CuPy wraps it in a page of advice
+        return Hardware(missing=f"CuPy cannot be imported ({cause}). Install it anew with: {_EXTRA}")
+    runtime = cupy.cuda.runtime
+    try:
+        if not (driver := runtime.driverGetVersion()):
+            return Hardware(missing="No NVIDIA driver is loaded. Install one, and check it with nvidia-smi.")
+        if driver // 1000 < (needed := runtime.runtimeGetVersion() // 1000):
+            return Hardware(
+                missing=f"The NVIDIA driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, but CuPy "
+                f"was built for CUDA {needed}. Update the driver, or install the CuPy for that CUDA."
+            )
+        found = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
+    except Exception as error:  # the runtime's own, or that of loading it
+        return Hardware(missing=_no_device(f" ({error})"))
+    gpus = tuple(
+        Gpu(
+            p["name"].decode(),
+            p["totalGlobalMem"],
+            (p["major"], p["minor"]),
+            f"{p['pciBusID']} {p.get('uuid')}",
+        )
+        for p in found
+    )
+    missing = (_compiler_fault(gpus) or (_torch_fault() if torch else "")) if gpus else _no_device("")
+    return Hardware(missing=missing) if missing else Hardware(gpus)
+
+
+def _no_device(cause: str) -> str:
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    remedy = "Check nvidia-smi" if visible is None else f"CUDA_VISIBLE_DEVICES is {visible!r}: check it"
+    return f"CUDA finds no device{cause}. {remedy}, and in a batch job or a container ask for a GPU."
+
+
+def _compiler_fault(gpus: tuple[Gpu, ...]) -> str:
+    import cupy
+
+    try:
+        version, oldest = cupy.cuda.nvrtc.getVersion(), divmod(min(cupy.cuda.nvrtc.getSupportedArchs()), 10)
+    except Exception as error:
+        return f"NVRTC, which compiles the kernels, cannot be loaded ({error}). Install it with: {_EXTRA}"
+    for gpu in gpus:
+        if gpu.capability < oldest:
+            return (
+                f"{gpu.name} has compute capability {gpu.capability[0]}.{gpu.capability[1]}, but NVRTC "
+                f"{version[0]} needs {oldest[0]}.{oldest[1]}. Install CuPy for an older CUDA, or hide this "
+                "GPU with CUDA_VISIBLE_DEVICES."
+            )
+    return ""
+
+
+def _torch_fault() -> str:
+    import torch
+
+    if torch.version.cuda is None:
+        cause = "is not a CUDA build"
+    elif not torch.cuda.is_available():
+        cause = f"was built for CUDA {torch.version.cuda} and cannot use this driver"
+    else:
+        return ""
+    return (
+        f"PyTorch {torch.__version__} {cause}, and the denoiser needs it. Install a CUDA build that suits "
+        "the driver (see pytorch.org), or choose the denoiser 'tv'."
+    )
+
+
+def accept(requested: str, hardware: Hardware) -> tuple[Gpu, ...]:
+    """The GPUs to use. ``auto`` falls back on the CPU, with a warning only if CuPy was there to be used."""
+    if hardware.missing and requested == "cuda":
+        raise InputError(f"The device 'cuda' cannot be used. {hardware.missing}")
+    if hardware.missing and hardware.has_cupy:
+        message = f"Running on the CPU; the device 'cpu' silences this. {hardware.missing}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return hardware.gpus
+
+
+def choose_gpus(requested: str, torch: bool = False) -> tuple[Gpu, ...]:
+    """This process's GPUs for the option ``device``; none means the CPU."""
+    if not isinstance(requested, str) or requested not in _DEVICES:
+        raise InputError(f"device must be one of {', '.join(_DEVICES)}, not {requested!r}.")
+    return () if requested == "cpu" else accept(requested, find_gpus(torch))
+
+
+def choose_device(requested: str) -> str:
+    return "cuda" if choose_gpus(requested) else "cpu"

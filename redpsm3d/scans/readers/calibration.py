@@ -1,0 +1,120 @@
+"""Deciding whether frames are counts, and what the open beam and the dark level are."""
+
+import numpy as np
+
+from ...errors import InputError
+from ..preparation.flatfield import Calibration, FlatField
+from ..preparation.frames import Exposures, Frames, spread, spread_rows
+from ..preparation.survey import Survey
+from .acquisition import Acquisition, Notes
+
+_COUNTED_PIXELS = 1 << 26
+
+
+def find_calibration(found: Acquisition, values: str, notes: Notes) -> Calibration | None:
+    """None if the frames are line integrals already."""
+    frames = found.frames
+    count, height, columns = frames.shape
+    values = found.values if values == "auto" else values
+    if frames.dtype.kind == "c" and (values == "counts" or found.flats):
+        raise InputError(f"{found.name} holds complex numbers, which cannot be counts. Leave out the flats.")
+    if values == "line-integrals" or frames.dtype.kind == "c":
+        notes.append("The values are line integrals already: no flat, dark or logarithm is applied.")
+        return None
+    for kind, groups in (("flats", found.flats), ("darks", found.darks)):
+        for group in groups:
+            if group.frames.shape[1:] != (height, columns):
+                raise InputError(
+                    f"{found.name}: the {kind} have {group.frames.shape[1]} x {group.frames.shape[2]} "
+                    f"pixels, but the projections have {height} x {columns}. Give the right ones with "
+                    f"--{kind}."
+                )
+    rows = spread_rows(range(height), columns)
+    dark = _level(found.darks[0], rows) if found.darks else 0.0
+    levels = [_level(group, rows) - dark for group in found.flats]
+    flats = [
+        group for group, level in zip(found.flats, levels, strict=True) if level > max(0, 0.1 * max(levels))
+    ]
+    blank = sum(group.frames.shape[0] for group in found.flats if group not in flats)
+    if flats:
+        white = max(levels) + dark
+        if blank:
+            notes.warn(f"{found.name}: {blank} flats show no beam and are left out.")
+        if len({group.position for group in flats}) > 1:
+            notes.append("Flats taken at different times are interpolated linearly between them.")
+    elif found.white_level:
+        white = found.white_level
+        notes.append(f"There are no flats; the open beam is the header's white level, {white:g}.")
+    else:
+        sample = Survey(frames, rows, None).read(spread(count, 16))
+        if (
+            values == "auto"
+            and frames.dtype.kind == "f"
+            and not found.flats
+            and not _looks_like_counts(sample)
+        ):
+            notes.append(
+                "The values are taken as line integrals, as they are floats without flats and not brightest "
+                "at the sides (--values counts if they are not)."
+            )
+            return None
+        white = _open_beam(found, sample, dark, blank, notes)
+    if not found.darks:
+        notes.append("There are no darks; the dark level is taken as 0.")
+    # Half a count where the numbers are counts; otherwise less than any detector resolves.
+    return Calibration(flats, found.darks, white, 0.5 / (white - dark) if white - dark > 50 else 1e-6)
+
+
+def _level(group: Exposures, rows: range) -> float:
+    return float(Survey(group.frames, rows, None).read(spread(group.frames.shape[0], 3)).mean())
+
+
+def _looks_like_counts(sample: np.ndarray) -> bool:
+    profile = sample.mean(axis=(0, 1))
+    rim = max(1, len(profile) // 20)
+    sides = max(profile[:rim].mean(), profile[-rim:].mean())
+    return bool(min(profile[:rim].mean(), profile[-rim:].mean()) > 0.3 * sides and sides > profile.mean() > 0)
+
+
+def _open_beam(found: Acquisition, sample: np.ndarray, dark: float, blank: int, notes: Notes) -> float:
+    bright = sample[sample >= 0.9 * np.quantile(sample, 0.99)]
+    white = float(np.median(bright)) if bright.size else 0.0
+    if white <= dark:
+        raise InputError(
+            f"{found.name}: the projections are no brighter ({white:g}) than the dark level ({dark:g}). "
+            "Check that the shutter was open, or use --values line-integrals."
+        )
+    if found.frames.dtype.kind == "f" and not blank and not found.darks and 0.8 < white < 1.2:
+        notes.append("The values are taken as transmission, already divided by a flat (--values).")
+        return 1.0
+    lack = f"{blank} flats, but they show no beam" if blank else "no flats"
+    notes.warn(
+        f"{found.name} has {lack}. The open beam is taken as {white:g}, the level of the brightest pixels. "
+        "Give flats with --flats, or use --values line-integrals if the values are not counts."
+    )
+    return white
+
+
+def report_bad_pixels(
+    name: str, frames: Frames, flat_field: FlatField, rows: range, views: range, notes: Notes
+) -> None:
+    """One warning for dead pixels and missing counts. A large scan is sampled."""
+    dead = int(flat_field.dead.sum())
+    chosen = np.array(views)[
+        spread(len(views), int(np.clip(_COUNTED_PIXELS // flat_field.dead.size, 4, 4096)))
+    ]
+    starved = sum(
+        int(flat_field.starved(frame, view).sum())
+        for view, frame in zip(chosen, frames.read(chosen, rows), strict=True)
+    )
+    problems = []
+    if dead:
+        problems.append(f"dead pixels, whose flat is not above the dark level, are interpolated: {dead}")
+    if starved:
+        where = "" if len(chosen) == len(views) else f" in the {len(chosen)} views examined"
+        problems.append(
+            f"{starved} values{where} are not above the dark level, and are given their neighbours' value "
+            f"or a transmission of {flat_field.floor:.2g}"
+        )
+    if problems:
+        notes.warn(f"{name}: {'; '.join(problems)}.")

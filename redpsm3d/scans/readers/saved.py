@@ -1,0 +1,28 @@
+"""Scans that ``Scan.save`` wrote."""
+
+from ...errors import InputError
+from ...storage.arrays import stored_header
+from ...storage.stores import open_store
+from ..preparation.frames import ArrayFrames
+from ..saved import is_saved_scan
+from ..scan import open_scan
+from .acquisition import Acquisition, check_stack
+
+
+def read_saved(name: str) -> Acquisition:
+    if not is_saved_scan(name):
+        if stored_header(open_store(name)).get("format") == "result":
+            raise InputError(
+                f"{name} is a result, not a scan. Give the scan that it was made from; to look at the "
+                "result, use 'redpsm3d report' or 'redpsm3d export'."
+            )
+        raise InputError(
+            f"{name} is not a scan that redpsm3d saved completely. Other Zarr arrays can be wrapped in "
+            "Python with redpsm3d.Scan; scanner files must be on a local or mounted disk."
+        )
+    scan = open_scan(name)
+    frames = ArrayFrames(scan.projections)
+    check_stack(name, frames.shape, frames.dtype)
+    return Acquisition(
+        name, "redpsm3d", frames, times=scan.times, values="line-integrals", geometry=scan.geometry
+    )

@@ -1,0 +1,78 @@
+"""A scan: line integrals, their geometry and their times."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..checks import finite_array, require_finite
+from ..errors import InputError
+from ..geometry.geometry import Geometry
+from .saved import read_saved_scan, write_scan
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Scan:
+    """Projections of a sample that may move.
+
+    ``projections`` holds line integrals as ``(view, row, column)`` in any array-like that can be sliced:
+    NumPy, h5py, Zarr or Dask. It is read block by block, never as a whole. ``times`` has one number for
+    each view, by default its index; views with equal times are simultaneous.
+    """
+
+    projections: Any
+    geometry: Geometry
+    times: NDArray[np.float64]
+
+    def __init__(self, projections: Any, geometry: Geometry, times: ArrayLike | None = None) -> None:
+        if not isinstance(geometry, Geometry):
+            raise InputError(
+                f"geometry must be a redpsm3d.Geometry, not {type(geometry).__name__}. "
+                "For TIGRE's, use Geometry.from_tigre(geo, angles)."
+            )
+        if not (hasattr(projections, "shape") and hasattr(projections, "dtype")):
+            projections = np.asarray(projections)
+        if len(projections.shape) == 2 and geometry.detector_shape[0] == 1:
+            projections = np.asarray(projections)[:, None, :]
+        check_projection_shape(tuple(projections.shape), geometry)
+        if np.dtype(projections.dtype).kind not in "buifc":
+            raise InputError(f"projections must hold numbers, not {projections.dtype}.")
+        if isinstance(projections, np.ndarray) and not isinstance(projections, np.memmap):
+            for view, image in enumerate(projections):
+                require_finite(image[None], "The projections", view)
+        checked = finite_array(np.arange(len(geometry)) if times is None else times, "times")
+        if checked.shape != (len(geometry),):
+            raise InputError(
+                f"times has shape {checked.shape}, but there are {len(geometry)} views. Give one time for "
+                "each view, repeated where views are simultaneous."
+            )
+        object.__setattr__(self, "projections", projections)
+        object.__setattr__(self, "geometry", geometry)
+        object.__setattr__(self, "times", checked)
+
+    def __repr__(self) -> str:
+        return f"Scan({self.geometry}, {len(np.unique(self.times))} times)"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the scan as a Zarr group that ``load_scan`` opens. ``path`` must not exist yet."""
+        write_scan(path, self.projections, self.geometry, self.times)
+
+
+def open_scan(path: str | os.PathLike[str]) -> Scan:
+    """What ``Scan.save`` wrote."""
+    return Scan(*read_saved_scan(path))
+
+
+def check_projection_shape(shape: tuple[int, ...], geometry: Geometry) -> None:
+    if shape == geometry.projection_shape:
+        return
+    if shape[1:] == geometry.detector_shape:
+        raise InputError(
+            f"There are {shape[0]} projections but {len(geometry)} angles. Give one angle for each view."
+        )
+    raise InputError(
+        f"projections has shape {shape}, but the geometry describes {geometry.projection_shape} "
+        "as (views, rows, columns). Check the order of the axes and the detector's shape."
+    )

@@ -1,0 +1,171 @@
+"""Dask worker processes and an S3 server, all started here on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from small import ball, frames, run
+
+import redpsm3d as rp
+from redpsm3d.runtime.cluster import ClusterRunner, check_workers
+from redpsm3d.storage.stores import open_store
+
+OPTIONS = {"tile": 12, "iterations": 2}
+
+
+@pytest.fixture(scope="module")
+def client():
+    quiet = {
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return frames(run(ball()[0], **OPTIONS))
+
+
+def test_workers_read_and_write_the_stores_themselves(client, expected, tmp_path, monkeypatch):
+    ball()[0].save(tmp_path / "scan")
+    scan, touched = rp.load_scan(tmp_path / "scan"), []
+    with monkeypatch.context() as patch:
+        store = type(open_store(tmp_path))
+        get, put = store.get, store.put
+        patch.setattr(
+            store,
+            "get",
+            lambda self, key, shape, *more, **named: (
+                touched.append(len(shape)) or get(self, key, shape, *more, **named)
+            ),
+        )
+        patch.setattr(
+            store, "put", lambda self, key, values: touched.append(values.ndim) or put(self, key, values)
+        )
+        result = run(scan, tmp_path / "r", scheduler=client.scheduler.address, **OPTIONS)
+    assert max(touched) == 2  # tables alone: no projections and no volumes
+    np.testing.assert_allclose(frames(result), expected, atol=1e-5)
+
+
+def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):
+    np.testing.assert_allclose(frames(run(ball()[0], scheduler=client, **OPTIONS)), expected, atol=1e-5)
+    assert client.status == "running"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_worker_killed_mid_iteration(client, tmp_path):
+    victim, killed = next(iter(client.run(os.getpid).values())), []
+
+    def kill_during_the_second_iteration():
+        deadline = time.monotonic() + 120
+        while not list(tmp_path.glob("r/generations/2-*")) and time.monotonic() < deadline:
+            time.sleep(0.005)
+        time.sleep(0.05)
+        os.kill(victim, signal.SIGKILL)
+        killed.append(not list(tmp_path.glob("r/generations/3-*")))
+
+    killer = threading.Thread(target=kill_during_the_second_iteration)
+    killer.start()
+    result = run(ball()[0], tmp_path / "r", scheduler=client, tile=12, iterations=3)
+    killer.join()
+    assert killed == [True]
+    np.testing.assert_allclose(frames(result), frames(run(ball()[0], tile=12, iterations=3)), atol=1e-5)
+
+
+def test_a_worker_that_cannot_see_the_store_is_reported(client):
+    with pytest.raises(rp.InputError, match="does not see the files"):
+        check_workers(ClusterRunner(client), open_store("memory://only-in-this-process"), "scratch")
+
+
+def test_few_tasks_are_in_flight(client):
+    def known_to_the_scheduler(index):
+        from distributed import get_client
+
+        return get_client().run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+    counts = ClusterRunner(client).map(known_to_the_scheduler, 150)
+    assert len(counts) == 150 and max(counts) < 60
+
+
+def test_local_processes_listen_on_loopback_only(expected, tmp_path):
+    ball()[0].save(tmp_path / "scan")
+    flags = [
+        "--rank",
+        "3",
+        "--motion",
+        "off",
+        "--detector-sharpness",
+        "0",
+        "--strength",
+        "1",
+        "--denoiser",
+        "tv",
+        "--tile",
+        "12",
+        "--iterations",
+        "2",
+    ]
+    command = [sys.executable, "-m", "redpsm3d", "reconstruct", tmp_path / "scan", tmp_path / "r", *flags]
+    job, listening = (
+        psutil.Popen(
+            [*map(str, command), "--scheduler", "processes", "--workers", "2"], stderr=subprocess.DEVNULL
+        ),
+        set(),
+    )
+    while job.poll() is None:
+        try:
+            for process in (job, *job.children(recursive=True)):
+                listening |= {c.laddr.ip for c in process.net_connections() if c.status == psutil.CONN_LISTEN}
+        except psutil.Error:
+            continue
+        time.sleep(0.3)
+    assert job.returncode == 0 and listening == {"127.0.0.1"}
+    np.testing.assert_array_equal(frames(rp.open_result(tmp_path / "r")), expected)
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    server_module = pytest.importorskip("moto.server", reason="moto is not installed")
+    import fsspec
+
+    server = server_module.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {
+        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "key": "test",
+        "secret": "test",
+    }
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+    monkeypatch.setitem(fsspec.config.conf, "s3", settings)
+    fsspec.filesystem("s3").mkdir("scans")
+    yield "s3://scans"
+    server.stop()
+
+
+def test_scan_and_result_on_s3(bucket):
+    scan = ball()[0]
+    scan.save(f"{bucket}/scan.zarr")
+    remote = rp.load_scan(f"{bucket}/scan.zarr")
+    run(remote, f"{bucket}/result.zarr", iterations=1)
+    run(remote, f"{bucket}/result.zarr", iterations=2)
+    np.testing.assert_array_equal(
+        frames(rp.open_result(f"{bucket}/result.zarr")), frames(run(scan, iterations=2))
+    )
+    assert (
+        len(open_store(f"{bucket}/result.zarr").names("generations")) == 2
+    )  # the last one, and the metadata
+    with pytest.raises(rp.InputError, match="not a redpsm3d result"):
+        run(scan, f"{bucket}/scan.zarr")

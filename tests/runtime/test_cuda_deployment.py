@@ -1,0 +1,197 @@
+"""Finding GPUs, sharing them out among real worker processes, and those processes' lives."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+import torch
+from cuda_emulation import emulated_cuda
+from small import QUICK, ball, frames, run
+
+import redpsm3d as rp
+from redpsm3d.cli import main
+from redpsm3d.errors import InputWarning
+from redpsm3d.job.deployment import deploy, share_gpus
+from redpsm3d.job.planning import demand_of, make_plan
+from redpsm3d.options import Options
+from redpsm3d.runtime import processes
+from redpsm3d.runtime.cluster import ClusterRunner
+from redpsm3d.runtime.devices import choose_gpus
+from redpsm3d.runtime.processes import local_workers
+from redpsm3d.tuning.selection import least_settings
+
+OPTIONS = {"rank": 2, "iterations": 2, "tile": 10}
+posix = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+
+
+@pytest.fixture
+def no_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+
+
+def fails(message):
+    def call():
+        raise RuntimeError(message)
+
+    return call
+
+
+def test_without_cupy_auto_is_silent_and_cuda_says_so(no_cupy, capsys):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert choose_gpus("auto", torch=True) == ()
+    assert main(["check", "--device", "cuda"]) == 2
+    assert "CuPy is not installed" in capsys.readouterr().err
+    assert main(["check", "--size", "8"]) == 0
+    assert "All checks passed" in capsys.readouterr().out
+    with pytest.raises(rp.InputError, match="not 'gpu'"):
+        choose_gpus("gpu")
+
+
+@pytest.mark.parametrize(
+    ("part", "name", "stand_in", "message"),
+    [
+        ("runtime", "driverGetVersion", lambda: 0, "No NVIDIA driver"),
+        ("runtime", "driverGetVersion", lambda: 11080, "supports CUDA 11.8, but CuPy was built for CUDA 12"),
+        ("runtime", "getDeviceCount", fails("cudaErrorNoDevice"), "no device.*CUDA_VISIBLE_DEVICES is '7'"),
+        ("nvrtc", "getVersion", fails("libnvrtc.so.12"), "NVRTC.*cannot be loaded"),
+        ("nvrtc", "getSupportedArchs", lambda: (90,), "capability 8.0, but NVRTC 12 needs 9.0"),
+        ("nvrtc", "getVersion", lambda: (12, 9), "PyTorch .* is not a CUDA build"),
+    ],
+)
+def test_what_is_missing_is_named(part, name, stand_in, message, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "7")
+    monkeypatch.setattr(torch.version, "cuda", None)
+    with emulated_cuda() as cupy:
+        setattr(getattr(cupy.cuda, part), name, stand_in)
+        with pytest.raises(rp.InputError, match=message):
+            choose_gpus("cuda", torch=True)
+        with pytest.warns(InputWarning, match=f"Running on the CPU.*{message}"):
+            assert choose_gpus("auto", torch=True) == ()
+
+
+def test_gpus_are_shared_out_within_those_that_are_visible(monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    assert share_gpus(3, 7) == ([3, 2, 2], [{"CUDA_VISIBLE_DEVICES": name} for name in "012"])
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5, GPU-1f,2")
+    assert share_gpus(3, 2) == ([1, 1], [{"CUDA_VISIBLE_DEVICES": name} for name in ("5", "GPU-1f")])
+
+
+def test_the_plan_fits_the_gpu():
+    options = Options(rank=8, denoiser="tv", memory="64GiB", workers=4)
+    demand = demand_of(ball()[0], options, least_settings(options))
+    demand = replace(demand, geometry=rp.Geometry.parallel(np.linspace(0, 3, 500), (1024, 1024)))
+
+    def plan(memory, tile=None):
+        with emulated_cuda(memory=memory), deploy(options, in_memory=False) as deployment:
+            return make_plan(demand, deployment.resources, tile)
+
+    assert len(plan(2 << 30).tiles) > len(plan(80 << 30).tiles)
+    with pytest.raises(rp.InputError, match="of a GPU's memory"):
+        plan(2 << 30, tile=256)
+
+
+@pytest.fixture
+def gpu_folder(tmp_path):
+    """A process with this on its path has an emulated GPU, and leaves a file named for it on compiling."""
+    with emulated_cuda():  # skips where it cannot run
+        pass
+    (tmp_path / "cupy.py").write_text(
+        "import os, sys, pathlib, cuda_emulation\n"
+        "gpu = os.environ['CUDA_VISIBLE_DEVICES']\n"
+        "mark = pathlib.Path(__file__).with_name(f'used {gpu} {os.getpid()}')\n"
+        "cupy, sys.modules['cupyx'] = cuda_emulation.make_modules()\n"
+        "cuda, empty, zeros = cupy.cuda, cupy.empty, cupy.zeros\n"
+        "RawModule = lambda **given: mark.touch() or cupy.RawModule(**given)\n"
+    )
+    return tmp_path
+
+
+def test_each_gpu_gets_its_own_process(gpu_folder, monkeypatch, capsys):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,1")
+    scan = ball(16, 20)[0]
+    with emulated_cuda(gpus=2):
+        monkeypatch.syspath_prepend(gpu_folder)
+        result = rp.reconstruct(scan, gpu_folder / "result", workers=3, memory="16GiB", **QUICK | OPTIONS)
+    assert "on CUDA (2 x Emulated GPU)" in capsys.readouterr().err
+    _, gpus, pids = zip(*sorted(path.name.split() for path in gpu_folder.glob("used *")), strict=True)
+    assert gpus == ("1", "3") and len({*pids, str(os.getpid())}) == 3
+    assert not any(psutil.pid_exists(int(pid)) for pid in pids)
+    np.testing.assert_allclose(frames(result), frames(run(scan, device="cpu", **OPTIONS)), atol=1e-4)
+
+
+def test_on_a_cluster_the_workers_gpus_count(gpu_folder, no_cupy):
+    variables = {"PYTHONPATH": os.pathsep.join([str(gpu_folder), *sys.path]), "CUDA_VISIBLE_DEVICES": "0"}
+    with local_workers([2, 1], [variables] * 2) as client:
+        options = Options(scheduler=client, denoiser="tv")
+        with deploy(options, in_memory=False) as deployment:
+            assert deployment.processor == "CUDA (1 x Emulated GPU)"
+            assert 3 << 30 < deployment.resources.device_budget < (16 << 30) / 3
+        one = min(client.nthreads())
+        client.run(lambda: sys.modules.update(cupy=None), workers=[one])
+        with emulated_cuda():
+            with pytest.warns(InputWarning), deploy(options, in_memory=False) as deployment:
+                assert deployment.device == "cpu"
+            with pytest.raises(rp.InputError, match=f"1 of 2 Dask workers.*{one}: CuPy is not installed"):
+                run(ball()[0], scheduler=client, device="cuda")
+
+
+@posix
+def test_a_dead_worker_is_replaced_but_not_for_ever(monkeypatch):
+    monkeypatch.setattr(processes, "_RESTARTS", 1)
+    with local_workers([1], [{"CUDA_VISIBLE_DEVICES": "4"}]) as client:
+        runner = ClusterRunner(client)
+        (first,) = client.run(os.getpid).values()
+
+        def task(_):
+            if os.getpid() == first:
+                os.kill(first, signal.SIGKILL)
+            return os.environ["CUDA_VISIBLE_DEVICES"]
+
+        assert runner.map(task, 1) == ["4"]
+        with pytest.raises(ZeroDivisionError):
+            runner.map(lambda index: 1 / index, 9)
+        with pytest.raises(ChildProcessError, match="worker process"):
+            runner.map(lambda _: os.kill(os.getpid(), signal.SIGKILL), 1)
+
+
+def test_a_worker_that_cannot_start_fails_at_once(tmp_path):
+    (tmp_path / "dask.py").write_text("raise SystemExit(3)")
+    with (
+        pytest.raises(ChildProcessError, match="status 3"),
+        local_workers([1], [{"PYTHONPATH": str(tmp_path)}]),
+    ):
+        pass
+
+
+@posix
+def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
+    script = tmp_path / "unguarded.py"
+    script.write_text(
+        "import os, time\n"
+        "from redpsm3d.runtime.processes import local_workers\n"
+        "print('once', flush=True)\n"
+        "with local_workers([1], [{}]) as client:\n"
+        "    busy = client.submit(time.sleep, 600)\n"
+        "    print(*client.run(os.getpid).values(), flush=True)\n"
+        "    busy.result()\n"
+    )
+    with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE, text=True) as job:
+        try:
+            assert job.stdout.readline() == "once\n"
+            worker = psutil.Process(int(job.stdout.readline()))
+        finally:
+            job.kill()
+    deadline = time.monotonic() + 20  # Dask's own reaction to a lost scheduler would wait for the task
+    with pytest.raises(psutil.NoSuchProcess):
+        while time.monotonic() < deadline:
+            if worker.status() == psutil.STATUS_ZOMBIE:
+                raise psutil.NoSuchProcess(worker.pid)
+            time.sleep(0.05)
