@@ -1,0 +1,71 @@
+"""Stores that release 0.1.0 wrote, beside its own frames. write_stores.py made the archive."""
+
+import json
+import shutil
+from contextlib import nullcontext
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from small import frames
+
+import redpsm3d as rp
+
+FINISHED = ["plain", "moving", "learned", "spline"]
+
+
+@pytest.fixture
+def release(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("release-0.1.0.zip"), tmp_path)
+    return SimpleNamespace(
+        folder=tmp_path,
+        scan=rp.load_scan(tmp_path / "scan.zarr"),
+        arrays=dict(np.load(tmp_path / "expected.npz")),
+        **json.loads((tmp_path / "expected.json").read_text()),
+    )
+
+
+def assert_same_movie(result, release, name, tolerance):
+    expected = release.arrays[f"{name} frames"]
+    found = frames(result, release.frame_times)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * expected.max())
+    moved = result.displacement(release.frame_times[-1])
+    np.testing.assert_allclose(moved, release.arrays[f"{name} displacement"], rtol=0, atol=1e-6)
+
+
+def test_the_scan_opens(release):
+    np.testing.assert_array_equal(release.scan.projections[:], release.arrays["projections"])
+    np.testing.assert_array_equal(release.scan.times, release.arrays["times"])
+    np.testing.assert_array_equal(release.scan.geometry.vectors, release.arrays["vectors"])
+
+
+@pytest.mark.parametrize("name", [*FINISHED, "unfinished"])
+def test_a_result_opens_with_the_same_frames(release, name):
+    with nullcontext() if name in FINISHED else pytest.warns(rp.InputWarning, match="7 of 24"):
+        result = rp.open_result(release.folder / f"{name}.zarr")
+    assert_same_movie(result, release, name, 1e-5)
+    assert result.finished == (name in FINISHED)
+    assert result.geometry == release.scan.geometry
+    assert result.settings.items() >= release.settings[name].items()
+    assert result.history == release.history[name]
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_the_call_that_made_a_result_leaves_it_as_it_is(release, name):
+    path = release.folder / f"{name}.zarr"
+    result = rp.reconstruct(release.scan, path, progress=False, **release.calls[name])
+    assert_same_movie(result, release, name, 1e-5)
+    assert result.history == release.history[name]
+
+
+def test_the_killed_job_continues_to_the_uninterrupted_answer(release):
+    path, begun = release.folder / "unfinished.zarr", release.history["unfinished"]
+    result = rp.reconstruct(release.scan, path, progress=False, **release.calls["unfinished"])
+    assert result.finished and result.history[: len(begun)] == begun
+    assert_same_movie(result, release, "uninterrupted", 1e-4)
+    np.testing.assert_allclose(
+        [entry["residual"] for entry in result.history],
+        [entry["residual"] for entry in release.history["uninterrupted"]],
+        rtol=1e-3,
+    )
