@@ -53,7 +53,9 @@ class Store(Protocol):
         """An array that the caller must not change."""
         ...
 
-    def read_bytes(self, key: str) -> bytes | None: ...
+    def read_bytes(self, key: str) -> bytes | None:
+        """None if ``key`` is missing, or is only the prefix of other keys."""
+        ...
 
     def names(self, prefix: str = "") -> list[str]:
         """What lies directly under ``prefix``."""
@@ -174,10 +176,15 @@ class FolderStore:
             raise DamagedStore.of(str(path), None, wanted) from None
 
     def read_bytes(self, key: str) -> bytes | None:
+        path = self.root / key
         try:
-            return (self.root / key).read_bytes()
+            return path.read_bytes()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
+        except PermissionError:
+            if os.path.isdir(path):  # Windows raises this in place of IsADirectoryError
+                return None
+            raise
 
     def names(self, prefix: str = "") -> list[str]:
         folder = self.root / prefix

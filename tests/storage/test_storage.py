@@ -133,6 +133,24 @@ def test_a_mirrored_folder_holds_what_a_plain_one_does(tmp_path, monkeypatch, de
     assert list(store.mirror.values) == ["b/small"] and plain.names() == ["b"]
 
 
+def test_a_folder_is_copied_where_reading_one_is_a_permission_error(tmp_path, monkeypatch):
+    """So it is on Windows. A file that may not be read must still be an error."""
+    read_bytes = Path.read_bytes
+
+    def read_as_on_windows(path):
+        if path.is_dir() or path.name == "secret":
+            raise PermissionError(errno.EACCES, "Permission denied", str(path))
+        return read_bytes(path)
+
+    monkeypatch.setattr(Path, "read_bytes", read_as_on_windows)
+    store = stores.FolderStore(tmp_path)
+    store.put("a/b/c", np.arange(3, dtype=np.uint8))
+    assert stores.copy_to_memory(store).read_bytes("a/b/c") == bytes([0, 1, 2])
+    store.put("a/secret", np.zeros(1))
+    with pytest.raises(PermissionError, match="secret"):
+        stores.copy_to_memory(store)
+
+
 def test_a_mirror_keeps_one_generation(tmp_path, monkeypatch):
     made = []
     monkeypatch.setattr(job, "mirrored", lambda store: made.append(stores.mirrored(store)) or made[-1])
