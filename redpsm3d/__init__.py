@@ -1,6 +1,8 @@
 """Tomography of things that move: a sharp volume for every instant.
 
 Lengths are in mm and angles in radians. Volumes are ``(z, y, x)``, projections ``(view, row, column)``.
+
+The examples assume ``import numpy as np`` and ``import redpsm3d as rp``. A method's example goes on from its class's.
 """
 
 from importlib import import_module

@@ -19,20 +19,37 @@ def _indices(views: int) -> NDArray[np.int64]:
 
 
 def sequential_angles(views: int, span: float = np.pi) -> Doubles:
-    """Even steps over ``span`` radians, the end left out. ``span=8 * np.pi`` is four turns."""
+    """``(views,)`` angles in even steps over ``span`` radians, the end left out.
+
+    ``span=8 * np.pi`` is four turns.
+
+    Example:
+        >>> np.rad2deg(rp.sequential_angles(4)).tolist()
+        [0.0, 45.0, 90.0, 135.0]
+    """
     return _indices(views) * (span / views)
 
 
 def golden_angles(views: int, span: float = np.pi) -> Doubles:
-    """Steps of the golden section of ``span``: any run of views covers it almost evenly."""
+    """``(views,)`` angles in steps of the golden section of ``span`` radians.
+
+    Any run of views covers the span almost evenly.
+
+    Example:
+        >>> np.rad2deg(rp.golden_angles(4)).round(1).tolist()
+        [0.0, 111.2, 42.5, 153.7]
+    """
     return _indices(views) * _GOLDEN_FRACTION % 1.0 * span
 
 
 def bit_reversed_angles(views: int, span: float = np.pi, period: int | None = None) -> Doubles:
-    """Even steps over ``span`` in bit-reversed order; ``period`` distinct angles repeat, if given.
+    """``(views,)`` angles in even steps over ``span`` radians, in bit-reversed order.
 
-    >>> (bit_reversed_angles(6, span=8.0, period=4)).tolist()
-    [0.0, 4.0, 2.0, 6.0, 0.0, 4.0]
+    With ``period``, that many distinct angles repeat.
+
+    Example:
+        >>> np.rad2deg(rp.bit_reversed_angles(6, period=4)).tolist()
+        [0.0, 90.0, 45.0, 135.0, 0.0, 90.0]
     """
     steps = _indices(views if period is None else period)
     bits = (len(steps) - 1).bit_length()

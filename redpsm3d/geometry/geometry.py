@@ -17,7 +17,12 @@ from .angles import warn_if_degrees
 class Geometry:
     """Where the source and the detector stand in each view. Build one with a class method.
 
-    The volume is centred on the origin. ``geometry[views]`` selects views.
+    The volume is centred on the origin. ``geometry[views]`` selects views. Lengths are in mm.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (4, 16), pixel_size=0.5)
+        >>> geometry[::2]
+        Geometry(parallel, 12 views of (4, 16), volume (4, 16, 16), voxels of (0.5, 0.5, 0.5) mm)
     """
 
     mode: str
@@ -85,6 +90,12 @@ class Geometry:
 
         Each view has four ``(x, y, z)`` vectors: the source (in parallel beam, the direction of the rays),
         the detector's centre, the step to the next column, and the step to the next row.
+        ``detector_shape`` is ``(rows, columns)``. ``volume_shape`` and ``voxel_size`` are along ``(z, y, x)``.
+
+        Example:
+            >>> source, centre, column, row = (100, 0, 0), (-100, 0, 0), (0, 1, 0), (0, 0, 1)
+            >>> rp.Geometry.from_vectors([[*source, *centre, *column, *row]], (4, 16), (4, 16, 16), 0.5)
+            Geometry(cone, 1 views of (4, 16), volume (4, 16, 16), voxels of (0.5, 0.5, 0.5) mm)
         """
         table = _checked_vectors(vectors)
         to_source = table[:, :3] - table[:, 3:6] if mode == "cone" else -table[:, :3]
@@ -94,7 +105,17 @@ class Geometry:
 
     @classmethod
     def from_tigre(cls, geo: Any, angles: ArrayLike) -> "Geometry":
-        """Read any object with TIGRE's attributes. ``angles`` is ``(views,)`` or ZYZ Euler ``(views, 3)``."""
+        """Read any object with TIGRE's attributes. ``angles`` is ``(views,)`` or ZYZ Euler ``(views, 3)``.
+
+        Lengths are in mm and angles in radians. docs/geometry.md lists the attributes.
+
+        Example:
+            >>> from types import SimpleNamespace
+            >>> geo = SimpleNamespace(mode="cone", DSO=100, DSD=200, nDetector=(4, 16), dDetector=(1, 1))
+            >>> geo.nVoxel, geo.dVoxel = (4, 16, 16), (0.5, 0.5, 0.5)
+            >>> rp.Geometry.from_tigre(geo, rp.golden_angles(24, 2 * np.pi))
+            Geometry(cone, 24 views of (4, 16), volume (4, 16, 16), voxels of (0.5, 0.5, 0.5) mm)
+        """
         checked = _checked_angles(angles)
         warn_if_degrees(checked if checked.ndim == 1 else checked[:, 0])
         detector_shape, pixel_size = tigre.read_grid(geo, "Detector", 2)
@@ -112,10 +133,19 @@ class Geometry:
         voxel_size: ArrayLike | None = None,
         center: float | None = None,
     ) -> "Geometry":
-        """A circular parallel-beam scan.
+        """A circular parallel-beam scan about the z axis.
 
-        ``center`` is the column of the rotation axis, counted from 0; by default the detector's middle.
-        By default voxels are as large as pixels, and the volume is as wide and high as the detector.
+        Args:
+            angles: ``(views,)``, in radians.
+            detector_shape: ``(rows, columns)``.
+            pixel_size: in mm; one number or (height, width).
+            volume_shape: ``(z, y, x)``. By default the volume is as wide and high as the detector.
+            voxel_size: in mm; one number or ``(z, y, x)``. By default voxels are as large as pixels.
+            center: the column of the rotation axis, counted from 0. By default the detector's middle.
+
+        Example:
+            >>> rp.Geometry.parallel(rp.sequential_angles(90), (4, 16), 0.2, center=7.25)
+            Geometry(parallel, 90 views of (4, 16), volume (4, 16, 16), voxels of (0.2, 0.2, 0.2) mm)
         """
         geo = _circular(detector_shape, pixel_size, volume_shape, voxel_size, center, 1.0)
         return cls.from_tigre(SimpleNamespace(mode="parallel", **geo), angles)
@@ -135,7 +165,13 @@ class Geometry:
     ) -> "Geometry":
         """A circular cone-beam scan, or a fan-beam scan if the detector has one row.
 
-        The defaults are those of ``parallel``, with pixels scaled to their size at the axis.
+        The two distances are in mm. The other arguments and their defaults are those of ``parallel``, with
+        pixels scaled to their size at the axis.
+
+        Example:
+            >>> angles = rp.sequential_angles(90, 2 * np.pi)
+            >>> rp.Geometry.cone(angles, (4, 16), 0.2, source_to_axis=100, source_to_detector=400)
+            Geometry(cone, 90 views of (4, 16), volume (4, 16, 16), voxels of (0.05, 0.05, 0.05) mm)
         """
         (to_axis,) = lengths(source_to_axis, 1, "source_to_axis")
         (to_detector,) = lengths(source_to_detector, 1, "source_to_detector")
@@ -162,7 +198,12 @@ class Geometry:
 
     @property
     def projection_shape(self) -> tuple[int, int, int]:
-        """``(views, rows, columns)``."""
+        """``(views, rows, columns)``.
+
+        Example:
+            >>> geometry.projection_shape
+            (24, 4, 16)
+        """
         return (len(self), *self.detector_shape)
 
 

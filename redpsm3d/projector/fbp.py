@@ -56,6 +56,14 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
     """FBP, or FDK in cone beam, from the ``window`` views nearest to ``time``, as if nothing moved.
 
     It suits circular scans. ``region`` is as in ``Result.frame``; only the rows that see it are read.
+    The answer is ``(z, y, x)`` in 1/mm. By default the window has the fewest views that see from all sides.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(96), (1, 16))
+        >>> square = np.pad(np.ones((8, 8)), 4)
+        >>> volume = rp.windowed_fbp(rp.Scan(rp.project(square, geometry), geometry), time=48, window=32)
+        >>> volume.shape, round(float(volume[0, 8, 8]), 1)
+        ((1, 16, 16), 1.0)
     """
     if window is not None and window < 1:
         raise InputError(f"window must be at least 1 view, not {window}.")

@@ -129,7 +129,15 @@ def _numbers(array: ArrayLike, name: str, unit: str) -> NDArray[Any]:
 def project(
     volume: ArrayLike, geometry: Geometry, *, workers: int | None = None, device: str = "cpu"
 ) -> Floats:
-    """Line integrals ``(view, row, column)`` of a static ``(z, y, x)`` volume in 1/mm."""
+    """Line integrals ``(view, row, column)`` of a static ``(z, y, x)`` volume in 1/mm.
+
+    ``workers`` is the number of threads, by default all cores. ``device`` is ``cpu``, ``cuda`` or ``auto``.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel([0.0], (1, 4), pixel_size=0.5)
+        >>> rp.project(np.ones((1, 4, 4)), geometry).round(3).tolist()  # through 2 mm
+        [[[2.0, 2.0, 2.0, 2.0]]]
+    """
     values = _numbers(volume, "volume", "slice")
     if values.shape not in (geometry.volume_shape, geometry.volume_shape[geometry.volume_shape[0] == 1 :]):
         raise InputError(
@@ -141,7 +149,15 @@ def project(
 def backproject(
     projections: ArrayLike, geometry: Geometry, *, workers: int | None = None, device: str = "cpu"
 ) -> Floats:
-    """The exact adjoint of ``project``. It applies no filter, so it is not a reconstruction."""
+    """The exact adjoint of ``project``: from ``(view, row, column)`` to a float32 ``(z, y, x)`` volume.
+
+    It applies no filter, so it is not a reconstruction. ``workers`` and ``device`` are as for ``project``.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (4, 16))
+        >>> rp.backproject(np.ones((24, 4, 16)), geometry).shape
+        (4, 16, 16)
+    """
     values = _numbers(projections, "projection", "view")
     if values.ndim == 2 and geometry.detector_shape[0] == 1:
         values = values[:, None]

@@ -29,7 +29,15 @@ def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
 
 
 class Result:
-    """A volume for every instant, rendered on demand. ``reconstruct`` and ``open_result`` make one."""
+    """A volume for every instant, rendered on demand. ``reconstruct`` and ``open_result`` make one.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (1, 16))
+        >>> scan = rp.Scan(rp.project(np.ones((1, 16, 16)), geometry), geometry)
+        >>> result = rp.reconstruct(scan, rank=2, motion="off", iterations=3, progress=False)
+        >>> result
+        Result(24 times of (1, 16, 16) in memory)
+    """
 
     geometry: Geometry
     times: NDArray[np.float64]
@@ -74,22 +82,46 @@ class Result:
 
     @property
     def finished(self) -> bool:
+        """False while its job runs, and after an interruption. Frames are then those of the last iteration.
+
+        Example:
+            >>> result.finished
+            True
+        """
         return self._record.finished
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The settings used, those chosen from the data included, and ``held_out_error`` if any were."""
+        """The settings used, those chosen from the data included, and ``held_out_error`` if any were.
+
+        Example:
+            >>> result.settings["rank"], result.settings["iterations"]
+            (2, 3)
+        """
         return {**(self._record.settings or {}), "iterations": self._record.iteration}
 
     @property
     def history(self) -> list[dict[str, float]]:
-        """For each iteration: the data residual, objective, augmented Lagrangian and ADMM residuals."""
+        """For each iteration: the data residual, objective, augmented Lagrangian and ADMM residuals.
+
+        Example:
+            >>> [entry["iteration"] for entry in result.history]
+            [1, 2, 3]
+            >>> result.history[-1]["residual"] < 0.1  # as a fraction of the projections' norm
+            True
+        """
         return copy.deepcopy(self._record.history)
 
     def frame(self, time: float, region: Any = None) -> NDArray[Any]:
         """The float32 ``(z, y, x)`` volume in 1/mm at any time in range; complex64 for a complex scan.
 
         ``region`` indexes the volume like NumPy, for example ``np.s_[40, :, 100:200]``. Only it is read.
+
+        Example:
+            >>> result.frame(11.5).shape
+            (1, 16, 16)
+            >>> result.frame(11.5, np.s_[0, :, 4:12]).shape
+            (16, 8)
         """
         return self._render(Movie.frame, time, region)
 
@@ -97,12 +129,21 @@ class Result:
         """How far, in mm, the material at each voxel of the first frame has moved by ``time``.
 
         The shape is ``(3, z, y, x)``, with components along z, y and x. It is zero if motion was off.
+
+        Example:
+            >>> result.displacement(23).shape
+            (3, 1, 16, 16)
         """
         moved = self._render(Movie.displacement, time, region)
         return moved * np.array(self.geometry.voxel_size, np.float32).reshape(3, *[1] * (moved.ndim - 1))
 
     def to_dask(self) -> Any:
-        """A lazy Dask array ``(t, z, y, x)`` of the frames at ``times``, for napari and notebooks."""
+        """A lazy Dask array ``(t, z, y, x)`` of the frames at ``times``, for napari and notebooks.
+
+        Example:
+            >>> result.to_dask()[::4, 0].compute().shape
+            (6, 16, 16)
+        """
         from .lazy import lazy_frames
 
         dtype = np.dtype(np.complex64 if len(self._movie.weights(self.times[0])) == 2 else np.float32)
@@ -134,7 +175,15 @@ class Result:
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:
-    """Open a result in a folder or at an fsspec URL. An unfinished one opens with a warning."""
+    """Open a result in a folder or at an fsspec URL. An unfinished one opens with a warning.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (1, 16))
+        >>> scan = rp.Scan(rp.project(np.ones((1, 16, 16)), geometry), geometry)
+        >>> result = rp.reconstruct(scan, "result.zarr", rank=2, motion="off", iterations=3, progress=False)
+        >>> rp.open_result("result.zarr").frame(11.5).shape
+        (1, 16, 16)
+    """
     result = Result(open_store(path))
     if not result.finished:
         warnings.warn(

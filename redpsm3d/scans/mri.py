@@ -26,7 +26,13 @@ def scan_from_spokes(
         Σ f[y, x] · exp(−2πi · (j − n // 2) / n · (x cos a + y sin a)),
 
     where x and y count pixels from pixel ``size // 2`` of an image of ``size = n / oversampling``.
-    Spokes of one frame share a value of ``times``.
+    Spokes of one frame share a value of ``times``. ``pixel_size`` is in mm.
+
+    Example:
+        >>> spokes = np.ones((24, 16), np.complex64)  # of a point in the middle
+        >>> scan = rp.scan_from_spokes(spokes, rp.golden_angles(24), times=np.arange(24) // 8)
+        >>> scan.projections.shape, scan.geometry.volume_shape
+        ((24, 1, 16), (1, 16, 16))
     """
     samples = np.asarray(spokes)
     if samples.ndim not in (2, 3) or samples.dtype.kind not in "iufc" or not samples.size:

@@ -19,7 +19,14 @@ class Scan:
 
     ``projections`` holds line integrals as ``(view, row, column)`` in any array-like that can be sliced:
     NumPy, h5py, Zarr or Dask. It is read block by block, never as a whole. ``times`` has one number for
-    each view, by default its index; views with equal times are simultaneous.
+    each view, by default its index; views with equal times are simultaneous. They may be in any unit.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (1, 16))
+        >>> line_integrals = rp.project(np.ones((1, 16, 16)), geometry)
+        >>> scan = rp.Scan(line_integrals, geometry, times=0.5 * np.arange(24))
+        >>> scan.projections.shape, float(scan.times[-1])
+        ((24, 1, 16), 11.5)
     """
 
     projections: Any
@@ -56,7 +63,13 @@ class Scan:
         return f"Scan({self.geometry}, {len(np.unique(self.times))} times)"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the scan as a Zarr group that ``load_scan`` opens. ``path`` must not exist yet."""
+        """Write the scan as a Zarr group that ``load_scan`` opens. ``path`` must not exist yet.
+
+        Example:
+            >>> scan.save("scan.zarr")
+            >>> rp.load_scan("scan.zarr").geometry == scan.geometry
+            True
+        """
         write_scan(path, self.projections, self.geometry, self.times)
 
 

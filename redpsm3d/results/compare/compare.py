@@ -114,6 +114,12 @@ def compare(
     Returns:
         ``psnr`` in dB, ``ssim``, ``mae``, ``hfen``, the ``peak`` used, and ``by_time``: lists of ``time``
         and of the four scores.
+
+    Example:
+        >>> truth = np.linspace(0, 1, 3 * 8**3).reshape(3, 8, 8, 8)
+        >>> scores = rp.compare(truth + 0.01, truth, progress=False)
+        >>> round(scores["psnr"], 1), len(scores["by_time"]["ssim"])
+        (40.0, 3)
     """
     if ssim not in ("frames", "paper"):
         raise InputError(f"ssim must be frames or paper, not {ssim!r}.")

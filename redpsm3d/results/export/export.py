@@ -56,6 +56,13 @@ def export(
         time_unit: what the scan's times are in: ``millisecond``, ``second``, ``minute`` or ``hour``.
         fps, limits: a movie's frames a second, and the values shown as black and white.
         memory: the budget, such as ``"1GiB"``.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (1, 16))
+        >>> scan = rp.Scan(rp.project(np.ones((1, 16, 16)), geometry), geometry)
+        >>> result = rp.reconstruct(scan, rank=2, motion="off", iterations=3, progress=False)
+        >>> rp.export(result, "movie.tif", frames=5, progress=False).name
+        'movie.tif'
     """
     target = destination(path)
     kind = format or _FORMAT_OF.get(target.suffix.lower())

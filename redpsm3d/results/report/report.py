@@ -42,6 +42,13 @@ def report(
         scan: for the comparison with windowed FBP/FDK. By default it is loaded from where
             ``redpsm3d reconstruct`` found it; a path is loaded with the same options.
         at: the voxel ``(z, y, x)`` where the slices cross. By default the middle.
+
+    Example:
+        >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (1, 16))
+        >>> scan = rp.Scan(rp.project(np.ones((1, 16, 16)), geometry), geometry)
+        >>> result = rp.reconstruct(scan, "result.zarr", rank=2, motion="off", iterations=3, progress=False)
+        >>> rp.report(result, scan=scan).name
+        'result.html'
     """
     result = as_result(result)
     target = destination(_default_path(result) if path is None else path, is_report)

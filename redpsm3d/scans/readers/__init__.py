@@ -57,6 +57,12 @@ def load_scan(
         bin: average this many pixels along each edge; voxels grow alike.
         rows, views: a part of the scan, such as ``"100:108"`` or ``slice(0, None, 2)``, before binning.
         geometry: a text file of these options, one ``name = value`` a line.
+
+    Example:
+        >>> np.save("scan.npy", np.zeros((90, 4, 16), np.float32))  # (view, row, column)
+        >>> options = {"values": "line-integrals", "pixel_size": 0.2, "center": 7.5}
+        >>> rp.load_scan("scan.npy", angles="0:180", bin=2, **options).geometry
+        Geometry(parallel, 90 views of (2, 8), volume (2, 8, 8), voxels of (0.4, 0.4, 0.4) mm)
     """
     options = {name: value for name, value in locals().items() if name not in ("path", "unknown")}
     from .loading import read_scan
