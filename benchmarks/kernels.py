@@ -77,7 +77,7 @@ def beside(yardstick, work, rounds):
     return np.array(times), np.maximum(rates[:-1], rates[1:])
 
 
-def spread(shares):
+def median_and_range(shares):
     return f"{np.median(shares):.0%} ({shares.min():.0%} to {shares.max():.0%})"
 
 
@@ -93,7 +93,10 @@ def projector_row(name, geometry, rank, taps, rounds, motion=None):
         lambda _: tile.back(values, views),
     ):
         times, peaks = beside(peak_rate, call, rounds)
-        cells += [f"{1e9 * np.median(times) / work:.2f}", spread((rank + taps) * work / times / peaks)]
+        cells += [
+            f"{1e9 * np.median(times) / work:.2f}",
+            median_and_range((rank + taps) * work / times / peaks),
+        ]
     print(
         f"| {name}, rank {rank} | {rank + taps} | {' | '.join(cells)} | {np.median(peaks) / 1e9:.0f} |",
         flush=True,
@@ -117,10 +120,12 @@ def denoiser_row(name, denoiser, block, rounds):
     executed = ""
     if not denoiser.needs_torch:
         others, peaks = beside(peak_rate, work, rounds)
-        executed = spread(pairs * denoiser.grids * winograd.POINTS / PATCH**2 * SIZE**3 / others / peaks)
+        executed = median_and_range(
+            pairs * denoiser.grids * winograd.POINTS / PATCH**2 * SIZE**3 / others / peaks
+        )
     print(
         f"| {name}, {str(dtype).removeprefix('torch.')} | {1e9 * np.median(times) / SIZE**3:.0f} | {useful:,.0f} "
-        f"| {np.median(rates) / 1e9:.0f} | {spread(useful * SIZE**3 / times / rates)} | {executed} |",
+        f"| {np.median(rates) / 1e9:.0f} | {median_and_range(useful * SIZE**3 / times / rates)} | {executed} |",
         flush=True,
     )
 

@@ -70,8 +70,8 @@ def show(title, geometry, seconds, notes):
     work, first = np.prod(geometry.volume_shape) * VIEWS / 1e9, next(iter(seconds.values())).sum(axis=1)
     for name, times in seconds.items():
         ratio, rates = times.sum(axis=1) / first, work / np.median(times, axis=0)
-        spread = f"{np.median(ratio):.2f} ({ratio.min():.2f} to {ratio.max():.2f})"
-        print(f"| {name} | {rates[0]:.2f} | {rates[1]:.2f} | {spread} | {notes.get(name, '')} |", flush=True)
+        summary = f"{np.median(ratio):.2f} ({ratio.min():.2f} to {ratio.max():.2f})"
+        print(f"| {name} | {rates[0]:.2f} | {rates[1]:.2f} | {summary} | {notes.get(name, '')} |", flush=True)
 
 
 def beside_peers(title, geometry, rivals, arguments, workers=None):

@@ -1,7 +1,7 @@
 """The fast path: upright geometry, no motion.
 
 A column of voxels along z falls on two or three detector columns, stretched evenly along the rows. So
-backprojection blends those columns into one line and resamples it; projection resamples, then spreads.
+backprojection blends those columns into one line and resamples it; projection resamples, then scatters.
 Blocks of columns are staged z-innermost, and eight views at a time are contracted with the K volumes. Rows of a
 block are walked to and fro, so each column needs at most one new detector column, which is fetched a step ahead.
 """
@@ -194,7 +194,7 @@ def _distribute(column: Pointer, weights: Pointer, first: int, last: int, depth:
 
 
 @inlined
-def _spread_rows(
+def _scatter_rows(
     source: Pointer,
     start: int,
     pace: int,
@@ -216,7 +216,7 @@ def _spread_rows(
 
 
 @inlined
-def _spread(values: Pointer, footprint: Pointer, image: Pointer, rows: int, margin: int) -> None:
+def _scatter(values: Pointer, footprint: Pointer, image: Pointer, rows: int, margin: int) -> None:
     """Project one contracted column, two lines at a time. ``values`` has zero margins."""
     steps, reached = (footprint[_INVERSE], footprint[_STEP]), _rows_reached(footprint)
     exact = _ONE / np.float64(footprint[_STEP])  # places the vectors as the adjoint does, to float32 rounding
@@ -227,11 +227,11 @@ def _spread(values: Pointer, footprint: Pointer, image: Pointer, rows: int, marg
     while True:
         # A constant number of taps gives each case a loop without branches
         if steps[0] <= 1:
-            _spread_rows(values, start, pace, steps, 2, line, ahead, rows, reached, shares)
+            _scatter_rows(values, start, pace, steps, 2, line, ahead, rows, reached, shares)
         elif steps[0] <= _MAX_PERMUTED_STEP:
-            _spread_rows(values, start, pace, steps, 3, line, ahead, rows, reached, shares)
+            _scatter_rows(values, start, pace, steps, 3, line, ahead, rows, reached, shares)
         else:
-            _spread_rows(values, start, pace, steps, 0, line, ahead, rows, reached, shares)
+            _scatter_rows(values, start, pace, steps, 0, line, ahead, rows, reached, shares)
         if not right > 2:
             return
         line, right = advance(line, 2 * rows), right - np.float32(2)
@@ -287,8 +287,8 @@ def _resample(line: Pointer, rows: int, margin: int, footprint: Pointer, depth: 
 
 
 @inlined
-def _spread_level(values: Pointer, depth: int, footprint: Pointer, image: Pointer) -> None:
-    """``_spread``, where each row is a slice."""
+def _scatter_level(values: Pointer, depth: int, footprint: Pointer, image: Pointer) -> None:
+    """``_scatter``, where each row is a slice."""
     line, right = advance(image, np.int64(footprint[_LINE]) * depth), footprint[_RIGHT]
     shares = (footprint[_SHARE], footprint[_NEXT_SHARE])
     ahead = advance(image, np.int64(footprint[_AHEAD]) * depth)
@@ -312,9 +312,9 @@ def _project(
     for view in range(count):
         column, image = advance(values, view * stride), advance(images, view * size)
         if level:
-            _spread_level(column, depth, advance(footprints, view * FOOTPRINT), image)
+            _scatter_level(column, depth, advance(footprints, view * FOOTPRINT), image)
         else:
-            _spread(column, advance(footprints, view * FOOTPRINT), image, rows, margin)
+            _scatter(column, advance(footprints, view * FOOTPRINT), image, rows, margin)
 
 
 @inlined

@@ -18,7 +18,7 @@ from ..projector.fbp import windowed_fbp
 from ..results.compare.compare import compare
 from ..results.drafts import destination, drafted
 from ..results.report import charts
-from ..results.report.preview import spread
+from ..results.report.preview import evenly_spaced
 from ..results.report.report import is_report, report
 from ..runtime.progress import Reporter
 from ..scans.phantoms import porous_ball, simulate
@@ -89,7 +89,7 @@ def run_demo(folder: Path, geometry: Geometry) -> None:
     )
 
     reporter.say("Scoring against the truth, and drawing")
-    times = spread(result.times, _SCORED_TIMES)
+    times = evenly_spaced(result.times, _SCORED_TIMES)
     truth = np.array([phantom.frame(time, geometry) for time in times])
     movies: dict[str, Callable[..., NDArray[Any]]] = {
         "Truth": lambda time, region: phantom.frame(time, geometry)[region]
@@ -101,6 +101,6 @@ def run_demo(folder: Path, geometry: Geometry) -> None:
         lines.append(f"  {name:<14}{psnr:5.1f} dB")
         movies[f"{name}\n{psnr:.1f} dB"] = movie
     print(*lines, sep="\n", flush=True)
-    _draw(picture, movies, spread(result.times, _PICTURED_TIMES))
+    _draw(picture, movies, evenly_spaced(result.times, _PICTURED_TIMES))
     report(result, page, scan=scan)
     print(f"Picture: {picture}\nReport:  {page} (open it in a browser)")

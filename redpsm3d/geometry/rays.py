@@ -110,9 +110,11 @@ class Rays:
         mapped = m[..., 3] + sum(m[..., axis] * centre[axis] for axis in range(3))
         middle = mapped[..., :2] / mapped[..., 2:]
         nearest = mapped[..., 2:] - sum(np.abs(m[..., 2:, axis]) * half[axis] for axis in range(3))
-        spread = sum(np.abs(m[..., :2, axis] - middle * m[..., 2:, axis]) * half[axis] for axis in range(3))
-        spread = spread / np.maximum(nearest, 1e-6) + [len(taps) // 2 for taps in self.softening]
-        first, last = np.floor(middle - spread + 1e-6), np.ceil(middle + spread - 1e-6)
+        half_width = sum(
+            np.abs(m[..., :2, axis] - middle * m[..., 2:, axis]) * half[axis] for axis in range(3)
+        )
+        half_width = half_width / np.maximum(nearest, 1e-6) + [len(taps) // 2 for taps in self.softening]
+        first, last = np.floor(middle - half_width + 1e-6), np.ceil(middle + half_width - 1e-6)
         if self.layout == "planar":
             first[..., 0], last[..., 0] = low[:, :1], high[:, :1]
         return tuple(np.clip(edge, 0, self.detector_shape).astype(np.int64) for edge in (first, last))

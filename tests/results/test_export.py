@@ -119,16 +119,18 @@ def test_a_movie_shows_the_slice_with_square_pixels(result, tmp_path, kind):
     with Image.open(path) as image:
         assert image.n_frames == 4 and image.size == (18 * 22, 9 * 44 + 24)
         image.seek(3)
-        greys = np.array(image.convert("L"))[22 : 9 * 44 : 44, 11::22]
-    np.testing.assert_allclose(greys, result.frame(14, np.s_[:, 6]) * 255 / 8, atol=0.51)
+        pixels = np.array(image.convert("L"))[22 : 9 * 44 : 44, 11::22]
+    np.testing.assert_allclose(pixels, result.frame(14, np.s_[:, 6]) * 255 / 8, atol=0.51)
 
 
 def test_mp4_plays_back(result, tmp_path):
     ffmpeg = pytest.importorskip("imageio_ffmpeg")
     header, *frames = ffmpeg.read_frames(str(export(result, tmp_path / "a.mp4", fps=10, limits=(0, 8))))
     assert len(frames) == 3 and header["fps"] == 10
-    greys = np.frombuffer(frames[2], np.uint8).reshape(*header["size"][::-1], 3)[11 : 14 * 22 : 22, 11::22, 1]
-    np.testing.assert_allclose(greys, result.frame(14, 4) * 255 / 8, atol=6)
+    pixels = np.frombuffer(frames[2], np.uint8).reshape(*header["size"][::-1], 3)[
+        11 : 14 * 22 : 22, 11::22, 1
+    ]
+    np.testing.assert_allclose(pixels, result.frame(14, 4) * 255 / 8, atol=6)
 
 
 def test_mp4_without_ffmpeg_says_what_to_install(result, tmp_path, monkeypatch):

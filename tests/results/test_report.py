@@ -11,7 +11,7 @@ from stored_results import smooth_field, stored_result
 
 import redpsm3d as rp
 from redpsm3d.cli import main
-from redpsm3d.results.greys import to_grey
+from redpsm3d.results.grey_levels import to_grey
 from redpsm3d.results.report import preview, sections
 from redpsm3d.results.report.report import report
 
@@ -32,18 +32,18 @@ PROBE = """<script>
 const seen = {errors: []};
 onerror = (message) => seen.errors.push(message);
 addEventListener("load", () => setTimeout(() => {
-  const greys = () => [...document.querySelectorAll("canvas")].map((c) =>
+  const pixels = () => [...document.querySelectorAll("canvas")].map((c) =>
     [...c.getContext("2d").getImageData(0, 0, c.width, c.height).data].filter((_, i) => i % 4 == 0));
   const drag = (id, value) => {
     Object.assign(document.getElementById(id), {value}).dispatchEvent(new Event("input"));
   };
   seen.broken = [...document.images].filter((image) => !image.naturalWidth).length;
   seen.overflows = document.documentElement.scrollWidth > innerWidth;
-  seen.first = greys();
+  seen.first = pixels();
   drag("time", 3);
-  Object.assign(seen, {dragged: greys(), label: document.getElementById("now").value});
+  Object.assign(seen, {dragged: pixels(), label: document.getElementById("now").value});
   drag("white", 128);
-  seen.brighter = greys();
+  seen.brighter = pixels();
   document.getElementById("play").click();
   setTimeout(() => {
     seen.played = document.getElementById("time").valueAsNumber;

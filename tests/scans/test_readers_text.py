@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import redpsm3d as rp
 from redpsm3d.geometry.angles import golden_angles, sequential_angles
-from redpsm3d.scans.readers.acquisition import Angles, Notes
 from redpsm3d.scans.readers.angles import in_radians, read_angle_file
+from redpsm3d.scans.readers.raw_scan import Angles, Notes
 
 
 @pytest.fixture(scope="module")

@@ -76,7 +76,7 @@ def export(
     _check_choice("time_unit", time_unit or "second", _TIME_UNITS)
     if not isinstance(fps, numbers.Real) or not 0.1 <= fps <= 50:
         raise InputError(f"fps must be from 0.1 to 50, not {fps!r}.")
-    greys = _checked_limits(limits)
+    black_and_white = _checked_limits(limits)
 
     result = as_result(result)
     chosen, is_movie = choose_times(result.times, times, frames), kind not in ("ome-zarr", "tiff")
@@ -93,7 +93,7 @@ def export(
 
     iteration = result.settings["iterations"]
     if is_movie:
-        _write_movie(excerpt, target, kind, float(fps), greys, memory, progress)
+        _write_movie(excerpt, target, kind, float(fps), black_and_white, memory, progress)
     else:
         _write_volumes(excerpt, target, kind, memory, progress)
     if result.settings["iterations"] != iteration:

@@ -14,7 +14,7 @@ from PIL import Image, ImageDraw, ImageFont
 from ...errors import InputError
 from ..budget import Budget
 from ..excerpt import Excerpt
-from ..greys import grey_limits, to_grey
+from ..grey_levels import grey_limits, to_grey
 
 VOXEL_BYTES = 32
 _SMALLEST_EDGE, _LARGEST_EDGE = 384, 2048  # pixels

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles
 
-from .preview import Preview, spread
+from .preview import Preview, evenly_spaced
 
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#555555"]
 _POINTS = 1000  # in a curve
@@ -58,7 +58,7 @@ def _axes(figure: Figure, x: str, y: str) -> Any:
 
 
 def convergence(history: Sequence[dict[str, float]]) -> str:
-    entries = spread(np.array(history), _POINTS)
+    entries = evenly_spaced(np.array(history), _POINTS)
     curves = {
         "residual": "misfit to the data",
         "dual_residual": "change of the frames",
@@ -140,7 +140,7 @@ def displacement(preview: Preview, time: float, fields: dict[int, tuple[NDArray[
             )
             image.set_clim(0, largest)
             rows, columns = np.meshgrid(
-                *(spread(np.arange(size), _ARROWS + 1) for size in inside.shape), indexing="ij"
+                *(evenly_spaced(np.arange(size), _ARROWS + 1) for size in inside.shape), indexing="ij"
             )
             rows, columns = rows[inside[rows, columns]], columns[inside[rows, columns]]
             y, x = (

@@ -99,7 +99,7 @@ class Preview:
 
     def times(self) -> Doubles:
         pixels = sum(math.prod(self.shape) // self.shape[axis] for axis in self.normals)
-        return spread(self.result.times, min(_MOVIE_PIXELS // pixels, _FRAMES))
+        return evenly_spaced(self.result.times, min(_MOVIE_PIXELS // pixels, _FRAMES))
 
     def _plane(self, normal: int) -> Region:
         region = whole(self.shape)
@@ -164,6 +164,6 @@ def held_if_small(scan: Scan) -> Scan:
     return Scan(np.asarray(scan.projections[:views, :rows]), scan.geometry, scan.times)
 
 
-def spread(values: NDArray[Any], most: int) -> NDArray[Any]:
+def evenly_spaced(values: NDArray[Any], most: int) -> NDArray[Any]:
     """At most ``most`` of ``values``, evenly from the first to the last."""
     return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]

@@ -14,10 +14,10 @@ from scipy import ndimage
 from redpsm3d_kernels.protocol import Doubles
 
 from ...scans.scan import Scan
-from ..greys import grey_limits, to_grey
+from ..grey_levels import grey_limits, to_grey
 from ..result import Result
 from . import charts
-from .preview import Preview, held_if_small, spread
+from .preview import Preview, evenly_spaced, held_if_small
 
 _LINES = 192  # in the x–t slice
 _BASIS_FUNCTIONS = 8
@@ -50,14 +50,14 @@ def fbp_name(scan: Scan) -> str:
 
 def fbp_slices(preview: Preview, scan: Scan, times: Doubles) -> Slices:
     normals, count = preview.fbp_plan(len(times))
-    scan, times = held_if_small(scan), spread(times, count)
+    scan, times = held_if_small(scan), evenly_spaced(times, count)
     return Slices(
         fbp_name(scan), times, {n: np.array([preview.fbp(scan, t, n) for t in times]) for n in normals}
     )
 
 
 def limits_of(slices: Slices) -> tuple[float, float]:
-    return grey_limits(spread(stack, 8) for stack in slices.stacks.values())
+    return grey_limits(evenly_spaced(stack, 8) for stack in slices.stacks.values())
 
 
 def _png(pixels: NDArray[np.uint8]) -> str:
@@ -106,7 +106,7 @@ def space_time(preview: Preview, methods: list[Slices], limits: tuple[float, flo
     if len(methods[0].times) == 1 or any(0 not in method.stacks for method in methods):
         return None
     row = int(methods[0].stacks[0].var(axis=0).sum(axis=1).argmax())
-    times = spread(preview.result.times, _LINES)
+    times = evenly_spaced(preview.result.times, _LINES)
     panels = {methods[0].name: (times, np.array([preview.line(time, row) for time in times]))}
     panels |= {method.name: (method.times, method.stacks[0][:, row]) for method in methods[1:]}
     return {
@@ -152,7 +152,7 @@ def displacement(preview: Preview, slices: Slices, limits: tuple[float, float]) 
     def sizes(time: float) -> NDArray[Any]:
         return np.concatenate([np.linalg.norm(field, axis=0)[mask] for field, mask in fields(time).values()])
 
-    time = float(max(spread(slices.times, 7)[::-1], key=lambda time: sizes(time).mean()))
+    time = float(max(evenly_spaced(slices.times, 7)[::-1], key=lambda time: sizes(time).mean()))
     return {
         "chart": charts.displacement(preview, time, fields(time)),
         "largest": sizes(time).max(),

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from redpsm3d_kernels.protocol import Doubles
+
+from ...geometry.rays import angular_gaps
 from .flatfield import Calibration
-from .frames import Frames, Image, Indices, spread, spread_rows
+from .frames import Frames, Image, Indices, sampled_indices, sampled_rows
 from .mirror import Matches, match_mirrored
 from .rotation import Orbit
 from .survey import Survey
-
-Floats = NDArray[np.floating[Any]]
 
 _PAIRS = 32
 _BANDS = 8
@@ -34,7 +35,7 @@ class Axis:
     """The views of a cone beam fit clearly better if the sample turned the other way."""
 
 
-def find_axis(frames: Frames, calibration: Calibration | None, orbit: Orbit, times: Floats) -> Axis | None:
+def find_axis(frames: Frames, calibration: Calibration | None, orbit: Orbit, times: Doubles) -> Axis | None:
     """None if the data do not show the axis. A bounded number of views and rows is read."""
     count, height, columns = frames.shape
     if columns < 12 or count < 2:
@@ -42,12 +43,12 @@ def find_axis(frames: Frames, calibration: Calibration | None, orbit: Orbit, tim
     reach = min(_CONE_SLOPE * abs(orbit.focal_length), height)
     level = float(np.clip(orbit.level_row, 0, height - 1))
     rows = range(height)[max(0, int(level - reach)) : int(level + reach) + 1]
-    survey = Survey.of(frames, spread_rows(rows, columns), calibration)
+    survey = Survey.of(frames, sampled_rows(rows, columns), calibration)
     angles = orbit.angles % (2 * np.pi)
-    if np.isfinite(orbit.focal_length) and _gaps(angles).max() < np.pi / 3:
+    if np.isfinite(orbit.focal_length) and angular_gaps(angles, 2 * np.pi).max() < np.pi / 3:
         return _from_fan(survey, angles, orbit)
 
-    gaps = _gaps(angles)
+    gaps = angular_gaps(angles, 2 * np.pi)
     step = float(np.median(gaps[gaps > 1e-4]))
     first, second = _opposite_pairs(angles, times, min(0.6 * step, 0.1))
     scattered = np.median(np.abs(_wrap(np.diff(angles)))) > max(3 * step, 0.3)
@@ -60,14 +61,8 @@ def find_axis(frames: Frames, calibration: Calibration | None, orbit: Orbit, tim
     return found or _from_ends(survey, angles, times) or _from_mass(survey, angles, times, moving=False)
 
 
-def _wrap(angles: Floats) -> Floats:
+def _wrap(angles: Doubles) -> Doubles:
     return (angles + np.pi) % (2 * np.pi) - np.pi
-
-
-def _gaps(angles: Floats) -> Floats:
-    """The gap after each angle, in sorted order around the circle."""
-    ordered = np.sort(angles)
-    return np.diff(ordered, append=ordered[0] + 2 * np.pi)
 
 
 def _profiles(survey: Survey, views: Indices) -> NDArray[Any]:
@@ -84,14 +79,14 @@ def _profiles(survey: Survey, views: Indices) -> NDArray[Any]:
     return np.stack(bands)[place]
 
 
-def _opposite_pairs(angles: Floats, times: Floats, tolerance: float) -> tuple[Indices, Indices]:
+def _opposite_pairs(angles: Doubles, times: Doubles, tolerance: float) -> tuple[Indices, Indices]:
     """Views from all over the scan, each with the opposite view that is nearest in time."""
     ordered = np.sort(angles)
     after = np.searchsorted(ordered, (angles + np.pi) % (2 * np.pi))
     miss = np.abs(_wrap(ordered[np.stack([after - 1, after % len(angles)])] - angles - np.pi)).min(axis=0)
     paired = np.flatnonzero(miss <= tolerance)
     pairs = set()
-    for view in paired[spread(len(paired), _PAIRS)]:
+    for view in paired[sampled_indices(len(paired), _PAIRS)]:
         opposite = np.flatnonzero(np.abs(_wrap(angles - angles[view] - np.pi)) <= tolerance + 1e-9)
         other = opposite[np.argmin(np.abs(times[opposite] - times[view]))]
         pairs.add((min(view, other), max(view, other)))
@@ -99,7 +94,7 @@ def _opposite_pairs(angles: Floats, times: Floats, tolerance: float) -> tuple[In
     return table[:, 0], table[:, 1]
 
 
-def _robust_fit(design: Floats, values: Floats) -> tuple[Floats, float]:
+def _robust_fit(design: Doubles, values: Doubles) -> tuple[Doubles, float]:
     """Least absolute deviations, by reweighting. Returns the coefficients and the median misfit."""
     weights = np.ones(len(values))
     for _ in range(20):
@@ -109,7 +104,7 @@ def _robust_fit(design: Floats, values: Floats) -> tuple[Floats, float]:
     return fit, float(np.median(misfit))
 
 
-def _from_matches(matches: Matches, angles: Floats, delays: Floats, method: str) -> Axis | None:
+def _from_matches(matches: Matches, angles: Doubles, delays: Doubles, method: str) -> Axis | None:
     if matches.quality < matches.chance:
         return None
     good = matches.scores >= matches.chance
@@ -124,19 +119,19 @@ def _from_matches(matches: Matches, angles: Floats, delays: Floats, method: str)
     return Axis(float(center), method)
 
 
-def _from_fan(survey: Survey, angles: Floats, orbit: Orbit) -> Axis | None:
+def _from_fan(survey: Survey, angles: Doubles, orbit: Orbit) -> Axis | None:
     """Re-sort the first full turn into parallel rays, for either sense of rotation, and match those."""
-    count, enough = min(8, len(angles)), max(1.5 * _gaps(angles).max(), 0.03)
-    while _gaps(angles[:count]).max() > enough:
+    count, enough = min(8, len(angles)), max(1.5 * angular_gaps(angles, 2 * np.pi).max(), 0.03)
+    while angular_gaps(angles[:count], 2 * np.pi).max() > enough:
         count += max(1, count // 50)
     order = np.argsort(angles[:count], kind="stable")
-    views = order[spread(len(order), _FAN_VIEWS)]
+    views = order[sampled_indices(len(order), _FAN_VIEWS)]
     profiles = _profiles(survey, views)
     columns = np.arange(profiles.shape[2])
     fan = np.arctan((columns - orbit.center) / orbit.focal_length)
     knots = np.append(angles[views], angles[views[0]] + 2 * np.pi)
 
-    def parallel(directions: Floats, sense: int) -> Image:
+    def parallel(directions: Doubles, sense: int) -> Image:
         wanted = (directions[:, None] + sense * fan - knots[0]) % (2 * np.pi) + knots[0]
         place = np.interp(wanted, knots, np.arange(len(knots)))
         before, after = (profiles[(place.astype(int) + k) % len(views), :, columns] for k in (0, 1))
@@ -152,9 +147,9 @@ def _from_fan(survey: Survey, angles: Floats, orbit: Orbit) -> Axis | None:
     return found and Axis(found.center, found.method, bool(turned))
 
 
-def _from_ends(survey: Survey, angles: Floats, times: Floats) -> Axis | None:
+def _from_ends(survey: Survey, angles: Doubles, times: Doubles) -> Axis | None:
     """Match the two ends of half a turn, and extrapolate over the angle that they lack to being opposite."""
-    opening = np.sort(angles)[(np.argmax(_gaps(angles)) + 1) % len(angles)]
+    opening = np.sort(angles)[(np.argmax(angular_gaps(angles, 2 * np.pi)) + 1) % len(angles)]
     along = np.round((angles - opening) % (2 * np.pi), 4)
     distinct = np.unique(along)
     lack = np.pi - distinct[-1]
@@ -177,9 +172,9 @@ def _from_ends(survey: Survey, angles: Floats, times: Floats) -> Axis | None:
     return Axis(float(near + (near - far) * lever * plausible), "the two ends of the half turn")
 
 
-def _from_mass(survey: Survey, angles: Floats, times: Floats, moving: bool) -> Axis | None:
+def _from_mass(survey: Survey, angles: Doubles, times: Doubles, moving: bool) -> Axis | None:
     """Fit the centre of mass as ``axis + x(t) cos + y(t) sin``. The sample must stay in view."""
-    views = spread(len(angles), 256)
+    views = sampled_indices(len(angles), 256)
     profiles = _profiles(survey, views).mean(axis=1).astype(np.float64)
     rim = max(2, profiles.shape[1] // 50)
     sides = np.stack([profiles[:, :rim].mean(axis=1), profiles[:, -rim:].mean(axis=1)])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...geometry.geometry import Geometry, regrid_detector, regrid_volume
-from .frames import Image, spread
+from .frames import Image, sampled_indices
 
 _WIDEST = 1.5  # of the field of view; matter further out is absorbed by the rim
 
@@ -66,7 +66,9 @@ def crop_and_bin(geometry: Geometry, rows: range, binning: tuple[int, int]) -> G
 
 def _heights_seen(geometry: Geometry) -> tuple[float, float]:
     """The lowest and highest z, in mm, at which the middle column's rays cross the volume."""
-    source, centre, _, up = geometry.vectors[spread(len(geometry), 1000)].reshape(-1, 4, 3).transpose(1, 0, 2)
+    source, centre, _, up = (
+        geometry.vectors[sampled_indices(len(geometry), 1000)].reshape(-1, 4, 3).transpose(1, 0, 2)
+    )
     radius = max(np.multiply(geometry.volume_shape, geometry.voxel_size)[1:]) / 2
     heights = []
     for side in (-0.5, 0.5):

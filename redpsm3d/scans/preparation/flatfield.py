@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .frames import Exposures, Image, spread
+from .frames import Exposures, Image, sampled_indices
 
 _FIELD_PIXELS = 1 << 23  # of all averaged flats together; beyond it, neighbours in time are merged
 _MOST_EXPOSURES = 100  # averaged from one group
@@ -90,7 +90,7 @@ def _average(groups: Sequence[Exposures], rows: range) -> Image:
     count = 0
     with np.errstate(all="ignore"):
         for group in groups:
-            chosen = spread(group.frames.shape[0], max(1, _MOST_EXPOSURES // len(groups)))
+            chosen = sampled_indices(group.frames.shape[0], max(1, _MOST_EXPOSURES // len(groups)))
             for frame in group.frames.read(chosen, rows):
                 total += frame
                 np.maximum(second, np.minimum(highest, frame), out=second)

@@ -86,7 +86,7 @@ def runs(indices: Indices, frame_pixels: int) -> Iterator[slice]:
             yield slice(int(run[start]), int(run[start : start + most][-1]) + 1)
 
 
-def spread(count: int, most: int) -> Indices:
+def sampled_indices(count: int, most: int) -> Indices:
     """At most ``most`` ascending indices over ``range(count)``.
 
     The steps are uneven on purpose: even ones could meet the same angle in every turn.
@@ -98,7 +98,7 @@ def spread(count: int, most: int) -> Indices:
     return edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
 
 
-def spread_rows(rows: range, columns: int) -> range:
+def sampled_rows(rows: range, columns: int) -> range:
     """Evenly spaced rows, few enough that some hundred views of them fit in memory."""
     step = -(-len(rows) // int(np.clip(65_536 // columns, 1, 32)))
     return rows[(len(rows) - 1) % step // 2 :: step]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .flatfield import Calibration
-from .frames import Frames, Image, as_slice, spread
+from .frames import Frames, Image, as_slice, sampled_indices
 from .survey import Survey
 
 _GROUPS = 5
@@ -24,7 +24,7 @@ def find_stripes(
 ) -> Image:
     """The offsets to subtract from ``rows``. Each row is judged alone, so a crop does not change it."""
     count, height, columns = frames.shape
-    views = spread(count, int(np.clip(_PIXELS // (height * columns), *_VIEWS)))
+    views = sampled_indices(count, int(np.clip(_PIXELS // (height * columns), *_VIEWS)))
     groups = np.arange(len(views)) * _GROUPS // len(views)
     stripes = np.empty((len(rows), columns), np.float32)
     band, strip = max(1, _BAND_PIXELS // columns), max(1, _STRIP_PIXELS // columns)

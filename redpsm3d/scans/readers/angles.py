@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ...checks import finite_array
 from ...errors import InputError
-from .acquisition import Angles, Notes
 from .arrays import read_vector
+from .raw_scan import Angles, Notes
 from .tables import ANGLE_NAME, TIME_NAME, read_table
 from .text import plain, to_number
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ...checks import finite_array
 from ...errors import InputError
 from ..preparation.frames import ArrayFrames, Exposures, Frames, Indices, as_slice
-from .acquisition import MAX_FRAMES, Acquisition, Angles, Notes, check_stack, unreadable
+from .raw_scan import MAX_FRAMES, Angles, Notes, RawScan, check_stack, unreadable
 
 _MOST_FORTRAN_BYTES = 64 << 20
 _DAMAGE = (ValueError, EOFError, RuntimeError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
@@ -148,11 +148,11 @@ def read_exposures(path: Path) -> Frames:
     return _frames(_Stored(path), one_image=True)[0]
 
 
-def read_npy(path: Path) -> Acquisition:
-    return Acquisition(str(path), "NumPy array", _frames(_Stored(path), one_image=False)[0])
+def read_npy(path: Path) -> RawScan:
+    return RawScan(str(path), "NumPy array", _frames(_Stored(path), one_image=False)[0])
 
 
-def read_npz(path: Path, notes: Notes) -> Acquisition:
+def read_npz(path: Path, notes: Notes) -> RawScan:
     try:
         with zipfile.ZipFile(path) as archive:
             members = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
@@ -187,7 +187,7 @@ def read_npz(path: Path, notes: Notes) -> Acquisition:
         else []
         for role in ("flats", "darks")
     )
-    return Acquisition(
+    return RawScan(
         str(path),
         "NumPy archive",
         frames,

@@ -4,14 +4,14 @@ import numpy as np
 
 from ...errors import InputError
 from ..preparation.flatfield import Calibration, FlatField
-from ..preparation.frames import Exposures, Frames, spread, spread_rows
+from ..preparation.frames import Exposures, Frames, sampled_indices, sampled_rows
 from ..preparation.survey import Survey
-from .acquisition import Acquisition, Notes
+from .raw_scan import Notes, RawScan
 
 _COUNTED_PIXELS = 1 << 26
 
 
-def find_calibration(found: Acquisition, values: str, notes: Notes) -> Calibration | None:
+def find_calibration(found: RawScan, values: str, notes: Notes) -> Calibration | None:
     """None if the frames are line integrals already."""
     frames = found.frames
     count, height, columns = frames.shape
@@ -29,7 +29,7 @@ def find_calibration(found: Acquisition, values: str, notes: Notes) -> Calibrati
                     f"pixels, but the projections have {height} x {columns}. Give the right ones with "
                     f"--{kind}."
                 )
-    rows = spread_rows(range(height), columns)
+    rows = sampled_rows(range(height), columns)
     dark = _level(found.darks[0], rows) if found.darks else 0.0
     levels = [_level(group, rows) - dark for group in found.flats]
     flats = [
@@ -46,7 +46,7 @@ def find_calibration(found: Acquisition, values: str, notes: Notes) -> Calibrati
         white = found.white_level
         notes.append(f"There are no flats; the open beam is the header's white level, {white:g}.")
     else:
-        sample = Survey(frames, rows, None).read(spread(count, 16))
+        sample = Survey(frames, rows, None).read(sampled_indices(count, 16))
         if (
             values == "auto"
             and frames.dtype.kind == "f"
@@ -66,7 +66,7 @@ def find_calibration(found: Acquisition, values: str, notes: Notes) -> Calibrati
 
 
 def _level(group: Exposures, rows: range) -> float:
-    return float(Survey(group.frames, rows, None).read(spread(group.frames.shape[0], 3)).mean())
+    return float(Survey(group.frames, rows, None).read(sampled_indices(group.frames.shape[0], 3)).mean())
 
 
 def _looks_like_counts(sample: np.ndarray) -> bool:
@@ -76,7 +76,7 @@ def _looks_like_counts(sample: np.ndarray) -> bool:
     return bool(min(profile[:rim].mean(), profile[-rim:].mean()) > 0.3 * sides and sides > profile.mean() > 0)
 
 
-def _open_beam(found: Acquisition, sample: np.ndarray, dark: float, blank: int, notes: Notes) -> float:
+def _open_beam(found: RawScan, sample: np.ndarray, dark: float, blank: int, notes: Notes) -> float:
     bright = sample[sample >= 0.9 * np.quantile(sample, 0.99)]
     white = float(np.median(bright)) if bright.size else 0.0
     if white <= dark:
@@ -101,7 +101,7 @@ def report_bad_pixels(
     """One warning for dead pixels and missing counts. A large scan is sampled."""
     dead = int(flat_field.dead.sum())
     chosen = np.array(views)[
-        spread(len(views), int(np.clip(_COUNTED_PIXELS // flat_field.dead.size, 4, 4096)))
+        sampled_indices(len(views), int(np.clip(_COUNTED_PIXELS // flat_field.dead.size, 4, 4096)))
     ]
     starved = sum(
         int(flat_field.starved(frame, view).sum())

@@ -10,14 +10,14 @@ from ...checks import lengths
 from ...errors import InputError
 from ...geometry.geometry import Geometry
 from . import hdf5
-from .acquisition import Acquisition, Notes
+from .raw_scan import Notes, RawScan
 
 DATA = "entry1/tomo_entry/data/data"
 _CONFIG = "entry1/tomo_entry/config"
 _AXES = {"channel": "t", "angle": "v", "vertical": "y", "horizontal": "x"}
 
 
-def read_cil(path: Path, file: h5py.File, notes: Notes) -> Acquisition:
+def read_cil(path: Path, file: h5py.File, notes: Notes) -> RawScan:
     data = file[DATA]
     if hdf5.text_of(data.attrs["data_type"]) != "AcquisitionData":
         raise InputError(f"{path} holds a reconstructed image, not projections. Give the file of the scan.")
@@ -44,7 +44,7 @@ def read_cil(path: Path, file: h5py.File, notes: Notes) -> Acquisition:
         times = np.repeat(np.arange(float(repeats)), views)
         notes.append(f"The {repeats} channels are taken as times, each with {views} simultaneous views.")
     geometry = _geometry(path, file, angles, frames.shape[1:])
-    return Acquisition(str(path), "CIL NeXus", frames, times=times, geometry=geometry)
+    return RawScan(str(path), "CIL NeXus", frames, times=times, geometry=geometry)
 
 
 def _geometry(path: Path, file: h5py.File, angles: NDArray[np.float64], shape: tuple[int, int]) -> Geometry:

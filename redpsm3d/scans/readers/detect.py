@@ -8,7 +8,6 @@ import h5py
 
 from ...errors import InputError
 from . import cil, hdf5
-from .acquisition import Acquisition, Notes
 from .angles import given_angles, is_range
 from .arrays import read_npy, read_npz
 from .exchange import read_exchange
@@ -16,6 +15,7 @@ from .folders import angles_beside, read_folder
 from .nexus import read_nexus
 from .nikon import read_nikon
 from .options import Options
+from .raw_scan import Notes, RawScan
 from .series import images_in, visible
 from .text import decode
 
@@ -23,7 +23,7 @@ _IMAGE_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG")
 _MAIN_FILES = ((".xtekct",), (".nxs", ".nx"), (".h5", ".hdf5", ".hdf"), (".npz",))
 
 
-def read_acquisition(name: str, options: Options, notes: Notes) -> Acquisition:
+def read_raw_scan(name: str, options: Options, notes: Notes) -> RawScan:
     path, inside = Path(name).expanduser(), ""
     if not path.exists() and "::" in name:
         file, _, inside = name.rpartition("::")
@@ -69,7 +69,7 @@ def _main_file(folder: Path) -> Path:
     return folder
 
 
-def _read_images(path: Path, options: Options, notes: Notes) -> Acquisition:
+def _read_images(path: Path, options: Options, notes: Notes) -> RawScan:
     count = None
     if options.angles is not None and not is_range(options.angles):
         count = len(given_angles(options.angles, 0).values[options.angle_rows])
@@ -77,7 +77,7 @@ def _read_images(path: Path, options: Options, notes: Notes) -> Acquisition:
     return read_folder(path, notes, count, find)
 
 
-def _read_hdf5(path: Path, inside: str, notes: Notes) -> Acquisition:
+def _read_hdf5(path: Path, inside: str, notes: Notes) -> RawScan:
     with hdf5.open_hdf5(path) as file:
         if not inside and hdf5.dataset(file, "exchange/data") is not None:
             return read_exchange(path, file, notes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..preparation.frames import Exposures
 from . import hdf5
-from .acquisition import Acquisition, Notes
+from .raw_scan import Notes, RawScan
 
 _INSTRUMENT = "measurement/instrument"
 
@@ -19,7 +19,7 @@ def _axes(data: h5py.Dataset, otherwise: str) -> str:
     return axes if sorted(axes) == ["v", "x", "y"] and data.ndim == 3 else otherwise
 
 
-def read_exchange(path: Path, file: h5py.File, notes: Notes) -> Acquisition:
+def read_exchange(path: Path, file: h5py.File, notes: Notes) -> RawScan:
     data = file["exchange/data"]
     frames = hdf5.open_frames(path, file, "exchange/data", _axes(data, "vx" if data.ndim == 2 else "vyx"))
     hdf5.require_written(path, file, "exchange/data")
@@ -52,7 +52,7 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes) -> Acquisition:
     )
     clocks = [f"exchange/{name}" for name in ("time_stamp", "timestamp", "timestamps", "time", "times")]
     has_angles = hdf5.dataset(file, "exchange/theta") is not None
-    return Acquisition(
+    return RawScan(
         str(path),
         "Data Exchange",
         frames,

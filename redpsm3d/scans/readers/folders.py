@@ -10,10 +10,10 @@ import numpy as np
 
 from ...errors import InputError
 from ..preparation.frames import Exposures
-from .acquisition import Acquisition, Angles, Notes
 from .angles import read_angle_file
 from .arrays import read_exposures
 from .images import SUFFIXES, open_images
+from .raw_scan import Angles, Notes, RawScan
 from .series import Series, choose_series, group_series, images_in, visible
 
 _WHEN = "(?:before|after|pre|post|start|end)?"
@@ -124,7 +124,7 @@ def _named_series(path: Path) -> Series | None:
     return found[0]
 
 
-def read_folder(path: Path, notes: Notes, count: int | None, find: set[str]) -> Acquisition:
+def read_folder(path: Path, notes: Notes, count: int | None, find: set[str]) -> RawScan:
     """``count`` is the number of angles given, if any. ``find`` names what no option supplies."""
     path = path.absolute()
     chosen = _named_series(path)
@@ -158,7 +158,7 @@ def read_folder(path: Path, notes: Notes, count: int | None, find: set[str]) -> 
     frames = open_images(chosen.paths)
     notes.append(f"The projections are {chosen}.")
     _check_numbering(chosen, roles["flats"] + roles["darks"], notes)
-    found = Acquisition(str(path), "images", frames, angles)
+    found = RawScan(str(path), "images", frames, angles)
     for role in sorted(find & set(_ROLES)):
         if roles[role]:
             notes.append(f"The {role} are {'; '.join(map(str, roles[role]))}.")

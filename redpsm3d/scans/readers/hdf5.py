@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ..preparation.frames import Indices, as_slice, runs
-from .acquisition import MAX_FRAMES, Angles, Notes, check_stack, unreadable
 from .angles import unit_in
+from .raw_scan import MAX_FRAMES, Angles, Notes, check_stack, unreadable
 
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
 _MILLIMETRES |= {"micron": 1e-3, "micrometer": 1e-3, "micrometre": 1e-3, "meter": 1e3, "metre": 1e3}

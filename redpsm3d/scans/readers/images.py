@@ -16,8 +16,8 @@ from PIL import Image
 
 from ...errors import InputError
 from ..preparation.frames import Indices, as_slice
-from .acquisition import MAX_FRAMES, check_stack, unreadable
 from .arrays import read_rows
+from .raw_scan import MAX_FRAMES, check_stack, unreadable
 
 SUFFIXES = (".tif", ".tiff", ".png")
 _PNG_TYPES = {"L": "u1", "I;16": "u2", "I": "i4"}

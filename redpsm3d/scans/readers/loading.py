@@ -12,14 +12,14 @@ from ..preparation import rings
 from ..preparation.drift import Drift, find_drift
 from ..preparation.extent import crop_and_bin, sample_radius, widen
 from ..preparation.flatfield import Calibration
-from ..preparation.frames import ArrayFrames, Image, spread, spread_rows
+from ..preparation.frames import ArrayFrames, Image, sampled_indices, sampled_rows
 from ..preparation.projections import Projections, with_halo
 from ..preparation.survey import Survey
 from ..scan import Scan
-from .acquisition import Acquisition, Notes
 from .calibration import find_calibration, report_bad_pixels
 from .options import Options, check_options, flag, select
 from .placement import build_geometry, place_axis, settle_angles, settle_times
+from .raw_scan import Notes, RawScan
 
 _SURVEY_VIEWS = 64
 
@@ -72,7 +72,7 @@ def read_scan(path: str | os.PathLike[str], **given: Any) -> LoadedScan:
     return LoadedScan(scan, _facts(found, scan, calibration, center), tuple(notes), notes.warned)
 
 
-def _find(path: str | os.PathLike[str], options: Options, notes: Notes) -> Acquisition:
+def _find(path: str | os.PathLike[str], options: Options, notes: Notes) -> RawScan:
     # Imported here, so that a TIFF scan does not wait for Zarr and a Zarr scan not for HDF5.
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_scan needs a path, not {type(path).__name__}. For arrays, use redpsm3d.Scan.")
@@ -82,9 +82,9 @@ def _find(path: str | os.PathLike[str], options: Options, notes: Notes) -> Acqui
 
         found = read_saved(name)
     else:
-        from .detect import read_acquisition
+        from .detect import read_raw_scan
 
-        found = read_acquisition(name, options, notes)
+        found = read_raw_scan(name, options, notes)
     if options.flats or options.darks:
         from .folders import given_exposures
 
@@ -97,7 +97,7 @@ def _find(path: str | os.PathLike[str], options: Options, notes: Notes) -> Acqui
     return found
 
 
-def _binned_rows(found: Acquisition, options: Options, notes: Notes) -> tuple[range, tuple[int, int]]:
+def _binned_rows(found: RawScan, options: Options, notes: Notes) -> tuple[range, tuple[int, int]]:
     _, height, columns = found.frames.shape
     rows = select(options.rows, height, "rows", found.name)
     if options.bin > columns:
@@ -110,7 +110,7 @@ def _binned_rows(found: Acquisition, options: Options, notes: Notes) -> tuple[ra
     return rows[: len(rows) // down * down], (down, options.bin)
 
 
-def _corrections(found: Acquisition, options: Options, counts: bool) -> set[str]:
+def _corrections(found: RawScan, options: Options, counts: bool) -> set[str]:
     """Line integrals were prepared by someone else, so 'auto' leaves them alone."""
     switches = {name: getattr(options, name) for name in ("rings", "drift", "zingers")}
     wanted = {name for name, switch in switches.items() if switch == "on" or (switch == "auto" and counts)}
@@ -120,7 +120,7 @@ def _corrections(found: Acquisition, options: Options, counts: bool) -> set[str]
 
 
 def _survey_margins(
-    found: Acquisition,
+    found: RawScan,
     calibration: Calibration | None,
     options: Options,
     correct_drift: bool,
@@ -133,8 +133,8 @@ def _survey_margins(
     find_pad = options.pad == "auto" and found.geometry is None
     if not correct_drift and not find_pad:
         return None, pad
-    survey = Survey.of(found.frames, spread_rows(range(height), columns), calibration)
-    sample = survey.read(spread(count, _SURVEY_VIEWS))
+    survey = Survey.of(found.frames, sampled_rows(range(height), columns), calibration)
+    sample = survey.read(sampled_indices(count, _SURVEY_VIEWS))
     drift = None
     if correct_drift or calibration:
         drift, remark = find_drift(survey, sample, always=options.drift == "on")
@@ -151,7 +151,7 @@ def _survey_margins(
     return drift if correct_drift else None, pad
 
 
-def _widened(found: Acquisition, geometry: Geometry, pad: float) -> Geometry:
+def _widened(found: RawScan, geometry: Geometry, pad: float) -> Geometry:
     try:
         return widen(geometry, pad) if pad else geometry
     except InputError as error:
@@ -161,7 +161,7 @@ def _widened(found: Acquisition, geometry: Geometry, pad: float) -> Geometry:
 
 
 def _find_stripes(
-    found: Acquisition,
+    found: RawScan,
     calibration: Calibration | None,
     options: Options,
     rows: range,
@@ -187,7 +187,7 @@ def _find_stripes(
 
 
 def _facts(
-    found: Acquisition, scan: Scan, calibration: Calibration | None, center: float | None
+    found: RawScan, scan: Scan, calibration: Calibration | None, center: float | None
 ) -> dict[str, Any]:
     geometry = scan.geometry
     degrees = np.rad2deg(geometry.angles.reshape(len(geometry), -1)[:, 0])

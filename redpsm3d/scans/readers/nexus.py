@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ..preparation.frames import Exposures, Frames, Subset
 from . import hdf5
-from .acquisition import Acquisition, Angles, Notes
+from .raw_scan import Angles, Notes, RawScan
 
 _PROJECTION, _FLAT, _DARK, _INVALID, _ALIGNMENT = 0, 1, 2, 3, -1
 _MOST_NODES = 20_000
@@ -125,7 +125,7 @@ def _groups(frames: Frames, keys: NDArray[np.float64], key: int) -> list[Exposur
     return [Exposures(Subset(frames, indices[positions == at]), int(at)) for at in np.unique(positions)]
 
 
-def read_nexus(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> Acquisition:
+def read_nexus(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> RawScan:
     """``inside`` names the entry or the stack, in a file with several."""
     datasets, dangling = _walk(file)
     if inside:
@@ -157,7 +157,7 @@ def read_nexus(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> A
     strict = any(
         hdf5.text_of(datasets[key][()]) == "NXtomo" for key in called("definition") if datasets[key].size == 1
     )
-    return Acquisition(
+    return RawScan(
         str(path),
         "NXtomo" if strict else "NeXus",
         Subset(frames, np.flatnonzero(keep)),

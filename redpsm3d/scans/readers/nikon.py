@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from .acquisition import Acquisition, Angles, Notes, check_stack
 from .angles import read_angle_file, take_rows
 from .images import open_images
+from .raw_scan import Angles, Notes, RawScan, check_stack
 from .series import Series, choose_series, group_series, images_in, visible
 from .text import entry_number, read_entries, read_text
 
@@ -45,7 +45,7 @@ class _Header:
         return self.number(key)
 
 
-def read_nikon(path: Path, notes: Notes, find_angles: bool) -> Acquisition:
+def read_nikon(path: Path, notes: Notes, find_angles: bool) -> RawScan:
     header = _Header(path)
     stated, rows, columns = (
         int(header.positive(k)) for k in ("Projections", "DetectorPixelsY", "DetectorPixelsX")
@@ -83,7 +83,7 @@ def read_nikon(path: Path, notes: Notes, find_angles: bool) -> Acquisition:
         white = 0
     if unused := [key for key in _UNUSED if header.number(key, 0)]:
         notes.warn(f"{path} sets {', '.join(unused)}, which redpsm3d does not apply.")
-    return Acquisition(
+    return RawScan(
         str(path),
         "Nikon",
         frames,

@@ -8,12 +8,12 @@ from ...geometry.geometry import Geometry
 from ..preparation.axis import find_axis
 from ..preparation.flatfield import Calibration
 from ..preparation.rotation import Orbit, orbit_of, with_angles, with_center
-from .acquisition import Acquisition, Angles, Notes
 from .angles import given_angles, given_times, in_radians, require_count, take_rows
 from .options import Options, flag, select
+from .raw_scan import Angles, Notes, RawScan
 
 
-def settle_angles(found: Acquisition, options: Options) -> Angles | None:
+def settle_angles(found: RawScan, options: Options) -> Angles | None:
     """One angle for each projection; None if a stored geometry has them."""
     views = found.frames.shape[0]
     angles = found.angles if options.angles is None else given_angles(options.angles, views)
@@ -37,7 +37,7 @@ def settle_angles(found: Acquisition, options: Options) -> Angles | None:
 
 
 def settle_times(
-    found: Acquisition, angles: Angles | None, options: Options, notes: Notes
+    found: RawScan, angles: Angles | None, options: Options, notes: Notes
 ) -> NDArray[np.float64]:
     views = found.frames.shape[0]
     if options.times is not None:
@@ -53,7 +53,7 @@ def settle_times(
     return np.arange(float(views))
 
 
-def _require_orbit(found: Acquisition, orbit: Orbit | None, option: str) -> Orbit:
+def _require_orbit(found: RawScan, orbit: Orbit | None, option: str) -> Orbit:
     if orbit is None:
         raise InputError(
             f"{found.name} is not a circular scan about one axis, so {option} cannot be applied."
@@ -61,7 +61,7 @@ def _require_orbit(found: Acquisition, orbit: Orbit | None, option: str) -> Orbi
     return orbit
 
 
-def build_geometry(found: Acquisition, angles: Angles | None, options: Options, notes: Notes) -> Geometry:
+def build_geometry(found: RawScan, angles: Angles | None, options: Options, notes: Notes) -> Geometry:
     radians = in_radians(angles, options.angle_unit, notes) if angles else np.zeros(0)
     if found.geometry is not None:
         for name in ("pixel_size", "source_to_axis", "source_to_detector"):
@@ -97,7 +97,7 @@ def build_geometry(found: Acquisition, angles: Angles | None, options: Options, 
 
 
 def place_axis(
-    found: Acquisition,
+    found: RawScan,
     geometry: Geometry,
     calibration: Calibration | None,
     times: NDArray[np.float64],

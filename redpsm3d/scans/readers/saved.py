@@ -6,10 +6,10 @@ from ...storage.stores import open_store
 from ..preparation.frames import ArrayFrames
 from ..saved import is_saved_scan
 from ..scan import open_scan
-from .acquisition import Acquisition, check_stack
+from .raw_scan import RawScan, check_stack
 
 
-def read_saved(name: str) -> Acquisition:
+def read_saved(name: str) -> RawScan:
     if not is_saved_scan(name):
         if stored_header(open_store(name)).get("format") == "result":
             raise InputError(
@@ -23,6 +23,6 @@ def read_saved(name: str) -> Acquisition:
     scan = open_scan(name)
     frames = ArrayFrames(scan.projections)
     check_stack(name, frames.shape, frames.dtype)
-    return Acquisition(
+    return RawScan(
         name, "redpsm3d", frames, times=scan.times, values="line-integrals", geometry=scan.geometry
     )

@@ -10,8 +10,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from ...errors import InputError
-from .acquisition import MAX_FRAMES, Notes
 from .images import SUFFIXES, read_layout
+from .raw_scan import MAX_FRAMES, Notes
 
 _FIELD = re.compile(r"\d+(?:\.\d+)?")
 _PROJECTIONS = re.compile(r"proj|tomo|radio|raw", re.I)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from .acquisition import MAX_FRAMES
+from .raw_scan import MAX_FRAMES
 from .text import plain, read_text, to_number
 
 ANGLE_NAME = re.compile(r"angle|angul|theta|θ|winkel|omega|(?<![a-z])(rot|phi\b|deg|rad(ians?)?\b)|°", re.I)

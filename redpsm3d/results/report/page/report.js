@@ -35,7 +35,7 @@ function draw() {
     method.canvases.forEach((canvas) => paint(canvas, frame, low, high));
     method.when.textContent = gaps[frame] ? `at ${label(method.times[frame])}` : "";
   }
-  const limits = document.querySelector(".greys").dataset;
+  const limits = document.querySelector(".contrast").dataset;
   const value = (grey) => Number((+limits.low + ((limits.high - limits.low) * grey) / 255).toPrecision(3));
   byId("low").value = value(low);
   byId("high").value = `${value(high)} /mm`;

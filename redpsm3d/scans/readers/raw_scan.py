@@ -39,7 +39,7 @@ class Angles:
 
 
 @dataclass(frozen=True, eq=False)
-class Acquisition:
+class RawScan:
     """A scan as it is stored. What the files do not say is None."""
 
     name: str
