@@ -20,6 +20,7 @@ from ..priors.patch import PatchDenoiser
 from ..projector.operator import Operator
 from ..projector.projection import adjoint, forward, gradient, operator_in_memory
 from ..runtime.scheduling import available_cores, local_threads
+from ..solver.device_arrays import arrays_for
 from ..storage.tiling import whole
 
 T = TypeVar("T")
@@ -128,13 +129,13 @@ def check_denoiser(device: str, size: int) -> Outcome:
     block, step = Block(_noise((1, *shape)), (0, 0, 0), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
     denoiser, reference = load_denoiser("patch", device), load_denoiser("patch", float32=True)
     assert isinstance(denoiser, PatchDenoiser) and reference is not None
-    work: Callable[[], Floats] = partial(denoiser, block, step)
-    if device != "cpu":
-        from ..solver.prior_on_gpu import denoise_nodes
 
-        work = partial(
-            denoise_nodes, denoiser, block, None, step, np.eye(1), np.eye(1), [np.arange(1)], 1, False
-        )
+    def work() -> Floats:
+        with arrays_for(denoiser) as arrays:
+            return arrays.download(
+                arrays.denoise(denoiser, replace(block, frames=arrays.upload(block.frames)), step)
+            )
+
     found, seconds = _timed(work)
     error = _difference(found - block.frames, reference(block, step) - block.frames)
     return Outcome((seconds,), found.size, error, error < _DENOISER_TOLERANCE)

@@ -13,7 +13,9 @@ from ..priors import denoiser_identity
 from ..results.result import stored_motion
 from ..scans.saved import read_acquisition, write_acquisition
 from ..scans.scan import Scan
-from ..solver.admm import Problem, Progress, State, stored_state
+from ..solver.generation import stored_state
+from ..solver.objective import Progress
+from ..solver.problem import Problem, State
 from ..solver.settings import Settings
 from ..solver.workspace import GENERATIONS, SCRATCH
 from ..storage.arrays import read_table, stored_header, write_group, write_table
@@ -81,8 +83,8 @@ def check_data(store: Store, record: Record, digest: str) -> None:
 def commit_settings(store: Store, record: Record, settings: Settings, facts: dict[str, Any]) -> Record:
     if settings.motion is not None:
         write_table(store, "motion", settings.motion.coefficients)
-        assert settings.motion.courses is not None
-        write_table(store, "motion_courses", settings.motion.courses)
+        assert settings.motion.modes is not None
+        write_table(store, "motion_courses", settings.motion.modes)
     if settings.temporal is not None:
         write_table(store, "first_temporal", settings.temporal)
     chosen = {

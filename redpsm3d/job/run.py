@@ -24,8 +24,9 @@ from ..runtime.scheduling import available_cores, local_threads
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.admm import admm_step
+from ..solver.problem import Problem, State
 from ..solver.prosep import circular_scan
-from ..solver.settings import Measurements, Settings, make_problem
+from ..solver.settings import BlockedScan, Settings, make_problem
 from ..solver.start import first_state, static_fit
 from ..solver.workspace import Workspace
 from ..storage.lock import exclusive
@@ -137,6 +138,16 @@ def _held(store: Store, is_new: bool) -> Iterator[Callable[[], None]]:
 
 
 @dataclass(frozen=True)
+class _Site:
+    """Running workers, and the scan laid out for them."""
+
+    plan: Plan
+    space: Workspace
+    scan: BlockedScan
+    survey: Survey
+
+
+@dataclass(frozen=True)
 class _Job:
     scan: Scan
     options: Options
@@ -154,59 +165,39 @@ class _Job:
         )
 
     def run(self, record: Record, plan: Plan, confirm: Callable[[], None]) -> None:
-        store, options = self.store, self.options
-        checkpoints.tidy(store)
-        settings = checkpoints.stored_settings(store, record.settings) if record.settings else None
-        converged = bool(record.history) and record.history[-1]["dual_residual"] < options.tolerance
-        done = record.iteration == options.iterations or converged
-        if settings is not None:
-            plan = self.plan(settings)
+        """``plan`` is for the least that the options allow. ``confirm`` checks that the store is still ours."""
+        checkpoints.tidy(self.store)
+        settings = checkpoints.stored_settings(self.store, record.settings) if record.settings else None
+        plan, done = plan if settings is None else self.plan(settings), self._is_done(record)
         if not done:
-            check_disk(store, plan, resuming=record.generation is not None)
-        with ExitStack() as stack:
-            space = stack.enter_context(self._workspace(plan))
-            measurements, survey = self._read(self.scan.projections, plan, space, keep=not done)
-            checkpoints.check_data(store, record, survey.digest)
+            check_disk(self.store, plan, resuming=record.generation is not None)
+        with ExitStack() as running:
+            site = self._read(running, plan, keep=not done)
+            checkpoints.check_data(self.store, record, site.survey.digest)
             if settings is None:
-                settings, record = self._choose(
-                    replace(record, digest=survey.digest), measurements, survey, plan, space
-                )
-                first, plan = plan, self.plan(settings)
-                check_disk(store, plan, resuming=False)
-                if plan != first:
-                    stack.close()
-                    space, old = stack.enter_context(self._workspace(plan)), measurements.data
-                    measurements = replace(
-                        measurements, operator=operator_for(self.scan, plan, self.deployment.device)
-                    )
-                    measurements = replace(measurements, data=space.copied(old, measurements.operator))
-                    old.delete()
+                settings, record = self._choose(site, record)
+                site = self._replan(running, site, settings)
             if done:
-                self.reporter.say(f"{store} is complete already.")
+                self.reporter.say(f"{self.store} is complete already.")
             else:
-                record = self._iterate(
-                    replace(record, iterations=options.iterations, finished=False),
-                    settings,
-                    measurements,
-                    survey,
-                    space,
-                    confirm,
-                )
+                record = self._iterate(site, settings, record, confirm)
         if not record.finished:
-            replace(record, finished=True).commit(store)
+            replace(record, finished=True).commit(self.store)
 
-    @contextmanager
-    def _workspace(self, plan: Plan) -> Iterator[Workspace]:
-        with self.deployment.runner(plan.workers, self.store) as runner:
-            scratch = MemoryStore() if plan.scratch_in_memory else without_sync(self.store)
-            if plan.roomy:
-                yield Workspace(runner, mirrored(self.store), scratch, scratch)
-            else:
-                yield Workspace(runner, self.store, scratch)
+    def _is_done(self, record: Record) -> bool:
+        converged = bool(record.history) and record.history[-1]["dual_residual"] < self.options.tolerance
+        return record.iteration == self.options.iterations or converged
 
-    def _read(
-        self, projections: Any, plan: Plan, space: Workspace, keep: bool
-    ) -> tuple[Measurements, Survey]:
+    def _start_workers(self, running: ExitStack, plan: Plan) -> Workspace:
+        runner = running.enter_context(self.deployment.runner(plan.workers, self.store))
+        scratch = MemoryStore() if plan.scratch_in_memory else without_sync(self.store)
+        if plan.roomy:
+            return Workspace(runner, mirrored(self.store), scratch, scratch)
+        return Workspace(runner, self.store, scratch)
+
+    def _read(self, running: ExitStack, plan: Plan, keep: bool) -> _Site:
+        """Survey the scan, and with ``keep`` copy it into blocks."""
+        space, projections = self._start_workers(running, plan), self.scan.projections
         operator = operator_for(self.scan, plan, self.deployment.device)
         data = space.projections(operator)
         self.reporter.say(f"Reading {self.scan.geometry}")
@@ -219,65 +210,82 @@ class _Job:
                     runner = stack.enter_context(local_threads(1))
             survey = ingest(projections, data, runner, keep)
         times = self.scan.times
-        return Measurements(
+        scan = BlockedScan(
             operator, data, times.repeat(self.parts), Clock(np.unique(times)), self.parts, survey.noise
-        ), survey
+        )
+        return _Site(plan, space, scan, survey)
 
-    def _choose(
-        self, record: Record, scan: Measurements, survey: Survey, plan: Plan, space: Workspace
-    ) -> tuple[Settings, Record]:
-        options, device = self.options, self.deployment.device
+    def _choose(self, site: _Site, record: Record) -> tuple[Settings, Record]:
+        """Decide what the options leave open, and commit it."""
+        options, device, survey = self.options, self.deployment.device, site.survey
         nonnegative = not survey.signed if options.nonnegative == "auto" else options.nonnegative == "on"
         settings = replace(least_settings(options), nonnegative=nonnegative)
         trials: list[dict[str, Any]] = []
-        if needs_trials(options, len(scan.clock.instants)):
+        if needs_trials(options, len(site.scan.clock.instants)):
             self.reporter.say("Choosing settings by the error on held-out views")
-            sample = reduce_scan(split_geometry(self.scan), scan, plan.spare_bytes, space.runner)
+            sample = reduce_scan(
+                split_geometry(self.scan), site.scan, site.plan.spare_bytes, site.space.runner
+            )
             local = self.deployment.resources.kind == "threads"
-            with local_threads(plan.workers if local else available_cores()) as threads:
+            with local_threads(site.plan.workers if local else available_cores()) as threads:
                 settings, trials = choose_settings(
                     sample, options, settings, threads, device if local else "cpu", self.reporter
                 )
         errors = [trial["held_out_error"] for trial in trials if trial["chosen"]]
         facts = {"noise": survey.noise, "held_out_error": errors[0] if errors else None}
-        return settings, checkpoints.commit_settings(
-            self.store, replace(record, selection=trials), settings, facts
+        record = replace(record, digest=survey.digest, selection=trials)
+        return settings, checkpoints.commit_settings(self.store, record, settings, facts)
+
+    def _replan(self, running: ExitStack, site: _Site, settings: Settings) -> _Site:
+        """Move to the tiles, blocks and workers that the chosen settings need."""
+        plan = self.plan(settings)
+        check_disk(self.store, plan, resuming=False)
+        if plan == site.plan:
+            return site
+        running.close()
+        space, operator = (
+            self._start_workers(running, plan),
+            operator_for(self.scan, plan, self.deployment.device),
         )
+        scan = replace(site.scan, operator=operator, data=space.copied(site.scan.data, operator))
+        site.scan.data.delete()
+        return _Site(plan, space, scan, site.survey)
+
+    def _start(self, site: _Site, settings: Settings, record: Record) -> tuple[Problem, State, Record]:
+        """From the last complete iteration, or else from a static fit."""
+        options, scan, stored = self.options, site.scan, record.settings or {}
+        if record.generation is not None:
+            problem = make_problem(options, settings, scan, stored["level"])
+            return problem, checkpoints.load_state(self.store, record, problem), record
+        operator = make_problem(options, settings, scan, 1.0).operator
+        volumes, level = static_fit(operator, scan.data, scan.parts, site.space)
+        problem = make_problem(options, settings, scan, level)
+        state = first_state(options.init, problem, settings.rank, settings.temporal, volumes, site.space)
+        return problem, state, replace(record, settings=stored | {"level": level})
 
     def _iterate(
-        self,
-        record: Record,
-        settings: Settings,
-        scan: Measurements,
-        survey: Survey,
-        space: Workspace,
-        confirm: Callable[[], None],
+        self, site: _Site, settings: Settings, record: Record, confirm: Callable[[], None]
     ) -> Record:
-        store, options, stored = self.store, self.options, record.settings or {}
+        iterations, space = self.options.iterations, site.space
         self.reporter.say(
             f"Rank {settings.rank}, temporal_dim {settings.temporal_dim}, strength {settings.strength:.3g}, "
-            f"motion {stored['motion']}, on {self.deployment.processor}"
+            f"motion {'on' if settings.motion else 'off'}, on {self.deployment.processor}"
             + f"; continuing after iteration {record.iteration}"
             * bool(record.iteration)
         )
-        if record.generation is None:
-            volumes, level = static_fit(
-                make_problem(options, settings, scan, 1.0).operator, scan.data, scan.parts, space
-            )
-            record = replace(record, settings=stored | {"level": level})
-            problem = make_problem(options, settings, scan, level)
-            state = first_state(options.init, problem, settings.rank, settings.temporal, volumes, space)
-        else:
-            problem = make_problem(options, settings, scan, stored["level"])
-            state = checkpoints.load_state(store, record, problem)
-        with self.reporter.bar(state.iteration, options.iterations) as bar, recycling():
-            while state.iteration < options.iterations:
-                state, progress = admm_step(state, problem, space, state.iteration + 1 == options.iterations)
+        problem, state, record = self._start(
+            site, settings, replace(record, iterations=iterations, finished=False)
+        )
+        with self.reporter.bar(state.iteration, iterations) as bar, recycling():
+            while state.iteration < iterations:
+                state, progress = admm_step(state, problem, space, state.iteration + 1 == iterations)
                 confirm()
-                record = checkpoints.commit_state(store, record, state, progress, survey.energy, scan.parts)
+                record = checkpoints.commit_state(
+                    self.store, record, state, progress, site.survey.energy, self.parts
+                )
                 checkpoints.delete_old_generations(space.state, record)
                 bar.set_postfix_str(f"data residual {record.history[-1]['residual']:.2%}", refresh=False)
                 bar.update()
-                if progress.dual_residual < options.tolerance:
+                if progress.dual_residual < self.options.tolerance:
                     break
         return record

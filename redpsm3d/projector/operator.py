@@ -1,6 +1,6 @@
 """The operator A, from K basis volumes to all views, one tile or one block of views at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -68,6 +68,10 @@ class Operator:
         assert self.motion is not None and self.phases is not None
         return self.motion.weights(self.phases).astype(np.float32)
 
+    def layout(self, channels: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shape and the chunks of a stack of volumes."""
+        return (channels, *self.tiles.shape), (channels, *self.tiles.box)
+
     def batch_of(self, view: int) -> slice:
         start = view // self.batch * self.batch
         return slice(start, min(start + self.batch, len(self.weights)))
@@ -84,6 +88,14 @@ class Operator:
             shape = (len(windows.places), *windows.shape)
             images = partials.store.get(partials.key(tile, batch), shape, np.float32)
             paste(total, corner_of(region)[:2], windows.places, memory.read_only(images))
+        return total
+
+    def sum_by_view(self, parts: Iterable[Doubles]) -> Doubles:
+        """Add up values that each block has for each of its views."""
+        total: Any = None
+        for region, part in zip(self.blocks, parts, strict=True):
+            total = np.zeros((self.blocks.shape[0], *part.shape[1:])) if total is None else total
+            total[region[0]] += part
         return total
 
     def _tiles_reaching(self, batch: slice, rows: slice) -> Iterator[tuple[int, Windows]]:

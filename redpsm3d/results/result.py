@@ -24,8 +24,8 @@ from .movie import Movie
 def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
     if settings["motion"] == "off":
         return None
-    courses = read_table(store, "motion_courses")
-    return Deformation(read_table(store, "motion"), settings["swelling"], courses=courses)
+    modes = read_table(store, "motion_courses")
+    return Deformation(read_table(store, "motion"), settings["swelling"], modes=modes)
 
 
 class Result:

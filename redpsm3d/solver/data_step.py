@@ -1,202 +1,22 @@
-"""The data step: ``argmin (A Λ − g)ᵀ N⁻¹ (A Λ − g) + (Λ − C)ᵀ S⁻¹ (Λ − C)``, with S a K×K matrix.
-
-The answer is ``Λ = C + S Aᵀ y`` with ``(A S Aᵀ + N) y = g − A C``. So conjugate gradients work on
-projections, and each step backprojects a tile and projects it again without storing it.
-"""
-
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+"""The data step: the Λ that fits the projections and stays near f − γ."""
 
 import numpy as np
-from scipy.fft import dct, idct
 
-from redpsm3d_kernels.protocol import DeviceArray, Doubles, Floats
-
-from ..projector.operator import Operator, Partials, TileOperator
-from ..storage.arrays import ChunkedArray
-from .workspace import Sum, Workspace, write_volumes
+from .conjugate_gradients import System, solve
+from .generation import Generation
+from .problem import Fit, Problem, State
+from .sums import Sum
 
 
-@dataclass(frozen=True)
-class System:
-    operator: Operator
-    spread: Doubles
-    """S."""
-    colour: float = 0.0
-    """0 makes N the identity. More lets low frequencies count for less: there the model's error outweighs noise."""
-
-    def volumes(self, tile: TileOperator, target: Sum, source: ChunkedArray | None) -> DeviceArray:
-        """``C + S Aᵀ source`` on one tile."""
-        op = self.operator
-        values = (
-            op.backend.upload(target.read(tile.region, len(self.spread))) if target.terms else tile.zeros()
-        )
-        if source is not None:
-            replace(tile, operator=op.with_weights(op.weights @ self.spread.T)).back(values, source)
-        return values
-
-    @cached_property
-    def spectra(self) -> tuple[Floats, Floats]:
-        """On the cosine coefficients of a row: N, and a preconditioner.
-
-        That is close to the inverse of ``A S Aᵀ + N``: the ramp filter, levelled off.
-        """
-        op = self.operator
-        own, shared = op.rays.spectrum(len(op.weights), op.tiles.shape)
-        gains = np.linalg.eigvals(self.spread @ op.weights.T @ op.weights / len(op.weights)).real
-        own, shared = own * gains.sum(), shared * gains.max()
-        covariance = 1 + self.colour * shared
-        return covariance.astype(np.float32), (1 / (covariance + own + shared)).astype(np.float32)
-
-
-def _dot(a: Floats, b: Floats) -> float:
-    return float(np.einsum("vrc,vrc->vr", a, b).sum(dtype=np.float64))
-
-
-def _project_tile(
-    system: System, target: Sum, source: ChunkedArray | None, partials: Partials, index: int
-) -> None:
-    tile = system.operator.tile(index)
-    tile.forward(system.volumes(tile, target, source), partials)
-
-
-def _write_tile(system: System, target: Sum, source: ChunkedArray, out: ChunkedArray, index: int) -> None:
-    tile = system.operator.tile(index)
-    write_volumes(out, tile.region, system.operator.backend.download(system.volumes(tile, target, source)))
-
-
-@dataclass(frozen=True)
-class _Iterate:
-    solution: ChunkedArray | None
-    misfit: ChunkedArray
-    """``g − A Λ``."""
-    filtered: ChunkedArray
-    """The cosine coefficients of the preconditioned residual."""
-
-
-@dataclass(frozen=True)
-class _Direction:
-    pixels: ChunkedArray
-    cosines: ChunkedArray
-
-
-def _record(system: System, out: _Iterate, index: int, misfit: Floats, solution: Floats | None) -> float:
-    """Return ``rᵀ M r`` for the residual ``r = misfit − N solution``."""
-    region, (covariance, preconditioner) = out.misfit.grid[index], system.spectra
-    residual = dct(misfit, norm="ortho")
-    if solution is not None:
-        held = dct(solution, norm="ortho")
-        held *= covariance
-        residual -= held
-    filtered = residual * preconditioner
-    out.misfit.write(region, misfit)
-    out.filtered.write(region, filtered)
-    return _dot(residual, filtered)
-
-
-def _begin(system: System, partials: Partials | None, data: ChunkedArray, out: _Iterate, index: int) -> float:
-    region = system.operator.blocks[index]
-    misfit = data.read(region)
-    if partials is not None:
-        projected = system.operator.sum_block(partials, index)
-        misfit = np.subtract(misfit, projected, out=projected)
-    return _record(system, out, index, misfit, None if out.solution is None else out.solution.read(region))
-
-
-def _turn(
-    system: System, filtered: ChunkedArray, old: _Direction | None, keep: float, new: _Direction, index: int
-) -> float:
-    """Write the next direction d, and return ``dᵀ N d``."""
-    region = filtered.grid[index]
-    cosines = filtered.read(region)
-    if old is not None:
-        cosines = cosines + old.cosines.read(region) * np.float32(keep)
-        new.cosines.write(region, cosines)
-    new.pixels.write(region, idct(cosines, norm="ortho"))
-    return _dot(cosines, cosines * system.spectra[0])
-
-
-def _finish_product(
-    operator: Operator, partials: Partials, direction: ChunkedArray, out: ChunkedArray, index: int
-) -> float:
-    product = operator.sum_block(partials, index)
-    out.write(operator.blocks[index], product)
-    return _dot(direction.read(operator.blocks[index]), product)
-
-
-def _move(
-    system: System,
-    old: _Iterate,
-    new: _Iterate,
-    direction: ChunkedArray,
-    product: ChunkedArray,
-    step: float,
-    last: bool,
-    index: int,
-) -> tuple[float, Doubles]:
-    """Step along ``direction``. Return the new ``rᵀ M r`` or after the last step each view's squared misfit."""
-    region = direction.grid[index]
-    solution, misfit = direction.read(region) * np.float32(step), product.read(region) * np.float32(-step)
-    misfit += old.misfit.read(region)
-    if old.solution is not None:
-        solution += old.solution.read(region)
-    assert new.solution is not None
-    new.solution.write(region, solution)
-    if not last:
-        return _record(system, new, index, misfit, solution), np.zeros(0)
-    return 0.0, np.einsum("vrc,vrc->vr", misfit, misfit).sum(axis=1, dtype=np.float64)
-
-
-def fit_spatial_basis(
-    system: System,
-    data: ChunkedArray,
-    target: Sum,
-    start: ChunkedArray | None,
-    passes: int,
-    space: Workspace,
-    spatial: ChunkedArray,
-    solution: ChunkedArray,
-) -> Doubles:
-    """Write Λ to ``spatial`` and y to ``solution``, from ``start``. Return each view's squared misfit."""
-    op, run = system.operator, space.runner.map
-    new = partial(space.projections, op)
-
-    def project(offset: Sum, source: ChunkedArray | None) -> Partials:
-        partials = space.partials()
-        run(partial(_project_tile, system, offset, source, partials), len(op.tiles))
-        return partials
-
-    def discard(*arrays: ChunkedArray | Partials | None) -> None:
-        for array in arrays:
-            if array is not None and array is not start:
-                array.delete()
-
-    iterate = _Iterate(start, new(), new())
-    partials = project(target, start) if target.terms or start is not None else None
-    size = sum(run(partial(_begin, system, partials, data, iterate), len(op.blocks)))
-    discard(partials)
-    old, keep = None, 0.0
-    for remaining in reversed(range(passes)):
-        direction = _Direction(new(), iterate.filtered if old is None else new())
-        curvature = sum(run(partial(_turn, system, iterate.filtered, old, keep, direction), len(op.blocks)))
-        if old is not None:
-            discard(old.cosines, iterate.filtered)
-        partials, product = project(Sum(), direction.pixels), new()
-        curvature += sum(
-            run(partial(_finish_product, op, partials, direction.pixels, product), len(op.blocks))
-        )
-        discard(partials)
-        following = _Iterate(new() if remaining else solution, new(), new())
-        step = size / curvature if curvature > 0 else 0.0
-        move = partial(_move, system, iterate, following, direction.pixels, product, step, not remaining)
-        sizes, misfits = zip(*run(move, len(op.blocks)), strict=True)
-        discard(iterate.solution, iterate.misfit, direction.pixels, product)
-        keep = sum(sizes) / size if size > 0 else 0.0
-        iterate, old, size = following, direction, sum(sizes)
-    discard(direction.cosines)
-
-    run(partial(_write_tile, system, target, solution, spatial), len(op.tiles))
-    misfit = np.zeros(len(op.weights))
-    for region, part in zip(op.blocks, misfits, strict=True):
-        misfit[region[0]] += part
-    return misfit
+def fit_spatial_basis(problem: Problem, state: State, out: Generation) -> Fit:
+    """With Z fixed, the penalties on Λ are those of a Gaussian prior: its covariance S and its mean C."""
+    model, temporal, parameters = problem.model, state.temporal, problem.schedule.at(state.iteration)
+    half_penalty, ridge = parameters.penalty / 2, problem.factor_penalty * np.eye(temporal.shape[1])
+    covariance = np.linalg.inv(half_penalty * temporal.T @ model.stiffness @ temporal + ridge)
+    mean = state.target.times(half_penalty * covariance @ model.embedding(temporal).T @ model.coupling)
+    system = System(problem.operator.with_weights(model.at_views @ temporal), covariance, problem.model_error)
+    passes, spatial = -(-problem.passes // 2) if parameters.light else problem.passes, out.fitted()
+    misfit, gram = solve(
+        system, problem.data, mean, state.warm_start, passes, out.scratch.space, spatial, out.warm_start()
+    )
+    return Fit(Sum.of(spatial), temporal, misfit, gram)

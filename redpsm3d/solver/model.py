@@ -71,6 +71,21 @@ class TemporalModel:
         return cls(parts, at_views, modes, gram, rest[0], rest[1], rest[2], rest[3], rest[4], instants)
 
     @property
+    def channels(self) -> int:
+        """m."""
+        return len(self.to_channels)
+
+    def embedding(self, temporal: Doubles) -> Doubles:
+        """``(m, K)``: from Λ to the channels of ΛΨᵀ."""
+        return self.to_channels @ temporal
+
+    def to_spatial(self, temporal: Doubles) -> Doubles:
+        """``(K, m)``: from channels to the Λ that fits them best."""
+        embedding = self.embedding(temporal)
+        weighed = embedding.T @ self.coupling
+        return np.linalg.pinv(weighed @ embedding) @ weighed
+
+    @property
     def stiffness(self) -> Doubles:
         """``(d, d)``: the quadratic form that β/2 multiplies."""
         return self.to_channels.T @ self.coupling @ self.to_channels + self.damping

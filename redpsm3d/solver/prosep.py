@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..geometry.rays import Rays
 from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
-from .workspace import Workspace
+from .workspace import Scratch
 
 _VIEWS_A_PARAMETER = 1.5
 _MAX_HARMONICS = 48
@@ -60,7 +60,7 @@ def _sinogram_block(
 
 
 def sinograms(
-    operator: Operator, data: ChunkedArray, functions: Doubles, space: Workspace
+    operator: Operator, data: ChunkedArray, functions: Doubles, scratch: Scratch
 ) -> list[ChunkedArray]:
     """For each column of ``functions`` (views × K), the projections of its basis volume in every view."""
     angles, axis = circular_scan(operator.rays)
@@ -73,8 +73,8 @@ def sinograms(
         )
         for w in waves
     ]
-    arrays = [space.projections(operator) for _ in range(rank)]
+    arrays = [scratch.projections(operator) for _ in range(rank)]
     for k, out in enumerate(arrays):
         maps = [(w, estimator[k]) for w, estimator in zip(waves, estimators, strict=True)]
-        space.runner.map(partial(_sinogram_block, data, maps, axis, out), len(out.grid))
+        scratch.space.runner.map(partial(_sinogram_block, data, maps, axis, out), len(out.grid))
     return arrays

@@ -12,11 +12,18 @@ _LIGHT = range(9, 20)
 """Any earlier, the edges of patches would stay in what few views cannot see; any later, in the answer."""
 _NOISE_WEIGHT = 1.1
 _LEAST_STIFFNESS = 0.1  # of one view's gain: no model fits even noiseless data exactly
+DUAL_MEMORY = 0.8
+"""See ``Prior.dual_memory``."""
+MODEL_ERROR = 0.4
+"""See ``System.model_error``."""
 
 
 @dataclass(frozen=True)
-class Weights:
+class Parameters:
+    """Of one iteration."""
+
     sigma: float
+    """The level of noise that the denoiser is told."""
     penalty: float
     """β."""
     prior_weight: float
@@ -38,13 +45,15 @@ class Schedule:
     penalty: float | None
     prior_weight: float | None
     pace: float = 1.0
-    thrifty: bool = False
+    light_iterations: bool = False
     """Whether to spare the fine work that the next iterations would undo."""
 
-    def at(self, iteration: int) -> Weights:
+    def at(self, iteration: int) -> Parameters:
         """β weighs the data against the frames as the inverse variances of their errors."""
         decay = 0.0 if self.penalty else _DECAY ** (iteration * self.pace)
         sigma = self.level * (_LAST_SIGMA * self.strength**0.5 + (_FIRST_SIGMA - _LAST_SIGMA) * decay)
         stiffness = _NOISE_WEIGHT * self.strength * (self.noise / sigma) ** 2 + _LEAST_STIFFNESS * self.gain
         penalty = self.penalty or 2 * stiffness / self.instants
-        return Weights(sigma, penalty, self.prior_weight or penalty, self.thrifty and iteration in _LIGHT)
+        return Parameters(
+            sigma, penalty, self.prior_weight or penalty, self.light_iterations and iteration in _LIGHT
+        )

@@ -10,13 +10,9 @@ from ..options import Options
 from ..priors import is_network, load_denoiser
 from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
-from .admm import Problem
 from .model import TemporalModel
-from .prior_step import Prior
-from .schedule import Schedule
-
-_DUAL_MEMORY = 0.8
-_COLOUR = 0.4
+from .problem import Prior, Problem
+from .schedule import DUAL_MEMORY, MODEL_ERROR, Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +30,7 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
+class BlockedScan:
     """A scan in the solver's blocks. The parts of a complex view are consecutive views."""
 
     operator: Operator
@@ -45,7 +41,7 @@ class Measurements:
     noise: float
 
 
-def make_problem(options: Options, settings: Settings, scan: Measurements, level: float) -> Problem:
+def make_problem(options: Options, settings: Settings, scan: BlockedScan, level: float) -> Problem:
     """``level`` is the object's typical bright value."""
     as_in_paper = options.penalty is not None
     basis = TemporalBasis(options.basis, settings.temporal_dim)
@@ -66,7 +62,7 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
         options.prior_step,
         settings.nonnegative,
         operator.device,
-        _DUAL_MEMORY if usual else 1.0,
+        DUAL_MEMORY if usual else 1.0,
     )
     schedule = Schedule(
         scan.noise,
@@ -76,7 +72,7 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
         settings.strength,
         options.penalty,
         options.prior_weight,
-        thrifty=usual and is_network(options.denoiser) and not options.tolerance,
+        light_iterations=usual and is_network(options.denoiser) and not options.tolerance,
     )
     return Problem(
         operator,
@@ -85,7 +81,7 @@ def make_problem(options: Options, settings: Settings, scan: Measurements, level
         None if load_denoiser(options.denoiser) is None else prior,
         schedule,
         options.factor_penalty,
-        0.0 if as_in_paper else _COLOUR,
+        0.0 if as_in_paper else MODEL_ERROR,
         options.data_passes,
         options.seed,
     )

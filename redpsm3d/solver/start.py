@@ -11,11 +11,12 @@ from ..projector.operator import Operator
 from ..runtime.scheduling import Runner
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Grid
-from .admm import Problem, State
-from .data_step import System, fit_spatial_basis
+from .conjugate_gradients import System, solve
 from .model import TemporalModel
+from .problem import Problem, State
 from .prosep import sinograms
-from .workspace import Sum, Workspace
+from .sums import Sum
+from .workspace import Workspace
 
 _PASSES = 4
 _DAMPING = 0.3  # of one view's gain: keeps noise and the inconsistency of a moving sample in bounds
@@ -39,9 +40,9 @@ def static_fit(
     views = len(operator.weights)
     static = operator.with_weights(np.tile(np.eye(parts), (views // parts, 1)))
     system = System(static, np.eye(parts) / (_DAMPING * operator.rays.gain))
-    volumes, solution = space.volumes(operator, parts), space.projections(operator)
-    fit_spatial_basis(system, data, Sum(), None, _PASSES, space, volumes, solution)
-    solution.delete()
+    volumes = space.volumes(operator, parts)
+    with space.scope() as scratch:
+        solve(system, data, Sum(), None, _PASSES, space, volumes, scratch.projections(operator))
     squares, cubes = np.sum(space.runner.map(partial(_moments, volumes), len(operator.tiles)), axis=0)
     return volumes, float(cubes / squares) if squares else 1.0
 
@@ -71,16 +72,15 @@ def _prosep(problem: Problem, space: Workspace) -> Sum:
         :, : model.parts * int(np.clip(np.sqrt(instants) / 3, 1, len(model.modes) // model.parts))
     ]
     frames = Sum()
-    for mode, sinogram in zip(
-        modes.T, sinograms(operator, problem.data, model.at_views @ modes, space), strict=True
-    ):
-        frames += Sum.of(static_fit(operator, sinogram, 1, space)[0]).times(mode[:, None])
-        sinogram.delete()
+    with space.scope() as scratch:
+        arrays = sinograms(operator, problem.data, model.at_views @ modes, scratch)
+        for mode, sinogram in zip(modes.T, arrays, strict=True):
+            frames += Sum.of(static_fit(operator, sinogram, 1, space)[0]).times(mode[:, None])
     return frames
 
 
 def _gram(frames: Sum, channels: int, tiles: Grid, index: int) -> Doubles:
-    volumes = frames.read(tiles[index], channels)
+    volumes = frames.read((slice(0, channels), *tiles[index]))
     return inner(volumes, volumes)
 
 

@@ -1,6 +1,7 @@
 """The temporal step: the exact minimum over Z, a linear system with d·K unknowns."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,16 +11,15 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ..projector.operator import Operator, Partials
 from ..storage.arrays import ChunkedArray
-from .model import TemporalModel
-from .workspace import Sum, Workspace, read_volumes
+from .problem import Fit, Problem, State
+from .sums import Sum
+from .workspace import Workspace
 
 _VALUES_AT_ONCE = 1 << 20
 _ANCHOR = 1e-9  # keeps the column of Z that belongs to an empty basis volume where it is
 
 
-def _project_volume(
-    operator: Operator, spatial: ChunkedArray, k: int, partials: Partials, index: int
-) -> None:
+def _project_volume(operator: Operator, spatial: Sum, k: int, partials: Partials, index: int) -> None:
     tile = operator.tile(index)
     tile.forward(operator.backend.upload(spatial.read((slice(k, k + 1), *tile.region))), partials)
 
@@ -41,42 +41,36 @@ def _view_grams(arrays: list[ChunkedArray], index: int) -> Doubles:
     return np.concatenate(grams)
 
 
-def _volume_grams(spatial: ChunkedArray, target: Sum, channels: int, index: int) -> Doubles:
-    region = spatial.grid[index][1:]
-    volumes = read_volumes(spatial, region)
-    return np.vstack([inner(volumes, volumes), inner(target.read(region, channels), volumes)])
+def _overlaps(problem: Problem, fit: Fit, target: Sum, index: int) -> Doubles:
+    """⟨f − γ, Λ⟩ on one tile."""
+    region = problem.operator.tiles[index]
+    frames = target.read((slice(0, problem.model.channels), *region))
+    return inner(frames, fit.spatial.read((slice(0, len(fit.gram)), *region)))
 
 
-def fit_temporal_basis(
-    operator: Operator,
-    data: ChunkedArray,
-    model: TemporalModel,
-    spatial: ChunkedArray,
-    temporal: Doubles,
-    target: Sum,
-    half_penalty: float,
-    factor_penalty: float,
-    space: Workspace,
-) -> tuple[Doubles, Doubles]:
-    """Return Z and each view's squared misfit. ``target`` is f − γ."""
-    run, rank, basis = space.runner.map, len(spatial), model.at_views
-    static = operator.with_weights(np.ones((len(basis), 1)))
-    projected = [space.projections(operator) for _ in range(rank)]
-    for k, out in enumerate(projected):
-        partials = space.partials()
-        run(partial(_project_volume, static, spatial, k, partials), len(operator.tiles))
-        run(partial(_sum, static, partials, out), len(operator.blocks))
-        partials.delete()
-    grams = np.zeros((len(basis), rank + 1, rank + 1))
-    for region, part in zip(
-        operator.blocks, run(partial(_view_grams, [*projected, data]), len(operator.blocks)), strict=True
-    ):
-        grams[region[0]] += part
-    for array in projected:
-        array.delete()
-    overlaps = np.sum(
-        run(partial(_volume_grams, spatial, target, len(model.coupling)), len(operator.tiles)), axis=0
-    )
+def _projected_grams(problem: Problem, spatial: Sum, rank: int, space: Workspace) -> Doubles:
+    """``(view, K + 1, K + 1)``: the inner products between the projections of the basis volumes and the data."""
+    run, static = space.runner.map, problem.operator.with_weights(np.ones((len(problem.data), 1)))
+    with space.scope() as scratch:
+        projected = [scratch.projections(static) for _ in range(rank)]
+        for k, out in enumerate(projected):
+            partials = scratch.partials()
+            run(partial(_project_volume, static, spatial, k, partials), len(static.tiles))
+            run(partial(_sum, static, partials, out), len(static.blocks))
+            scratch.keep(*projected)
+        return static.sum_by_view(run(partial(_view_grams, [*projected, problem.data]), len(static.blocks)))
+
+
+def fit_temporal_basis(problem: Problem, state: State, fit: Fit, space: Workspace) -> Fit:
+    """The same Λ with the Z that suits it best."""
+    model, temporal, factor_penalty = problem.model, fit.temporal, problem.factor_penalty
+    size, rank = temporal.shape
+    if rank == size and not factor_penalty:  # every Z gives the same movie
+        return fit
+    basis, half_penalty = model.at_views, problem.schedule.at(state.iteration).penalty / 2
+    grams = _projected_grams(problem, fit.spatial, rank, space)
+    tiles = len(problem.operator.tiles)
+    overlaps = np.sum(space.runner.map(partial(_overlaps, problem, fit, state.target), tiles), axis=0)
 
     normal = np.concatenate(
         [
@@ -84,14 +78,12 @@ def fit_temporal_basis(
             for column in basis.T
         ]
     ).reshape(temporal.size, -1)
-    normal += half_penalty * np.kron(model.stiffness, overlaps[:rank])
+    normal += half_penalty * np.kron(model.stiffness, fit.gram)
     normal += factor_penalty * np.kron(model.gram, np.eye(rank))
-    right = (
-        basis.T @ grams[:, :rank, rank]
-        + half_penalty * model.to_channels.T @ model.coupling @ overlaps[rank:]
-    )
+    right = basis.T @ grams[:, :rank, rank] + half_penalty * model.to_channels.T @ model.coupling @ overlaps
     anchor = _ANCHOR * normal.diagonal().max() or 1.0
     fitted = np.linalg.solve(normal + anchor * np.eye(len(normal)), (right + anchor * temporal).ravel())
     fitted = fitted.reshape(temporal.shape)
     signed = np.column_stack([basis @ fitted, -np.ones(len(basis))])
-    return fitted, np.maximum(np.einsum("vk,vkl,vl->v", signed, grams, signed), 0)
+    misfit = np.maximum(np.einsum("vk,vkl,vl->v", signed, grams, signed), 0)
+    return replace(fit, temporal=fitted, misfit=misfit)

@@ -42,6 +42,17 @@ def within(inner: Region, outer: Region) -> Region:
     return tuple(slice(p.start - q.start, p.stop - q.start) for p, q in zip(inner, outer, strict=True))
 
 
+def split(region: Region, box: Sequence[int]) -> list[Region]:
+    """``region`` in parts of at most the shape ``box``."""
+    starts = [range(part.start, part.stop, edge) for part, edge in zip(region, box, strict=True)]
+    return [
+        tuple(
+            slice(at, min(at + edge, part.stop)) for at, edge, part in zip(corner, box, region, strict=True)
+        )
+        for corner in itertools.product(*starts)
+    ]
+
+
 def index_box(region: Any, shape: tuple[int, ...]) -> tuple[Region, tuple[Any, ...]]:
     """The box that ``region`` spans, and the index that takes ``region`` from that box."""
     keys = [] if region is None else list(region) if isinstance(region, tuple) else [region]

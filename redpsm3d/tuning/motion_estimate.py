@@ -22,7 +22,7 @@ from ..model.temporal import bsplines
 from ..projector.projection import forward, gradient, operator_in_memory
 from ..runtime.scheduling import Runner, available_cores
 from .lbfgs import minimise
-from .reduction import Sample
+from .reduction import ReducedScan
 
 _COARSEST = 18  # voxels along the longest edge
 _LEVEL_RATIO = 1.6
@@ -31,7 +31,7 @@ _KNOT_SPACING = 5.0  # voxels
 _VARIATION, _VARIATION_BY_NOISE, _VARIATION_CORNER = 0.003, 0.25, 0.03
 _BENDING = 1.5
 _DRIFT = 1e-6  # holds the field at zero where there is nothing to see
-_SPARE_COURSE = 1e-3  # of the main course's energy
+_SPARE_COURSE = 1e-3  # of the main mode's energy
 _SWELLING_SPAN = 0.55  # around 1/2: a little beyond 0 and 1, so that both can be reached
 
 
@@ -46,7 +46,7 @@ class Fit:
 
 def no_motion(image: Floats, functions: int, planar: bool) -> Fit:
     coefficients = np.zeros((functions, 2 if planar else 3, 1, 1, 1))
-    return Fit(Deformation(coefficients, 0.5, courses=np.eye(functions)), image)
+    return Fit(Deformation(coefficients, 0.5, modes=np.eye(functions)), image)
 
 
 def _total_variation(image: Floats, axes: range) -> tuple[float, Floats]:
@@ -76,10 +76,10 @@ def _with_knots(motion: Deformation, knots: tuple[int, ...]) -> Deformation:
     return replace(motion, coefficients=separable(motion.coefficients, matrices))
 
 
-def _principal_courses(motion: Deformation, prune: bool) -> tuple[Deformation, Doubles]:
-    """The same field along its principal time courses, and how much to penalise each.
+def _principal_modes(motion: Deformation, prune: bool) -> tuple[Deformation, Doubles]:
+    """The same field along its principal temporal modes, and how much to penalise each.
 
-    Most motion follows one or two courses, and spare ones would only fit noise: the less of a course there is,
+    Most motion follows one or two temporal modes, and spare ones would only fit noise: the less of a mode there is,
     the more it costs.
     """
     flat = motion.coefficients.reshape(len(motion.coefficients), -1)
@@ -88,9 +88,9 @@ def _principal_courses(motion: Deformation, prune: bool) -> tuple[Deformation, D
     energies, turn = np.linalg.eigh(flat @ flat.T)
     shares = np.maximum(energies, 0) / energies.max()
     kept = np.flatnonzero(shares >= _SPARE_COURSE * prune)[::-1]
-    assert motion.courses is not None
+    assert motion.modes is not None
     turned = np.tensordot(turn[:, kept].T, motion.coefficients, 1)
-    return replace(motion, coefficients=turned, courses=motion.courses @ turn[:, kept]), (
+    return replace(motion, coefficients=turned, modes=motion.modes @ turn[:, kept]), (
         shares[kept] + _SPARE_COURSE
     ) ** -0.75
 
@@ -100,10 +100,10 @@ class _Level:
 
     def __init__(
         self,
-        sample: Sample,
+        sample: ReducedScan,
         level: float,
         start: Fit,
-        reluctance: Doubles,
+        penalties: Doubles,
         nonnegative: bool,
         runner: Runner,
         device: str,
@@ -137,7 +137,7 @@ class _Level:
         spacing = [n / max(k - 3, 1) for n, k in zip(shape, knots, strict=True)]
         bending = sum(np.ix_(*(e / h**4 for e, h in zip(energies, spacing, strict=True))))
         self.stiffness = (
-            math.prod(spacing) * (_BENDING * bending + _DRIFT) * reluctance.reshape(-1, 1, 1, 1, 1)
+            math.prod(spacing) * (_BENDING * bending + _DRIFT) * penalties.reshape(-1, 1, 1, 1, 1)
         )
         self.voxels = np.array(shape, float)[axes].reshape(-1, 1, 1, 1)
         slopes = [np.diff(self.image, axis=axis + 1) ** 2 for axis in axes]
@@ -191,7 +191,7 @@ class _Level:
 
 
 def estimate_motion(
-    sample: Sample,
+    sample: ReducedScan,
     level: float,
     start: Fit,
     nonnegative: bool,
@@ -204,10 +204,8 @@ def estimate_motion(
     count = 1 if refine else max(int(math.log(longest / _COARSEST, _LEVEL_RATIO)) + 1, 2)
     fit = start
     for depth in reversed(range(count)):
-        motion, reluctance = _principal_courses(fit.motion, prune=depth == 0)
+        motion, penalties = _principal_modes(fit.motion, prune=depth == 0)
         binned = sample.binned(_LEVEL_RATIO**depth) if depth else sample
-        objective = _Level(
-            binned, level, replace(fit, motion=motion), reluctance, nonnegative, runner, device
-        )
+        objective = _Level(binned, level, replace(fit, motion=motion), penalties, nonnegative, runner, device)
         fit = objective.fit(minimise(objective, objective.start(), _EVALUATIONS[min(depth, 2)]))
-    return replace(fit, motion=_principal_courses(fit.motion, prune=True)[0])
+    return replace(fit, motion=_principal_modes(fit.motion, prune=True)[0])

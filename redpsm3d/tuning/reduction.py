@@ -14,7 +14,7 @@ from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
 from ..geometry.rays import central_slopes, projection_matrices
 from ..model.temporal import Clock
 from ..runtime.scheduling import Runner
-from ..solver.settings import Measurements
+from ..solver.settings import BlockedScan
 from ..storage.arrays import ChunkedArray
 
 _SMALL_WORK, _LARGE_WORK = 1.6e7, 1e8  # voxel-views
@@ -46,13 +46,13 @@ def coarser(geometry: Geometry, factor: float) -> Geometry:
     return regrid_volume(binned, counts, shape / counts * geometry.voxel_size)
 
 
-def spread_out(count: int) -> Doubles:
+def low_discrepancy(count: int) -> Doubles:
     """Numbers in [0, 1) of which any range picks evenly from ``count`` items, in step with no period."""
     return (np.arange(count) * (np.sqrt(2) - 1) + 0.5) % 1
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class ReducedScan:
     """A scan in memory. The parts of a complex view are consecutive views."""
 
     geometry: Geometry
@@ -65,20 +65,20 @@ class Sample:
     factor: float = 1.0
     """How much larger its voxels are than the real problem's."""
 
-    def select(self, chosen: NDArray[np.bool_]) -> "Sample":
+    def select(self, chosen: NDArray[np.bool_]) -> "ReducedScan":
         views = np.repeat(chosen, self.parts)
         return replace(
             self, geometry=self.geometry[views], projections=self.projections[views], times=self.times[views]
         )
 
-    def for_trials(self) -> "Sample":
+    def for_trials(self) -> "ReducedScan":
         """The many trials get a quarter of the work; this sample itself only refines the motion."""
         work = math.prod(self.geometry.volume_shape) * len(self.times)
         excess = work / max(work / 4, _TRIAL_WORK)
         axes = max(sum(size >= 8 for size in self.geometry.volume_shape), 2)
         return self.binned(excess ** (1 / axes)) if excess > 2 else self
 
-    def binned(self, factor: float) -> "Sample":
+    def binned(self, factor: float) -> "ReducedScan":
         geometry = coarser(self.geometry, factor)
         down, across = map(averaging, geometry.detector_shape, self.geometry.detector_shape)
         noise = self.noise * math.sqrt(math.prod(geometry.detector_shape) / self.projections[0].size)
@@ -107,7 +107,7 @@ def _bin_views(
     return images
 
 
-def reduce_scan(geometry: Geometry, scan: Measurements, memory: float, runner: Runner) -> Sample:
+def reduce_scan(geometry: Geometry, scan: BlockedScan, memory: float, runner: Runner) -> ReducedScan:
     """Bin the views, and drop some, until the problem is a small share of the real one and fits ``memory``."""
     parts = scan.parts
     views = len(geometry) // parts
@@ -121,11 +121,11 @@ def reduce_scan(geometry: Geometry, scan: Measurements, memory: float, runner: R
         if voxels == 1 or (fits and voxels * kept * parts <= work * (1.5 if factor == 1 else 1)):
             break
         factor *= 1.3 if factor == 1 else 1.04  # resampling by less than this blurs more than it saves
-    chosen = np.flatnonzero(np.repeat(spread_out(views) < kept / views, parts))
+    chosen = np.flatnonzero(np.repeat(low_discrepancy(views) < kept / views, parts))
     small = coarser(geometry[chosen], factor)
     groups: list[Any] = np.array_split(chosen, -(-len(chosen) // 32))
     projections = np.concatenate(
         runner.map(partial(_bin_views, scan.data, groups, small.detector_shape), len(groups))
     )
     noise = scan.noise * math.sqrt(projections[0].size / math.prod(geometry.detector_shape))
-    return Sample(small, projections, scan.times[chosen], scan.clock, parts, noise, factor)
+    return ReducedScan(small, projections, scan.times[chosen], scan.clock, parts, noise, factor)

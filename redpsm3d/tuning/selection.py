@@ -12,7 +12,7 @@ from ..runtime.progress import Reporter
 from ..runtime.scheduling import Runner
 from ..solver.settings import Settings
 from .motion_estimate import Fit, estimate_motion, no_motion
-from .reduction import Sample
+from .reduction import ReducedScan
 from .trials import Trials, coverings, held_out_views
 
 SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
@@ -161,7 +161,7 @@ def _with_headroom(settings: Settings, factor: float, most: int) -> Settings:
 
 
 def choose_settings(
-    sample: Sample, options: Options, settings: Settings, runner: Runner, device: str, reporter: Reporter
+    sample: ReducedScan, options: Options, settings: Settings, runner: Runner, device: str, reporter: Reporter
 ) -> tuple[Settings, list[dict[str, Any]]]:
     """Fill in ``settings``. Return them with the trials that were made."""
     views, instants, passes = len(sample.times) // sample.parts, len(sample.clock.instants), coverings(sample)
@@ -175,7 +175,7 @@ def choose_settings(
     if _tunes(options, "detector_sharpness") and small is not sample and not trials.planar:
         settings = replace(settings, detector_sharpness=SHARPNESSES[1])
 
-    def estimated(scan: Sample, start: Fit, refine: bool) -> Fit:
+    def estimated(scan: ReducedScan, start: Fit, refine: bool) -> Fit:
         reporter.say("  refining the motion on all views" if refine else "  estimating the motion")
         return estimate_motion(scan, trials.level, start, settings.nonnegative, runner, device, refine)
 

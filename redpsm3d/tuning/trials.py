@@ -12,11 +12,13 @@ from ..model.temporal import TemporalBasis
 from ..options import Options
 from ..projector.projection import forward, operator_in_memory
 from ..runtime.scheduling import Runner, available_cores
-from ..solver.admm import Problem, State, admm_step
-from ..solver.settings import Measurements, Settings, make_problem
+from ..solver.admm import admm_step
+from ..solver.problem import Problem, State
+from ..solver.settings import BlockedScan, Settings, make_problem
 from ..solver.start import first_state, leading_functions, static_fit
-from ..solver.workspace import GENERATIONS, Sum, Workspace
-from .reduction import Sample, spread_out
+from ..solver.sums import Sum
+from ..solver.workspace import Workspace
+from .reduction import ReducedScan, low_discrepancy
 
 HELD_OUT = 1 / 8
 _WEDGE = np.deg2rad(12)
@@ -25,7 +27,7 @@ _ITERATIONS = 8
 _PACE = 3.0  # trials run through the schedule this much faster
 
 
-def coverings(sample: Sample) -> int:
+def coverings(sample: ReducedScan) -> int:
     """How many times in a row the scan sees the sample from all sides: a bound on the states that it tells apart."""
     beams = central_rays(sample.geometry)[:: sample.parts][
         np.argsort(sample.times[:: sample.parts], kind="stable")
@@ -39,17 +41,17 @@ def coverings(sample: Sample) -> int:
     return count
 
 
-def held_out_views(sample: Sample) -> NDArray[np.bool_]:
+def held_out_views(sample: ReducedScan) -> NDArray[np.bool_]:
     """An eighth of the views. In a continuous rotation they come in wedges, as neighbours give a lone view away."""
     beams = central_rays(sample.geometry)[:: sample.parts]
     step = np.median(np.arccos(np.abs((beams[1:] * beams[:-1]).sum(axis=1)).clip(0, 1)))
     run = int(np.clip(_WEDGE / max(step, 1e-6), 1, max(len(beams) // 32, 1)))
-    return spread_out(len(beams))[np.arange(len(beams)) // run] < HELD_OUT
+    return low_discrepancy(len(beams))[np.arange(len(beams)) // run] < HELD_OUT
 
 
 class Trials:
     def __init__(
-        self, sample: Sample, held_out: NDArray[np.bool_], options: Options, runner: Runner, device: str
+        self, sample: ReducedScan, held_out: NDArray[np.bool_], options: Options, runner: Runner, device: str
     ) -> None:
         self.options = replace(options, init="auto", nodes="auto")
         self.fitted = fitted = sample.select(~held_out)
@@ -61,14 +63,14 @@ class Trials:
         data = space.projections(operator)
         for block in data.grid:
             data.write(block, fitted.projections[block])
-        self._scan = Measurements(operator, data, fitted.times, sample.clock, sample.parts, sample.noise)
+        self._scan = BlockedScan(operator, data, fitted.times, sample.clock, sample.parts, sample.noise)
         self.planar = operator.rays.layout == "planar"
         self.static, self.level = static_fit(operator, data, sample.parts, space)
 
     def solve(self, settings: Settings, denoiser: object) -> tuple[Problem, State]:
         space = self._space = Workspace(self._space.runner)
         problem = make_problem(replace(self.options, denoiser=denoiser), settings, self._scan, self.level)
-        problem = replace(problem, schedule=replace(problem.schedule, pace=_PACE, thrifty=False))
+        problem = replace(problem, schedule=replace(problem.schedule, pace=_PACE, light_iterations=False))
         static = (
             static_fit(problem.operator, problem.data, self._scan.parts, space)[0]
             if settings.motion
@@ -77,7 +79,7 @@ class Trials:
         state = first_state("auto", problem, settings.rank, settings.temporal, static, space)
         for _ in range(_ITERATIONS):
             state, _ = admm_step(state, problem, space)
-            space.state.delete(f"{GENERATIONS}/{state.iteration - 1}-{space.token}")
+            space.state.delete(space.generation_name(state.iteration - 1))
         return problem, state
 
     def error(self, settings: Settings, denoiser: object) -> float:

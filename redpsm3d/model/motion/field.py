@@ -44,7 +44,7 @@ class Deformation:
     """``(J, axes, knots z, knots y, knots x)``. The axes are z, y, x; or y, x if slices are separate problems."""
     swelling: float
     """0 if voxels keep their mass as they stretch, 1 if they keep their density."""
-    courses: Doubles | None = field(default=None, kw_only=True)
+    modes: Doubles | None = field(default=None, kw_only=True)
     """``(B, J)``: each φ_j as a combination of the B smoothest splines of zero mean. By default, they are those."""
 
     @property
@@ -53,9 +53,9 @@ class Deformation:
 
     def weights(self, phases: Doubles) -> Doubles:
         """φ_j at these phases, as ``(phases, J)``."""
-        courses = np.eye(len(self.coefficients)) if self.courses is None else self.courses
-        basis = _temporal_basis(len(courses))
-        return basis(phases) @ basis.modes[:, 1:] @ courses
+        modes = np.eye(len(self.coefficients)) if self.modes is None else self.modes
+        basis = _temporal_basis(len(modes))
+        return basis(phases) @ basis.modes[:, 1:] @ modes
 
     @cached_property
     def _largest(self) -> Doubles:

@@ -1,0 +1,211 @@
+"""``argmin (A Λ − g)ᵀ N⁻¹ (A Λ − g) + (Λ − C)ᵀ S⁻¹ (Λ − C)``, with S a K×K matrix.
+
+The answer is ``Λ = C + S Aᵀ y`` with ``(A S Aᵀ + N) y = g − A C``. So conjugate gradients work on
+projections, and each step backprojects a tile and projects it again without storing it.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.fft import dct, idct
+
+from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.protocol import DeviceArray, Doubles, Floats
+
+from ..projector.operator import Operator, Partials, TileOperator
+from ..storage.arrays import ChunkedArray
+from .sums import Sum
+from .workspace import Workspace
+
+
+@dataclass(frozen=True)
+class System:
+    operator: Operator
+    covariance: Doubles
+    """S."""
+    model_error: float = 0.0
+    """0 makes N the identity. More lets low frequencies count for less: there the model's error outweighs noise."""
+
+    def volumes(self, tile: TileOperator, mean: Sum, source: ChunkedArray | None) -> DeviceArray:
+        """``C + S Aᵀ source`` on one tile."""
+        op = self.operator
+        values = (
+            op.backend.upload(mean.read((slice(0, len(self.covariance)), *tile.region)))
+            if mean.terms
+            else tile.zeros()
+        )
+        if source is not None:
+            replace(tile, operator=op.with_weights(op.weights @ self.covariance.T)).back(values, source)
+        return values
+
+    @cached_property
+    def spectra(self) -> tuple[Floats, Floats]:
+        """On the cosine coefficients of a row: N, and a preconditioner.
+
+        That is close to the inverse of ``A S Aᵀ + N``: the ramp filter, levelled off.
+        """
+        op = self.operator
+        own, shared = op.rays.spectrum(len(op.weights), op.tiles.shape)
+        gains = np.linalg.eigvals(self.covariance @ op.weights.T @ op.weights / len(op.weights)).real
+        own, shared = own * gains.sum(), shared * gains.max()
+        noise = 1 + self.model_error * shared
+        return noise.astype(np.float32), (1 / (noise + own + shared)).astype(np.float32)
+
+
+def _dot(a: Floats, b: Floats) -> float:
+    return float(np.einsum("vrc,vrc->vr", a, b).sum(dtype=np.float64))
+
+
+def _project_tile(
+    system: System, mean: Sum, source: ChunkedArray | None, partials: Partials, index: int
+) -> None:
+    tile = system.operator.tile(index)
+    tile.forward(system.volumes(tile, mean, source), partials)
+
+
+def _write_tile(system: System, mean: Sum, source: ChunkedArray, out: ChunkedArray, index: int) -> Doubles:
+    """Return the tile's share of ΛᵀΛ."""
+    values = system.operator.backend.download(system.volumes(system.operator.tile(index), mean, source))
+    out.write(out.grid[index], values)
+    return inner(values, values)
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    solution: ChunkedArray | None
+    misfit: ChunkedArray
+    """``g − A Λ``."""
+    filtered: ChunkedArray
+    """The cosine coefficients of the preconditioned residual."""
+
+
+@dataclass(frozen=True)
+class _Direction:
+    pixels: ChunkedArray
+    cosines: ChunkedArray
+
+
+def _record(system: System, out: _Iterate, index: int, misfit: Floats, solution: Floats | None) -> float:
+    """Return ``rᵀ M r`` for the residual ``r = misfit − N solution``."""
+    region, (noise, preconditioner) = out.misfit.grid[index], system.spectra
+    residual = dct(misfit, norm="ortho")
+    if solution is not None:
+        held = dct(solution, norm="ortho")
+        held *= noise
+        residual -= held
+    filtered = residual * preconditioner
+    out.misfit.write(region, misfit)
+    out.filtered.write(region, filtered)
+    return _dot(residual, filtered)
+
+
+def _begin(system: System, partials: Partials | None, data: ChunkedArray, out: _Iterate, index: int) -> float:
+    region = system.operator.blocks[index]
+    misfit = data.read(region)
+    if partials is not None:
+        projected = system.operator.sum_block(partials, index)
+        misfit = np.subtract(misfit, projected, out=projected)
+    return _record(system, out, index, misfit, None if out.solution is None else out.solution.read(region))
+
+
+def _turn(
+    system: System,
+    filtered: ChunkedArray,
+    old: _Direction | None,
+    momentum: float,
+    new: _Direction,
+    index: int,
+) -> float:
+    """Write the next direction d, and return ``dᵀ N d``."""
+    region = filtered.grid[index]
+    cosines = filtered.read(region)
+    if old is not None:
+        cosines = cosines + old.cosines.read(region) * np.float32(momentum)
+        new.cosines.write(region, cosines)
+    new.pixels.write(region, idct(cosines, norm="ortho"))
+    return _dot(cosines, cosines * system.spectra[0])
+
+
+def _finish_product(
+    operator: Operator, partials: Partials, direction: ChunkedArray, out: ChunkedArray, index: int
+) -> float:
+    product = operator.sum_block(partials, index)
+    out.write(operator.blocks[index], product)
+    return _dot(direction.read(operator.blocks[index]), product)
+
+
+def _move(
+    system: System,
+    old: _Iterate,
+    new: _Iterate,
+    direction: ChunkedArray,
+    product: ChunkedArray,
+    step: float,
+    last: bool,
+    index: int,
+) -> tuple[float, Doubles]:
+    """Step along ``direction``. Return the new ``rᵀ M r`` or after the last step each view's squared misfit."""
+    region = direction.grid[index]
+    solution, misfit = direction.read(region) * np.float32(step), product.read(region) * np.float32(-step)
+    misfit += old.misfit.read(region)
+    if old.solution is not None:
+        solution += old.solution.read(region)
+    assert new.solution is not None
+    new.solution.write(region, solution)
+    if not last:
+        return _record(system, new, index, misfit, solution), np.zeros(0)
+    return 0.0, np.einsum("vrc,vrc->vr", misfit, misfit).sum(axis=1, dtype=np.float64)
+
+
+def solve(
+    system: System,
+    data: ChunkedArray,
+    mean: Sum,
+    start: ChunkedArray | None,
+    passes: int,
+    space: Workspace,
+    spatial: ChunkedArray,
+    solution: ChunkedArray,
+) -> tuple[Doubles, Doubles]:
+    """Write Λ to ``spatial`` and y to ``solution``, from ``start``. Return each view's squared misfit, and ΛᵀΛ."""
+    op = system.operator
+
+    def on_blocks(task: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return space.runner.map(partial(task, *arguments), len(op.blocks))
+
+    @contextmanager
+    def projected(offset: Sum, source: ChunkedArray | None) -> Iterator[Partials | None]:
+        with space.scope() as shares:
+            partials = shares.partials() if offset.terms or source is not None else None
+            if partials is not None:
+                space.runner.map(partial(_project_tile, system, offset, source, partials), len(op.tiles))
+            yield partials
+
+    with space.scope() as scratch:
+        new = partial(scratch.projections, op)
+        iterate, old, momentum = _Iterate(start, new(), new()), None, 0.0
+        with projected(mean, start) as partials:
+            size = sum(on_blocks(_begin, system, partials, data, iterate))
+        for remaining in reversed(range(passes)):
+            direction = _Direction(new(), iterate.filtered if old is None else new())
+            curvature = sum(on_blocks(_turn, system, iterate.filtered, old, momentum, direction))
+            scratch.keep(iterate.solution, iterate.misfit, direction.pixels, direction.cosines)
+            with projected(Sum(), direction.pixels) as partials:
+                product = new()
+                curvature += sum(on_blocks(_finish_product, op, partials, direction.pixels, product))
+            following = _Iterate(new() if remaining else solution, new(), new())
+            step = size / curvature if curvature > 0 else 0.0
+            moved = on_blocks(
+                _move, system, iterate, following, direction.pixels, product, step, not remaining
+            )
+            following_size = sum(part for part, _ in moved)
+            momentum = following_size / size if size > 0 else 0.0
+            iterate, old, size = following, direction, following_size
+            scratch.keep(iterate.solution, iterate.misfit, iterate.filtered, old.cosines)
+
+    grams = space.runner.map(partial(_write_tile, system, mean, solution, spatial), len(op.tiles))
+    return op.sum_by_view(misfit for _, misfit in moved), sum(grams[1:], grams[0])

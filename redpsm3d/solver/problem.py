@@ -1,0 +1,81 @@
+"""What an iteration is given, and what it hands to the next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from redpsm3d_kernels.protocol import Doubles
+
+from ..projector.operator import Operator
+from ..storage.arrays import ChunkedArray
+from .model import TemporalModel
+from .schedule import Schedule
+from .sums import Sum
+
+
+@dataclass(frozen=True)
+class Prior:
+    denoiser: Any
+    """What ``load_denoiser`` takes."""
+    form: str
+    """``pnp``, or RED's ``single`` or ``exact`` step."""
+    nonnegative: bool
+    device: str
+    dual_memory: float
+    """The share of the dual that the next iteration gets. A network takes a large dual for structure."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    operator: Operator
+    """A."""
+    data: ChunkedArray
+    """g."""
+    model: TemporalModel
+    prior: Prior | None
+    schedule: Schedule
+    factor_penalty: float
+    """ξ."""
+    model_error: float
+    """See ``System.model_error``."""
+    passes: int
+    """Conjugate-gradient steps in the data step."""
+    seed: int
+
+    @property
+    def answer_is_denoised(self) -> bool:
+        """Plug-and-play's answer is the Λ that best fits f. That from the data step still has some of the noise."""
+        return self.prior is not None and self.prior.form == "pnp"
+
+
+@dataclass(frozen=True)
+class State:
+    iteration: int
+    temporal: Doubles
+    """Z, ``(d, K)``."""
+    frames: Sum
+    """f."""
+    dual: Sum = Sum()  # noqa: RUF009
+    """γ."""
+    spatial: ChunkedArray | None = None
+    """The answer's Λ."""
+    warm_start: ChunkedArray | None = None
+    """The data step's last solution."""
+
+    @property
+    def target(self) -> Sum:
+        """f − γ, to which the penalty draws ΛΨᵀ."""
+        return self.frames - self.dual
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The factors as they were fitted to the data."""
+
+    spatial: Sum
+    """Λ."""
+    temporal: Doubles
+    """Z."""
+    misfit: Doubles
+    """``‖A Λ − g‖²`` of each view."""
+    gram: Doubles
+    """ΛᵀΛ."""

@@ -1,0 +1,72 @@
+"""Linear combinations of stored volumes that are never stored themselves."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from redpsm3d_kernels import memory
+from redpsm3d_kernels.mixing import mix
+from redpsm3d_kernels.protocol import Doubles, Floats
+
+from ..storage.arrays import ChunkedArray
+from ..storage.tiling import Region, overlap, shape_of, within
+
+_Piece = tuple[Doubles, Region, Floats, bool]
+"""A matrix, the region of the sum that it makes from a chunk, that chunk, and whether to add to that region."""
+
+
+@dataclass(frozen=True)
+class Sum:
+    """``Σ weight @ array`` along the first of ``(k, z, y, x)``. With no terms it is zero.
+
+    A weight is a matrix or a number. With numbers alone, the arrays may be chunked along k too.
+    """
+
+    terms: tuple[tuple[Doubles, ChunkedArray], ...] = ()
+
+    @classmethod
+    def of(cls, array: ChunkedArray) -> "Sum":
+        return cls(((np.ones(()), array),))
+
+    def times(self, weight: Doubles | float) -> "Sum":
+        return Sum(tuple((np.asarray(np.dot(weight, own)), array) for own, array in self.terms))
+
+    def __add__(self, other: "Sum") -> "Sum":
+        return Sum(self.terms + other.terms)
+
+    def __sub__(self, other: "Sum") -> "Sum":
+        return self + other.times(-1.0)
+
+    def read(self, region: Region) -> Floats:
+        """A new array. Only one chunk is open at a time."""
+        return self._add_up(self._pieces(region), region)
+
+    def slabs(self, region: Region, parts: Iterable[Region]) -> Iterator[Floats]:
+        """``read(part)`` for parts of ``region``, which is about one chunk, without holding the whole."""
+        pieces = list(self._pieces(region))
+        return (self._add_up(pieces, part) for part in parts)
+
+    def _pieces(self, region: Region) -> Iterator[_Piece]:
+        for term, (weight, array) in enumerate(self.terms):
+            source = (slice(0, len(array)), *region[1:]) if weight.ndim else region
+            for held, chunk in array.pieces(source):
+                if weight.ndim:
+                    yield (
+                        weight[region[0], held[0]],
+                        (region[0], *held[1:]),
+                        chunk,
+                        bool(term or held[0].start),
+                    )
+                else:
+                    shared = (overlap(held, region)[0], *held[1:])
+                    chunk = chunk[within(shared, held)]
+                    yield weight * np.eye(len(chunk)), shared, chunk, term > 0
+
+    def _add_up(self, pieces: Iterable[_Piece], region: Region) -> Floats:
+        total = (memory.empty if self.terms else memory.zeros)(*shape_of(region))
+        for matrix, held, chunk, adding in pieces:
+            shared = overlap(held, region)
+            if min(shape_of(shared)) > 0:
+                mix(matrix, chunk[:, *within(shared, held)[1:]], total[within(shared, region)], adding)
+        return total
