@@ -56,10 +56,13 @@ Places = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]
 
 @compiled
 def _cut(planes: Floats, offsets: Pointer, rule: Rule, out: Pointer) -> Vec:
-    """Write 16 patches, less their means, as ``(pixel, patch)``. Return the network's say in each, from 0 to 1."""
+    """Write 16 patches, less their means, and then their guides, as ``(plane, pixel, patch)``.
+
+    Return the network's say in each, from 0 to 1.
+    """
     total = splat(0)
     for pixel in range(0, _PIXELS, 4):
-        quad = load_quads(advance(address(planes), pixel // PATCH * planes.shape[1] + pixel % PATCH), offsets)
+        quad = load_quads(advance(address(planes), pixel // PATCH * planes.shape[2] + pixel % PATCH), offsets)
         total += (quad[0] + quad[1]) + (quad[2] + quad[3])
         for tap in range(4):
             store(out, (pixel + tap) * BATCH, quad[tap])
@@ -68,6 +71,14 @@ def _cut(planes: Floats, offsets: Pointer, rule: Rule, out: Pointer) -> Vec:
         value = (load(out, pixel * BATCH) - mean) * scale
         power += value * value
         store(out, pixel * BATCH, value)
+    for guide in range(1, len(planes)):
+        for pixel in range(0, _PIXELS, 4):
+            row = guide * planes.shape[1] + pixel // PATCH
+            quad = load_quads(advance(address(planes), row * planes.shape[2] + pixel % PATCH), offsets)
+            for tap in range(4):
+                value = quad[tap] * scale
+                power += value * value
+                store(out, (guide * _PIXELS + pixel + tap) * BATCH, value)
     deviation = square_root(power * (1 / _PIXELS))
     return minimum(maximum((deviation - rule.flat) / (rule.textured - rule.flat), 0), 1)
 
@@ -107,7 +118,7 @@ def _add_noise(
     room: Floats,
 ) -> None:
     """For the patches of one grid: first the part that is taken for noise outright, then the network's."""
-    pixels, answers = address(batch), advance(address(batch), _PIXELS * BATCH)
+    pixels, answers = address(batch), advance(address(batch), len(planes) * _PIXELS * BATCH)
     gates, textured = advance(answers, _PIXELS * BATCH), 0
     _pad(offsets, count)
     for first in range(0, count, LANES):
@@ -147,7 +158,7 @@ def _denoise(
 ) -> None:
     planes, noise, batch, room = scratch
     height, width = len(padded[1]), len(padded[2])
-    slab = (len(planes) - PATCH) // height
+    slab = (len(noise) - PATCH) // height
     for first in range(0, len(core[0]), slab):
         held = min(slab, len(core[0]) - first)
         for row in range(height):
@@ -157,6 +168,10 @@ def _denoise(
                 copy, zeros = advance(address(planes), at), advance(address(noise), at)
                 for column in range(width):
                     copy[column], zeros[column] = line[address(padded[2])[column]], 0
+                for _ in range(1, len(planes)):
+                    line, copy = advance(line, source.shape[1]), advance(copy, noise.size)
+                    for column in range(width):
+                        copy[column] = line[address(padded[2])[column]]
         for grid in range(len(starts)):
             count = 0
             for plane in range(held):
@@ -185,14 +200,17 @@ def denoise(
     rule: Rule,
     network: Network,
 ) -> None:
-    """Denoise slices of ``source`` into ``out``. Nothing checks that the places lie within those flat arrays.
+    """Denoise slices of ``source[0]`` into ``out``. Nothing checks that the places lie within those flat arrays.
 
+    The other rows of ``source`` are the network's guides, laid out alike.
     ``padded`` has ``PATCH_HALO`` more rows and columns on each side than ``core``. For each grid of patches, ``starts``
     is the padded row and column of its first, and ``windows`` the weights of a patch's pixels.
     """
     count, height, width = map(len, padded)
     slab = min(count, max(_SLAB_PIXELS // (height * width), 1))
-    planes, noise = (np.zeros((PATCH + slab * height, width), np.float32) for _ in range(2))
-    scratch = (planes, noise, memory.zeros(2 * _PIXELS + 1, BATCH), winograd.room_for(network))
-    offsets = np.empty(planes.size // _PIXELS + BATCH, np.int32)
+    noise = np.zeros((PATCH + slab * height, width), np.float32)
+    planes = np.zeros((len(source), *noise.shape), np.float32)
+    batch = memory.zeros((len(source) + 1) * _PIXELS + 1, BATCH)
+    scratch = (planes, noise, batch, winograd.room_for(network))
+    offsets = np.empty(noise.size // _PIXELS + BATCH, np.int32)
     _denoise(memory.read_only(source), padded, out, core, starts, windows, rule, network, scratch, offsets)

@@ -51,8 +51,8 @@ class Network(NamedTuple):
 
 
 def pack(layers: Sequence[tuple[Floats, Floats]]) -> Network:
-    """From the weight and bias of each convolution, as PyTorch holds them. The first and last have 4 channels."""
-    channels = np.array([4, *(len(bias) for _, bias in layers)], np.int64)
+    """From the weight and bias of each convolution, as PyTorch holds them. Four channels make one plane."""
+    channels = np.array([layers[0][0].shape[1], *(len(bias) for _, bias in layers)], np.int64)
     filters, biases = [], np.zeros((len(layers), round_up(channels.max(), _OUTPUTS)), np.float32)
     for row, (weight, bias) in zip(biases, layers, strict=True):
         padded = np.pad(weight, ((0, -len(weight) % _OUTPUTS), (0, 0), (0, 0), (0, 0)))
@@ -66,7 +66,7 @@ def pack(layers: Sequence[tuple[Floats, Floats]]) -> Network:
 
 def room_for(network: Network) -> Floats:
     """Scratch for ``run``. The odd length of a row spreads a channel's points over the cache's sets."""
-    return memory.zeros(POINTS + 1, network.biases.shape[1] * BATCH + 5 * LANES)
+    return memory.zeros(POINTS + 1, max(network.biases.shape[1], network.channels[0]) * BATCH + 5 * LANES)
 
 
 @inlined
@@ -170,18 +170,18 @@ def _cell_row(corner: Pointer, row: int) -> Four:
 
 @inlined
 def _corner(pixels: Pointer, feature: int) -> Pointer:
-    """Where a vector of features starts among the pixels: the four channels are those of a 2×2 cell."""
+    """Where a vector of features starts among the pixels: each four channels are those of a 2×2 cell."""
     channel = feature // BATCH
-    return advance(pixels, (channel // 2 * 8 + channel % 2) * BATCH + feature % BATCH)
+    return advance(pixels, (channel // 4 * 64 + channel % 4 // 2 * 8 + channel % 2) * BATCH + feature % BATCH)
 
 
 @compiled
 def run(network: Network, pixels: Pointer, room: Floats, out: Pointer) -> None:
-    """Send 8×8 patches, as ``(pixel, patch)``, through the network, with a ReLU between each two layers."""
+    """Send 8×8 patches, as ``(plane, pixel, patch)``, through the network, with a ReLU between each two layers."""
     stride, layers = room.shape[1], len(network.biases)
     # Each product overwrites the point before its own, which is spent and still in the cache
     products, features, filters = address(room), advance(address(room), stride), address(network.filters)
-    for feature in range(0, 4 * BATCH, LANES):
+    for feature in range(0, network.channels[0] * BATCH, LANES):
         at = _corner(pixels, feature)
         cells = (_cell_row(at, 0), _cell_row(at, 1), _cell_row(at, 2), _cell_row(at, 3))
         _to_points(cells, advance(features, feature), stride)

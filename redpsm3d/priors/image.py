@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .learned import MAX_NOISE, LearnedDenoiser
-from .planes import mirrored, normal_axis, plane_halo, shifted_axes
+from .planes import mirrored, normal_axis, shifted_axes
 from .protocol import Block, Step
 from .weights import Weights
 
@@ -27,12 +27,10 @@ class ImageDenoiser(LearnedDenoiser):
         architecture = weights.architecture
         self.fold = architecture.fold
         self.margin = architecture.depth * self.fold
+        self.reach = self.margin + self.fold - 1
         channels = max(architecture.width, 16)
         self.window = max(self.fold * isqrt(MAX_FEATURES // channels), 3 * self.margin + 2 * self.fold)
         self.working_bytes = max(self.working_bytes, 20 * channels * (self.window // self.fold) ** 2)
-
-    def halo(self, step: Step) -> tuple[int, int, int]:
-        return plane_halo(step, self.margin + self.fold - 1)
 
     def __call__(self, block: Block, step: Step) -> NDArray[np.float32]:
         denoised = block.frames[(slice(None), *block.core)].astype(np.float32)
@@ -65,7 +63,7 @@ class ImageDenoiser(LearnedDenoiser):
         """Each piece's indices in the block, the part of its answer to keep, and its place in the core."""
         origin, extent = block.origin[axis], block.frames.shape[axis + 1]
         start, stop, _ = block.core[axis].indices(extent)
-        length = self.window - 2 * (self.margin + self.fold - 1)
+        length = self.window - 2 * self.reach
         pieces = []
         for low in range(start, stop, length):
             high = min(low + length, stop)

@@ -4,6 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
+from .planes import plane_halo
 from .protocol import Block, Step
 from .weights import Weights
 
@@ -24,10 +25,15 @@ _LOADING = threading.Lock()
 class LearnedDenoiser(ABC):
     couples_time = False
     working_bytes = 32 * 2**20
+    reach: int
+    """The halo along both axes of a plane."""
 
     def __init__(self, weights: Weights, device: str, float32: bool) -> None:
         self.weights, self.device, self.float32 = weights, device, float32
         self._evaluator: Evaluator | None = None
+
+    def halo(self, step: Step) -> tuple[int, int, int]:
+        return plane_halo(step, self.reach)
 
     @property
     def needs_torch(self) -> bool:
@@ -44,7 +50,7 @@ class LearnedDenoiser(ABC):
 
     @abstractmethod
     def add_noise_estimate(self, slices: "Tensor", block: Block, step: Step, out: "Tensor") -> None:
-        """Add to ``out`` the noise in the core of the block's ``(slice, row, column)``, in units of its level."""
+        """Add to ``out`` the noise in the core of the block's ``(slice, input, row, column)``, in noise levels."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_evaluator": None}

@@ -33,14 +33,22 @@ class DnCNN(nn.Module):
             first = first - first.mean((1, 2, 3), keepdim=True)
         return [(first, bias), *((weight, bias) for weight, bias in filters[1:])]
 
-    def forward(self, noisy: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Return the noise in ``(image, y, x)``. Whole images lose a border of ``fold`` pixels."""
+    def forward(
+        self, noisy: Tensor, dtype: torch.dtype = torch.float32, guides: Tensor | None = None
+    ) -> Tensor:
+        """Return the noise in ``(image, y, x)``. Whole images lose a border of ``fold`` pixels.
+
+        ``guides`` is ``(image, guide, y, x)``, in the same units.
+        """
         fold = self.architecture.fold
         cells = functional.pixel_unshuffle(noisy[:, None], fold)
         filters = self.filters()
         if self.architecture.mode == "patch":
             cells = cells - cells.mean((1, 2, 3), keepdim=True)
-            output = _convolve_patches(cells, filters, dtype)
+            inputs = (
+                cells if guides is None else torch.cat([cells, functional.pixel_unshuffle(guides, fold)], 1)
+            )
+            output = _convolve_patches(inputs, filters, dtype)
         else:
             # The first layer sees the offset, which half precision could not carry.
             cells = cells.contiguous(memory_format=torch.channels_last)

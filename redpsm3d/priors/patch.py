@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
 
 from .learned import FLAT, MAX_NOISE, TEXTURED, LearnedDenoiser
-from .planes import mirrored, normal_axis, plane_halo, shifted_axes
+from .planes import mirrored, normal_axis, shifted_axes
 from .protocol import Block, Step
 from .weights import Weights, check_count
 
@@ -30,6 +30,8 @@ class PatchDenoiser(LearnedDenoiser):
     PyTorch would use it.
     """
 
+    reach = PATCH_HALO
+
     def __init__(
         self, weights: Weights, device: str = "cpu", grids: int = GRIDS, float32: bool = False
     ) -> None:
@@ -48,10 +50,9 @@ class PatchDenoiser(LearnedDenoiser):
         """On a CPU, a network on 2×2 cells runs in a kernel of ours that is several times as fast."""
         return self.device != "cpu" or self.weights.architecture.fold != 2
 
-    def halo(self, step: Step) -> tuple[int, int, int]:
-        return plane_halo(step, PATCH_HALO)
-
     def __call__(self, block: Block, step: Step) -> NDArray[np.float32]:
+        if len(block.guides) != self.weights.architecture.guides:  # the kernels check no bounds
+            raise ValueError(f"The network takes {self.weights.architecture.guides} guides.")
         noisy = block.frames[(slice(None), *block.core)]
         if step.sigma < np.finfo(np.float32).tiny or not noisy.size:
             return noisy.astype(np.float32)
@@ -72,8 +73,9 @@ class PatchDenoiser(LearnedDenoiser):
         direct = self.weights.architecture.predict == "direct"
         sigma, flat, textured, limit = np.array([step.sigma, FLAT, TEXTURED, MAX_NOISE], np.float32)
         denoised = np.empty(noisy.shape, np.float32)
+        inputs = np.stack([block.frames, *block.guides]) if block.guides else block.frames[None]
         patches.denoise(
-            np.ravel(np.asarray(block.frames, np.float32)),
+            np.asarray(inputs, np.float32).reshape(len(inputs), -1),
             _flat_offsets(block.frames.shape, normal, slices, rows, columns),
             denoised.reshape(-1),
             _flat_offsets(noisy.shape, normal, *core),

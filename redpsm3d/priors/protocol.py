@@ -1,6 +1,6 @@
 """What the solver asks of a denoiser."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ class Step:
     volume_shape: tuple[int, int, int]
     light: bool = False
     """Whether a rougher answer will do, if it is quicker."""
+    frame_count: int = 0
+    """Of the whole movie, where blocks hold a window of time."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class Block:
     """Index in the whole volume of ``frames[:, 0, 0, 0]``."""
     core: tuple[slice, slice, slice]
     """The tile within ``frames``."""
+    first_frame: int = 0
+    """Index in the whole movie of ``frames[0]``, where the block holds a window of time with its halo."""
+    window: slice = field(default_factory=lambda: slice(None))
+    """That window within ``frames``."""
+    guides: tuple[NDArray[np.float32], ...] = ()
+    """More inputs of the same shape, for a network that takes them."""
 
 
 class Denoiser(Protocol):

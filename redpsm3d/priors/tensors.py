@@ -30,7 +30,8 @@ def denoise(denoiser: LearnedDenoiser, block: Block, step: Step) -> Tensor:
     if step.sigma < np.finfo(np.float32).tiny or not denoised.numel():
         return denoised
     normal = normal_axis(step)
-    slices = frames.movedim(normal + 1, 1)[:, block.core[normal]].flatten(0, 1)
+    inputs = torch.stack([frames, *map(torch.as_tensor, block.guides)]) if block.guides else frames[None]
+    slices = inputs.movedim(normal + 2, 2)[:, :, block.core[normal]].flatten(1, 2).movedim(0, 1)
     core = denoised.movedim(normal + 1, 1)
     noise = frames.new_zeros((len(slices), *core.shape[2:]))
     denoiser.add_noise_estimate(slices, block, step, noise)
@@ -41,8 +42,13 @@ def denoise(denoiser: LearnedDenoiser, block: Block, step: Step) -> Tensor:
 def denoise_array(denoiser: LearnedDenoiser, block: Block, step: Step) -> NDArray[np.float32]:
     """``denoise`` for a block in the host's memory."""
     with denoiser.evaluator.one_thread():
-        frames: Any = torch.tensor(block.frames, dtype=torch.float32, device=denoiser.device)
-        return denoise(denoiser, replace(block, frames=frames), step).cpu().numpy()
+        inputs: list[Any] = [
+            torch.tensor(array, dtype=torch.float32, device=denoiser.device)
+            for array in (block.frames, *block.guides)
+        ]
+        return (
+            denoise(denoiser, replace(block, frames=inputs[0], guides=tuple(inputs[1:])), step).cpu().numpy()
+        )
 
 
 def add_image_noise(
@@ -58,7 +64,7 @@ def add_image_noise(
         down, across = (torch.as_tensor(indices, device=out.device) for indices in (rows, columns))
         batch = max(1, window**2 // (len(rows) * len(columns)))
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
-            noise = denoiser.evaluator.noise_in_tensor(part[:, down[:, None], across] / sigma)
+            noise = denoiser.evaluator.noise_in_tensor(part[:, 0, down[:, None], across] / sigma)
             target[:, to_rows, to_columns] += noise[:, kept_rows, kept_columns].clamp(-MAX_NOISE, MAX_NOISE)
 
 
@@ -80,22 +86,27 @@ def add_patch_noise(
             kept.append(slice(lead, lead + length))
         down, across = indices[0][:, None, :, None], indices[1][None, :, None, :]
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
-            patches = part[:, down, across]  # (slice, row of patches, column of patches, 8, 8)
-            noise = _noise_in(denoiser, patches.flatten(0, 2), sigma).reshape(patches.shape) * window
+            # (slice, row of patches, column of patches, input, 8, 8)
+            patches = part[:, :, down, across].movedim(1, 3)
+            noise = _noise_in(denoiser, patches.flatten(0, 2), sigma).unflatten(0, patches.shape[:3]) * window
             target += noise.transpose(2, 3).flatten(3, 4).flatten(1, 2)[:, kept[0], kept[1]]
 
 
 def _noise_in(denoiser: LearnedDenoiser, patches: Tensor, sigma: float) -> Tensor:
     """In units of its level. Flat patches are all noise, and never reach the network."""
-    noise = (patches - patches.mean((1, 2), keepdim=True)) / sigma
-    gates = ((noise.square().mean((1, 2)).sqrt() - FLAT) / (TEXTURED - FLAT)).clamp(max=1)
+    noise, guides = (patches[:, 0] - patches[:, 0].mean((1, 2), keepdim=True)) / sigma, patches[:, 1:] / sigma
+    power = (noise.square() + guides.square().sum(1)).mean((1, 2))
+    gates = ((power.sqrt() - FLAT) / (TEXTURED - FLAT)).clamp(max=1)
     textured, evaluator = torch.nonzero(gates > 0)[:, 0], denoiser.evaluator
     features = (PATCH // evaluator.architecture.fold) ** 2 * max(evaluator.architecture.width, 16)
     batch = max(_FEATURES_AT_ONCE[denoiser.device != "cpu"] // features // 16, 1) * 16
     for start in range(0, len(textured), batch):
         chosen = textured[start : start + batch]
         noisy = noise[chosen]
-        padded = torch.cat([noisy, noisy.new_zeros((-len(chosen) % min(_BATCH_STEP, batch), PATCH, PATCH))])
-        estimate = evaluator.network(padded, evaluator.dtype)[: len(chosen)].clamp(-MAX_NOISE, MAX_NOISE)
+        padded = torch.cat([chosen, chosen.new_zeros(-len(chosen) % min(_BATCH_STEP, batch))])
+        estimate = evaluator.network(
+            noise[padded], evaluator.dtype, guides[padded] if guides.numel() else None
+        )
+        estimate = estimate[: len(chosen)].clamp(-MAX_NOISE, MAX_NOISE)
         noise[chosen] = torch.lerp(noisy, estimate, gates[chosen, None, None])
     return noise

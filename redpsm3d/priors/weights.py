@@ -14,9 +14,11 @@ from safetensors.numpy import save
 from ..errors import InputError
 
 FORMAT = "redpsm3d-dncnn"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds ``guides``. A network without them is written as version 1."""
 MAX_DEPTH = 64
 MAX_WIDTH = 256
+MAX_GUIDES = 8
 SHIPPED = {name: Path(__file__).with_name("shipped") / f"{name}.safetensors" for name in ("patch", "image")}
 
 
@@ -40,6 +42,8 @@ class Architecture:
     """Each ``fold`` × ``fold`` cell of pixels enters as one point's channels, for 1/fold² of the work."""
     predict: str = "residual"
     """``residual``: the network returns the noise. ``direct``: it returns the clean image."""
+    guides: int = 0
+    """Further planes that a patch network reads beside the noisy one."""
 
     def __post_init__(self) -> None:
         if self.mode not in ("patch", "image"):
@@ -48,11 +52,12 @@ class Architecture:
             raise InputError(f"predict must be 'residual' or 'direct', not {self.predict!r}.")
         for name, low, high in (("depth", 2, MAX_DEPTH), ("width", 1, MAX_WIDTH), ("fold", 1, 2)):
             object.__setattr__(self, name, check_count(name, getattr(self, name), low, high))
+        check_count("guides", self.guides, 0, MAX_GUIDES * (self.mode == "patch"))
 
     @property
     def channels(self) -> list[tuple[int, int]]:
         """Input and output channels of each convolution."""
-        counts = [self.fold**2, *[self.width] * (self.depth - 1), self.fold**2]
+        counts = [self.fold**2 * (1 + self.guides), *[self.width] * (self.depth - 1), self.fold**2]
         return [(counts[layer], counts[layer + 1]) for layer in range(self.depth)]
 
     @property
@@ -82,11 +87,11 @@ class Weights:
         return layers[::-1]
 
     def to_bytes(self) -> bytes:
-        description = {
-            "version": FORMAT_VERSION,
-            "architecture": asdict(self.architecture),
-            "notes": self.notes,
-        }
+        architecture, version = asdict(self.architecture), FORMAT_VERSION
+        if not self.architecture.guides:
+            del architecture["guides"]
+            version = 1
+        description = {"version": version, "architecture": architecture, "notes": self.notes}
         # One entry only: safetensors writes several in a random order, and equal weights must hash alike.
         return save(self.tensors, metadata={FORMAT: json.dumps(description, sort_keys=True)})
 

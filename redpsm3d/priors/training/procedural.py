@@ -7,24 +7,24 @@ from scipy import ndimage, special
 Image = NDArray[np.float32]
 
 
-def procedural_slices(count: int, size: int, seed: int) -> Image:
-    """Return ``(count, size, size)`` slices with values from 0 to about 1."""
+def procedural_slices(count: int, size: int, seed: int, finer: int = 1) -> Image:
+    """Return ``(count, size, size)`` slices with values from 0 to about 1, or the same on a ``finer`` grid."""
     random = np.random.default_rng(seed)
-    return np.stack([_Canvas(size, random).compose() for _ in range(count)])
+    return np.stack([_Canvas(size, random, finer).compose() for _ in range(count)])
 
 
 class _Canvas:
     """Shapes are signed distances in pixels (negative inside), so their edges are antialiased exactly."""
 
-    def __init__(self, size: int, random: np.random.Generator) -> None:
-        self.size, self.random = size, random
-        self.y, self.x = np.indices((size, size), np.float32)
+    def __init__(self, size: int, random: np.random.Generator, finer: int) -> None:
+        self.size, self.random, self.finer = size, random, finer
+        self.y, self.x = np.indices((size * finer, size * finer), np.float32) / finer
         if random.random() < 0.6:  # bend everything, so that few edges are exact lines or ellipses
             scale = self._between(4, 14)
             amplitude = scale * random.uniform(0.05, 0.35)
             self.y, self.x = self.y + amplitude * self._field(scale), self.x + amplitude * self._field(scale)
-        self.blur = self._between(0.28, 1.0)  # 0.29 is the width of a pixel's own box
-        self.image = np.zeros((size, size), np.float32)
+        self.blur = self._between(0.28 / finer, 1.0)  # 0.29 is the width of a pixel's own box
+        self.image = np.zeros(self.y.shape, np.float32)
 
     def compose(self) -> Image:
         random = self.random
@@ -43,7 +43,9 @@ class _Canvas:
     def _field(self, scale: float) -> Image:
         """A smooth random field of unit variance, with features of about ``scale`` pixels."""
         knots = np.arange(-2 * scale, self.size + 2 * scale, max(scale, 1.0))
-        bumps = np.exp(-0.5 * ((np.arange(self.size)[:, None] - knots) / scale) ** 2)
+        bumps = np.exp(
+            -0.5 * ((np.arange(self.size * self.finer)[:, None] / self.finer - knots) / scale) ** 2
+        )
         bumps /= np.linalg.norm(bumps, axis=1, keepdims=True)
         return (bumps @ self.random.standard_normal((len(knots), len(knots))) @ bumps.T).astype(np.float32)
 
@@ -77,7 +79,7 @@ class _Canvas:
         other = radius * self.random.uniform(0.3, 1)
         if self.random.random() < 0.25:
             return np.maximum(np.abs(u) - radius, np.abs(v) - other)
-        return _distance_to_zero(np.hypot(u / radius, v / other) - 1)
+        return _distance_to_zero(np.hypot(u / radius, v / other) - 1) / np.float32(self.finer)
 
     def _body(self) -> None:
         distance = self._outline(self._between(4, 45))
@@ -110,6 +112,7 @@ class _Canvas:
 
     def _foam(self) -> None:
         distance = _distance_to_zero(self._field(self._between(2.5, 10)) - self.random.uniform(-0.5, 1))
+        distance /= self.finer
         thickness = self._between(0.8, 4) if self.random.random() < 0.35 else None
         self._paint(-distance, self._material() if self.random.random() < 0.7 else 0.0, thickness)
 
