@@ -29,7 +29,9 @@ class Options:
     temporal_dim: int | None = _option(
         None, "d ≥ K, the size of the fixed temporal basis (default: from the data)", int, 1
     )
-    basis: str = _option("dct", "the fixed temporal basis", ("dct", "spline"))
+    basis: str = _option(
+        "auto", "the fixed temporal basis: local in time, or global", ("auto", "local", "dct", "spline")
+    )
     denoiser: Any = _option("patch", "patch, image, tv, tv-st, none, or a weights file")
     strength: float | None = _option(
         None, "larger is smoother; 1 is typical (default: from the data)", float, 1e-6
@@ -38,7 +40,13 @@ class Options:
         None, "0 to 0.25; larger takes the overshoot off edges (default: from the data)", float
     )
     motion: str = _option("auto", "carry the volumes along an estimated motion field", ("auto", "on", "off"))
-    iterations: int = _option(24, "ADMM iterations; raise it to extend a finished run", int, 1, False)
+    iterations: int | None = _option(
+        None,
+        "ADMM iterations; raise it to extend a finished run (default: 24, or 12 with a local basis)",
+        int,
+        1,
+        False,
+    )
     tolerance: float = _option(
         0.0, "stop early once the frames change by less than this fraction", float, 0, False
     )
@@ -79,9 +87,13 @@ class Options:
             raise InputError(
                 f"rank is {self.rank}, but cannot exceed temporal_dim, which is {self.temporal_dim}."
             )
-        if max(self.rank or 1, self.temporal_dim or 1) > MAX_TEMPORAL_DIM:
+        if self.basis == "local" and (names := self.global_only()):
             raise InputError(
-                f"rank and temporal_dim are limited to {MAX_TEMPORAL_DIM}. Split the scan in time."
+                f"A local basis does not go with this {' and '.join(names)}. Leave out one or the other."
+            )
+        if self.basis != "local" and max(self.rank or 1, self.temporal_dim or 1) > MAX_TEMPORAL_DIM:
+            raise InputError(
+                f"rank and temporal_dim are limited to {MAX_TEMPORAL_DIM}, unless basis is 'local'."
             )
         if (self.detector_sharpness or 0) > 0.25:
             raise InputError(f"detector_sharpness must be at most 0.25, not {self.detector_sharpness}.")
@@ -96,6 +108,19 @@ class Options:
             hint = f"Did you mean {near[0]!r}?" if near else f"The options are {', '.join(known)}."
             raise InputError(f"Unknown option {name!r}. {hint}")
         return cls(**given)
+
+    def global_only(self) -> list[str]:
+        """The options that were given and need a global basis."""
+        given = {
+            "temporal_dim": self.rank and self.temporal_dim and self.rank != self.temporal_dim,
+            "motion": self.motion == "on",
+            "init": self.init != "auto",
+            "prior_step": self.prior_step != "pnp",
+            "nodes": self.nodes != "auto",
+            "penalty": self.penalty,
+            "factor_penalty": self.factor_penalty,
+        }
+        return [name for name, value in given.items() if value]
 
     def check_times(self, count: int) -> None:
         for name in ("rank", "temporal_dim"):

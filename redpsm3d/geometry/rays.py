@@ -45,6 +45,8 @@ class Rays:
     """Filters down and across the detector. Pixels finer than voxels would otherwise show them as steps."""
     gain: float
     """The factor by which backprojecting and then projecting one view multiplies a smooth image."""
+    chord: float
+    """The volume's width in mm."""
 
     @classmethod
     def of(cls, geometry: Geometry) -> "Rays":
@@ -66,6 +68,7 @@ class Rays:
             geometry.detector_shape,
             (_box(pitch[0]), _box(pitch[1])),
             gain,
+            float(chord),
         )
 
     def sharpened(self, amount: float, moving: bool) -> "Rays":
@@ -87,7 +90,7 @@ class Rays:
             down = self.softening[0]
         return replace(self, softening=(down, across))
 
-    def spectrum(self, views: int, shape: tuple[int, ...]) -> tuple[Doubles, Doubles]:
+    def spectrum(self, views: float, shape: tuple[int, ...]) -> tuple[Doubles, Doubles]:
         """A model of ``A Aᵀ`` for a static volume, on the cosine coefficients of a row.
 
         The first part is a view's overlap with itself. The second is that with the other views, which falls
@@ -119,28 +122,33 @@ class Rays:
             first[..., 0], last[..., 0] = low[:, :1], high[:, :1]
         return tuple(np.clip(edge, 0, self.detector_shape).astype(np.int64) for edge in (first, last))
 
-    def windows(self, first: NDArray[np.int64], last: NDArray[np.int64], views: slice) -> Windows | None:
-        """Windows of one shape around the ``bounds`` of one box."""
-        seen = np.flatnonzero((last > first).all(axis=1))
+    def windows(
+        self, first: NDArray[np.int64], last: NDArray[np.int64], views: slice, wanted: Any = True
+    ) -> Windows | None:
+        """Windows of one shape around the ``bounds`` of one box, in those of the views that are ``wanted``."""
+        seen = np.flatnonzero((last > first).all(axis=1) & wanted)
         if not len(seen):
             return None
         shape = (last - first)[seen].max(axis=0)
         corners = np.minimum(first[seen], self.detector_shape - shape)
         return Windows(np.column_stack([seen + views.start, corners]), (int(shape[0]), int(shape[1])))
 
-    def windows_of(self, region: Region, reach: Any, views: slice) -> Windows | None:
+    def windows_of(self, region: Region, reach: Any, views: slice, wanted: Any = True) -> Windows | None:
         low, high = np.array([[[part.start for part in region]], [[part.stop for part in region]]], float)
         first, last = self.bounds(low, high, reach, views)
-        return self.windows(first[0], last[0], views)
+        return self.windows(first[0], last[0], views, wanted)
 
     def local(self, region: Region, windows: Windows, weights: NDArray[Any]) -> Iterator[Views]:
-        """What the kernels need for a tile: once, or once for each part of a split voxel."""
+        """What the kernels need for a tile: once, or once for each part of a split voxel.
+
+        ``weights`` has a row for each window.
+        """
         views, corners = windows.places[:, 0], windows.places[:, 1:]
         matrices, obliquity = self.matrices[views], self.obliquity[views]
         matrices[:, :2] -= corners[:, :, None] * matrices[:, 2:]
         obliquity[:, :, 2] += (obliquity[:, :, :2] * corners[:, None]).sum(axis=2)
         parts = (np.arange(self.split) + 0.5) / self.split - 0.5
-        share = (weights[views] / self.split**3).astype(np.float32)
+        share = (weights / self.split**3).astype(np.float32)
         for offset in itertools.product(parts, repeat=3):
             shifted = matrices.copy()
             shifted[:, :, 3] += matrices[:, :, :3] @ np.add(corner_of(region), offset)

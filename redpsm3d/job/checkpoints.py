@@ -10,13 +10,13 @@ from redpsm3d_kernels.protocol import Doubles
 from ..errors import InputError
 from ..options import Options
 from ..priors import denoiser_identity
-from ..results.result import stored_motion
+from ..results.result import stored_clock, stored_motion, stored_temporal
 from ..scans.saved import read_acquisition, write_acquisition
 from ..scans.scan import Scan
 from ..solver.generation import stored_state
 from ..solver.objective import Progress
 from ..solver.problem import Problem, State
-from ..solver.settings import Settings
+from ..solver.settings import Settings, iterations_of
 from ..solver.workspace import GENERATIONS, SCRATCH
 from ..storage.arrays import read_table, stored_header, write_group, write_table
 from ..storage.lock import LOCK_NAMES
@@ -62,15 +62,19 @@ def open_record(store: Store, scan: Scan, options: Options, source: dict[str, An
         f"{name} was {shown(old)} and is now {shown(asked[name])}"
         for name, old in record.options.items()
         if old != asked[name]
+        and (name, old, asked[name]) != ("basis", "dct", "auto")  # the default of version 1
     ]
     geometry, times = read_acquisition(store, {"geometry": record.geometry})
     changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (geometry != scan.geometry)
     changes += ["the times differ"] * (not np.array_equal(times, scan.times))
+    local = record.settings["basis"] == "local"
+    if not changes and (now := denoiser_identity(options.denoiser, local)) != record.settings["denoiser"]:
+        changes.append(f"its networks were {record.settings['denoiser']} and are now {now}")
     if changes:
         raise _differs(store, "; ".join(changes))
-    if options.iterations < record.iteration:
+    if (iterations := iterations_of(options, local)) < record.iteration:
         raise _differs(
-            store, f"it has done {record.iteration} iterations, more than the {options.iterations} asked for"
+            store, f"it has done {record.iteration} iterations, more than the {iterations} asked for"
         )
     return record
 
@@ -81,6 +85,8 @@ def check_data(store: Store, record: Record, digest: str) -> None:
 
 
 def commit_settings(store: Store, record: Record, settings: Settings, facts: dict[str, Any]) -> Record:
+    assert settings.clock is not None
+    write_table(store, "phases", settings.clock.phases)
     if settings.motion is not None:
         write_table(store, "motion", settings.motion.coefficients)
         assert settings.motion.modes is not None
@@ -88,6 +94,7 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
     if settings.temporal is not None:
         write_table(store, "first_temporal", settings.temporal)
     chosen = {
+        "basis": settings.basis,
         "rank": settings.rank,
         "temporal_dim": settings.temporal_dim,
         "strength": settings.strength,
@@ -96,13 +103,18 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
         "motion": "on" if settings.motion else "off",
         "swelling": settings.motion and settings.motion.swelling,
     }
-    return dataclasses.replace(record, settings=record.options | chosen | facts).commit(store)
+    return dataclasses.replace(record, settings=record.options | chosen | facts, has_phases=True).commit(
+        store
+    )
 
 
-def stored_settings(store: Store, stored: dict[str, Any]) -> Settings:
+def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings | None:
+    if (stored := record.settings) is None:
+        return None
     temporal = read_table(store, "first_temporal") if store.names("first_temporal") else None
     fields = (stored["rank"], stored["temporal_dim"], stored["strength"], stored["nonnegative"] == "on")
-    return Settings(*fields, stored["detector_sharpness"], stored_motion(store, stored), temporal)
+    motion, clock = stored_motion(store, stored), stored_clock(store, record, instants)
+    return Settings(*fields, stored["detector_sharpness"], motion, temporal, stored["basis"], clock)
 
 
 def commit_state(
@@ -112,7 +124,8 @@ def commit_state(
     assert state.spatial is not None
     generation = state.spatial.name.rpartition("/")[0]
     misfit, energy = (values.reshape(-1, parts).sum(axis=1) for values in (progress.misfit, energy))
-    write_table(store, f"{generation}/temporal", state.temporal)
+    if state.temporal.ndim:
+        write_table(store, f"{generation}/temporal", state.temporal)
     write_table(store, f"{generation}/view_residuals", np.sqrt(misfit / (energy.mean() or 1)))
     measured = {name: value for name, value in vars(progress).items() if name != "misfit"}
     entry = {
@@ -134,7 +147,7 @@ def load_state(store: Store, record: Record, problem: Problem) -> State:
         store,
         record.generation,
         record.iteration,
-        read_table(store, f"{record.generation}/temporal"),
+        stored_temporal(store, record),
         problem,
     )
 

@@ -5,24 +5,26 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..model.pacing import Pacing
 from ..options import Options
-from ..priors import Block, Step, load_denoiser
+from ..priors import Block, Step, load_denoiser, load_movie_denoiser
 from ..projector.operator import Operator, Partials
 from ..scans.scan import Scan
 from ..solver.model import node_count
-from ..solver.settings import Settings
+from ..solver.settings import Settings, iterations_of
 from ..storage.stores import MemoryStore, open_store
 from ..storage.tiling import shape_of, whole
-from ..tuning.selection import least_settings
+from ..tuning.decision import likely_settings
+from .admission import check_job, operator_for
 from .deployment import deploy
 from .planning import check_disk, demand_of, make_plan
-from .run import check_job, operator_for
 
 _USUAL_RANK = 8
-_TRIAL_VIEWS = 32
+_TRIAL_VIEWS, _TRIAL_FRAMES = 32, 32
 _OVERHEAD = 1.25  # reading, writing and the work on projections
 
 
@@ -47,7 +49,7 @@ def _seconds_an_iteration(operator: Operator, options: Options, settings: Settin
     few = replace(
         operator,
         rays=rays,
-        weights=np.ones((len(views), min(settings.rank, 5 if options.basis == "spline" else 256))),
+        weights=np.ones((len(views), min(settings.rank, {"local": 2, "spline": 5}.get(settings.basis, 256)))),
     )
     tile = few.tile(
         int(np.ravel_multi_index([count // 2 for count in operator.tiles.counts], operator.tiles.counts))
@@ -58,15 +60,27 @@ def _seconds_an_iteration(operator: Operator, options: Options, settings: Settin
         * len(operator.weights)
         / len(views)
     )
-    seconds = sweep * (2 * options.data_passes + 3 + settings.rank * (settings.rank < settings.temporal_dim))
-    if denoiser := load_denoiser(options.denoiser, operator.device):
-        shape = shape_of(tile.region)
+    passes = 2 * options.data_passes + 3 + settings.rank * (settings.rank < settings.temporal_dim)
+    seconds, shape = sweep * (2 if settings.local else passes), shape_of(tile.region)
+    denoiser = load_denoiser(options.denoiser, operator.device)
+    if denoiser and settings.local:
+        seconds += _seconds_a_voxel(options, operator.device, shape) * math.prod(shape) * settings.rank
+    elif denoiser:
         frame = np.random.default_rng(0).normal(size=(1, *shape)).astype(np.float32)
         block, step = Block(frame, (0, 0, 0), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
         seconds += _fastest(lambda: denoiser(block, step)) * node_count(
             settings.temporal_dim, instants, options.nodes == "all"
         )
     return seconds * _OVERHEAD * math.prod(operator.tiles.shape) / math.prod(shape_of(tile.region))
+
+
+def _seconds_a_voxel(options: Options, device: str, tile: tuple[int, ...]) -> float:
+    """Of denoising one frame through time, in the mean of a light and a full iteration."""
+    shape: Any = (1, *(min(edge, 128) for edge in tile[1:]))
+    frames = np.random.default_rng(0).normal(size=(_TRIAL_FRAMES, *shape)).astype(np.float32)
+    denoiser, block = load_movie_denoiser(options.denoiser, device), Block(frames, (0, 0, 0), whole(shape))  # type: ignore[arg-type]
+    steps = [Step(1.0, 0, 0, shape, light, _TRIAL_FRAMES) for light in (True, False)]
+    return _fastest(lambda: [denoiser(block, step) for step in steps]) / (2 * frames.size)
 
 
 def _duration(seconds: float) -> str:
@@ -83,9 +97,13 @@ def forecast(
 ) -> dict[str, str]:
     """The plan in words. With ``timed``, a trial of a few seconds estimates the run time. Nothing is written."""
     check_job(scan, options)
-    instants, settings = len(np.unique(scan.times)), least_settings(options)
+    pacing = Pacing.of(scan.geometry, scan.times)
+    instants, settings = len(pacing.instants), likely_settings(options, pacing, len(scan.times))
+    iterations = iterations_of(options, settings.local)
     model = f"rank {settings.rank}, temporal_dim {settings.temporal_dim}"
-    if not (options.rank or options.temporal_dim):
+    if settings.local:
+        model = f"local, rank {settings.rank}" + ", unless all change is slow" * (options.basis == "auto")
+    elif not (options.rank or options.temporal_dim):
         size = min(_USUAL_RANK, instants)
         settings, model = (
             replace(settings, rank=size, temporal_dim=size),
@@ -96,7 +114,7 @@ def forecast(
     if path is not None:
         check_disk(open_store(path), plan, resuming=bool(open_store(path).names("generations")))
     lines = {
-        "Model": model + " without motion" * (options.motion != "off"),
+        "Model": model + " without motion" * (options.motion != "off" and not settings.local),
         "Device": deployment.processor,
         **plan.describe(),
     }
@@ -106,8 +124,8 @@ def forecast(
             operator_for(scan, plan, deployment.device), options, settings, instants
         )
         workers = len(deployment.gpus) or workers
-        total = seconds * options.iterations / min(workers, deployment.resources.cores, len(plan.tiles))
+        total = seconds * iterations / min(workers, deployment.resources.cores, len(plan.tiles))
         lines["Time"] = (
-            f"about {_duration(total)} for {options.iterations} iterations, and up to half as much to choose settings"
+            f"about {_duration(total)} for {iterations} iterations, and up to half as much to choose settings"
         )
     return lines

@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from ..errors import InputError
 from ..geometry.geometry import Geometry
 from ..geometry.rays import Rays, central_slopes
 from ..options import Options, format_size
-from ..priors import is_network, load_denoiser, uses_torch
+from ..priors import is_network, load_denoiser, load_movie_denoiser, uses_torch
 from ..runtime.budget import PROCESS_BYTES, MiB
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.model import node_count
-from ..solver.settings import Settings
+from ..solver.schedule import LOCAL_LIGHT
+from ..solver.settings import Settings, iterations_of
 from ..storage.stores import FolderStore, Store
 from ..storage.tiling import Grid, split_volume
 
@@ -35,7 +36,9 @@ _BLOCK_PIXELS = 1 << 20
 _BLOCK_COPIES = 10
 _WINDOW_COPIES = 4
 _SCRATCH_ARRAYS = 9  # the data and the vectors of the conjugate gradients
-_HALO = 8
+_HALO, _HALO_THROUGH_TIME = 8, 10
+_WINDOW = 40  # knots in a task: enough that its halo in time costs little
+_LAYER_COPIES = 10  # of a layer, while it is denoised through time
 
 
 @dataclass(frozen=True)
@@ -55,21 +58,27 @@ class Demand:
     learns_temporal: bool
     torch: tuple[bool, bool]
     """Whether PyTorch is loaded without a GPU, and with one."""
+    window: int | None = None
+    """With a local basis, the volumes that a task holds."""
+    time_halo: int = 0
+    """And those that the denoiser reads on each side."""
+    ends_light: bool = False
 
     @property
     def state_bytes(self) -> int:
         """Two generations, each with Λ, f, γ and the warm start; and room for the static fit."""
+        voxels = math.prod(self.geometry.volume_shape)
+        if self.window:  # Λ is f, there is no warm start, and the data step is stored
+            return 4 * voxels * self.rank * (3 + 2 * self.has_prior + 2 * self.ends_light)
         volumes = self.rank + 2 * self.channels * self.has_prior + 1
-        return 8 * (
-            volumes * math.prod(self.geometry.volume_shape) + math.prod(self.geometry.projection_shape)
-        )
+        return 8 * (volumes * voxels + math.prod(self.geometry.projection_shape))
 
 
 def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
     parts, denoiser, motion = parts_of(scan.projections), load_denoiser(options.denoiser), settings.motion
     instants = len(np.unique(scan.times))
     nodes = node_count(settings.temporal_dim, instants, options.nodes == "all")
-    return Demand(
+    demand = Demand(
         split_geometry(scan),
         parts * settings.rank,
         parts * (instants if options.nodes == "all" else settings.temporal_dim),
@@ -80,6 +89,15 @@ def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
         tuple(motion.reach(scan.geometry.volume_shape)) if motion else (0, 0, 0),
         settings.rank < settings.temporal_dim or options.factor_penalty > 0,
         (uses_torch(options.denoiser), is_network(options.denoiser)),
+    )
+    if not settings.local:
+        return demand
+    windows = -(-settings.rank // min(_WINDOW, options.tile or _WINDOW))
+    return replace(
+        demand,
+        window=parts * -(-settings.rank // windows),
+        time_halo=parts * load_movie_denoiser(options.denoiser).time_halo if denoiser else 0,
+        ends_light=iterations_of(options, True) - 1 in LOCAL_LIGHT,
     )
 
 
@@ -105,6 +123,7 @@ class Plan:
     tiles: Grid
     blocks: Grid
     batch: int
+    window: int | None
     workers: int
     scratch_in_memory: bool
     roomy: bool
@@ -120,12 +139,25 @@ class Plan:
             return " x ".join(map(str, box))
 
         return {
-            "Tiles": f"{len(self.tiles)} of {by(self.tiles.box)} voxels, {self.batch} views at a time",
+            "Tiles": f"{len(self.tiles)} of {by(self.tiles.box)} voxels, {self.batch} views at a time"
+            + f", in windows of {self.window} volumes" * bool(self.window),
             "Blocks": f"{len(self.blocks)} of {by(self.blocks.box)} pixels",
             "Workers": str(self.workers),
             "Memory": f"at most {format_size(self.peak_bytes)}",
             "Disk": f"at most {format_size(self.disk_bytes)}",
         }
+
+
+def _layer_share(tiles: Grid, network: bool) -> float:
+    """The largest share of a tile that is denoised through time at once."""
+    depth, height, width = tiles.box
+    return (
+        1.0
+        if not network
+        else 1 / depth
+        if tiles.shape[0] < 8
+        else min(max(1 / depth, 1 / height, 16 / width), 1)
+    )
 
 
 class _Costs:
@@ -146,22 +178,29 @@ class _Costs:
         self.blocks, self.batch = Grid(shape, (depth, band, columns)), depth * blocks_in_batch
 
         tile = 4 * math.prod(tiles.box)
+        halo = _HALO_THROUGH_TIME if demand.window else _HALO
         wide = 4 * math.prod(
-            min(edge + 2 * _HALO, size) for edge, size in zip(tiles.box, tiles.shape, strict=True)
+            min(edge + 2 * halo, size) for edge, size in zip(tiles.box, tiles.shape, strict=True)
         )
-        rank, channels = demand.rank, demand.channels
+        rank, channels = demand.window or demand.rank, demand.window or demand.channels
         largest = max(rank, channels * demand.has_prior)
         windows = _WINDOW_COPIES * padded * self.batch
         projecting = tile * (rank + demand.field_volumes) + max(
             windows, tile * (rank + largest + demand.field_volumes / 3)
         )
         comparing = tile * (channels + 2 * rank)
-        denoising = demand.has_prior * (
+        denoising: float = demand.has_prior * (
             wide * (channels + largest)
             + tile * (2 * channels + largest)
             + 4 * max(wide * demand.nodes_at_once, min(wide * 2 * channels, 4 * MiB))
             + demand.denoiser_bytes
         )
+        if demand.window and demand.has_prior:
+            block = wide * min(rank + 2 * demand.time_halo, demand.rank)
+            layer = max(block * _layer_share(tiles, demand.torch[1]), min(block, 4 * MiB))
+            denoising = max(
+                block + 2 * tile * rank + _LAYER_COPIES * layer + demand.denoiser_bytes, 7 * tile * rank
+            )
         summing = 4 * _BLOCK_COPIES * math.prod(self.blocks.box) + window * self.batch
         self.task = int(max(projecting, comparing, denoising, summing)) + 4 * MiB
         arrays = _SCRATCH_ARRAYS + rank * demand.learns_temporal
@@ -196,10 +235,11 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         room = min(room, resources.device_budget or room, 1024 * MiB)
         if tile is not None:
             return _Costs(demand, Grid(shape, tuple(min(tile, size) for size in shape)), slopes, room)
-        voxels = min(_LARGEST_TILE, _TILE_BYTES // (4 * max(demand.rank, demand.channels * demand.has_prior)))
+        volumes = demand.window or max(demand.rank, demand.channels * demand.has_prior)
+        voxels = min(_LARGEST_TILE, _TILE_BYTES // (4 * volumes))
         while True:
             costs = _Costs(demand, split_volume(shape, voxels, resources.cores, views), slopes, room)
-            if costs.task <= room or math.prod(costs.tiles.box) <= 1 << 14:
+            if costs.task <= room or math.prod(costs.tiles.box) <= 1 << (12 if demand.window else 14):
                 return costs
             voxels = int(math.prod(costs.tiles.box) * 0.9)
 
@@ -234,8 +274,11 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         workers -= 1
     keep = resources.in_memory or (kind == "threads" and peak(costs, workers, True) <= resources.budget)
     padding = math.prod(costs.tiles.box) * len(costs.tiles) / math.prod(shape)
+    padding *= 1 + -demand.rank % (demand.window or 1) / demand.rank
     volumes = int(
-        (demand.state_bytes + 4 * (demand.rank + demand.channels) * math.prod(shape)) * padding / _FILL
+        (demand.state_bytes + 4 * (demand.rank + demand.channels) * math.prod(shape) * (not demand.window))
+        * padding
+        / _FILL
     )
     roomy = keep and not resources.in_memory and peak(costs, workers, keep) + volumes <= resources.budget
     disk = (demand.state_bytes * padding + costs.scratch * (not keep)) * (not resources.in_memory)
@@ -246,6 +289,7 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         costs.tiles,
         costs.blocks,
         costs.batch,
+        demand.window,
         workers,
         keep,
         roomy,

@@ -8,26 +8,23 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from redpsm3d_kernels.memory import recycling
 
 from ..errors import InputError
-from ..geometry.rays import Rays
-from ..model.temporal import Clock
+from ..model.pacing import Pacing
 from ..options import Options
-from ..priors import load_denoiser
-from ..projector.operator import Operator
+from ..priors import denoiser_identity
 from ..results.result import Result
 from ..runtime.progress import Reporter
 from ..runtime.scheduling import available_cores, local_threads
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.admm import admm_step
+from ..solver.filtered_step import misfit_by_view
 from ..solver.problem import Problem, State
-from ..solver.prosep import circular_scan
-from ..solver.settings import BlockedScan, Settings, make_problem
-from ..solver.start import first_state, static_fit
+from ..solver.settings import BlockedScan, Settings, iterations_of, make_problem
+from ..solver.start import first_state, local_start, mean_level, static_fit
+from ..solver.sums import Sum
 from ..solver.workspace import Workspace
 from ..storage.lock import exclusive
 from ..storage.results import Record
@@ -40,9 +37,10 @@ from ..storage.stores import (
     open_store,
     without_sync,
 )
-from ..tuning.reduction import reduce_scan
-from ..tuning.selection import choose_settings, least_settings, needs_trials
+from ..tuning.decision import decide
+from ..tuning.search import Bench
 from . import checkpoints
+from .admission import check_job, first_plan, operator_for
 from .deployment import Deployment, deploy, is_threaded
 from .ingest import Survey, ingest
 from .planning import Plan, check_disk, demand_of, make_plan
@@ -67,26 +65,6 @@ def reconstruct(
     return run_job(scan, path, Options.of(options), Reporter(progress))
 
 
-def check_job(scan: Scan, options: Options) -> None:
-    if not isinstance(scan, Scan):
-        raise InputError(
-            f"scan must be a redpsm3d.Scan, not {type(scan).__name__}. For a file, use load_scan(path)."
-        )
-    options.check_times(len(np.unique(scan.times)))
-    load_denoiser(options.denoiser)
-    if options.init == "prosep":
-        circular_scan(Rays.of(scan.geometry))
-    if parts_of(scan.projections) == 2 and options.nonnegative == "on":
-        raise InputError("A complex scan cannot be nonnegative. Leave that option out.")
-
-
-def operator_for(scan: Scan, plan: Plan, device: str) -> Operator:
-    geometry = split_geometry(scan)
-    return Operator(
-        Rays.of(geometry), np.ones((len(geometry), 1)), plan.tiles, plan.blocks, plan.batch, device
-    )
-
-
 def run_job(
     scan: Scan,
     path: str | os.PathLike[str] | None,
@@ -102,12 +80,11 @@ def run_job(
     store = MemoryStore() if path is None else open_store(path)
     checkpoints.check_ownership(store)
     with deploy(options, in_memory=path is None) as deployment:
-        job = _Job(scan, options, store, deployment, reporter)
-        least = job.plan(least_settings(options))
-        if is_new := not store.names():
-            check_disk(store, least)
+        pacing, is_new = Pacing.of(scan.geometry, scan.times), not store.names()
+        options, plan = first_plan(scan, options, pacing, deployment.resources, store)
         with _held(store, is_new) as confirm:
-            job.run(checkpoints.open_record(store, scan, options, source), least, confirm)
+            job = _Job(scan, pacing, options, store, deployment, reporter)
+            job.run(checkpoints.open_record(store, scan, options, source), plan, confirm)
     return Result(store)
 
 
@@ -150,6 +127,7 @@ class _Site:
 @dataclass(frozen=True)
 class _Job:
     scan: Scan
+    pacing: Pacing
     options: Options
     store: Store
     deployment: Deployment
@@ -165,10 +143,12 @@ class _Job:
         )
 
     def run(self, record: Record, plan: Plan, confirm: Callable[[], None]) -> None:
-        """``plan`` is for the least that the options allow. ``confirm`` checks that the store is still ours."""
+        """``plan`` is for the likely settings. ``confirm`` checks that the store is still ours."""
         checkpoints.tidy(self.store)
-        settings = checkpoints.stored_settings(self.store, record.settings) if record.settings else None
-        plan, done = plan if settings is None else self.plan(settings), self._is_done(record)
+        settings = checkpoints.stored_settings(self.store, record, self.pacing.instants)
+        plan, done = (
+            (plan, False) if settings is None else (self.plan(settings), self._is_done(record, settings))
+        )
         if not done:
             check_disk(self.store, plan, resuming=record.generation is not None)
         with ExitStack() as running:
@@ -184,9 +164,9 @@ class _Job:
         if not record.finished:
             replace(record, finished=True).commit(self.store)
 
-    def _is_done(self, record: Record) -> bool:
+    def _is_done(self, record: Record, settings: Settings) -> bool:
         converged = bool(record.history) and record.history[-1]["dual_residual"] < self.options.tolerance
-        return record.iteration == self.options.iterations or converged
+        return record.iteration == iterations_of(self.options, settings.local) or converged
 
     def _start_workers(self, running: ExitStack, plan: Plan) -> Workspace:
         runner = running.enter_context(self.deployment.runner(plan.workers, self.store))
@@ -209,30 +189,29 @@ class _Job:
                 if not is_portable(projections):
                     runner = stack.enter_context(local_threads(1))
             survey = ingest(projections, data, runner, keep)
-        times = self.scan.times
-        scan = BlockedScan(
-            operator, data, times.repeat(self.parts), Clock(np.unique(times)), self.parts, survey.noise
-        )
+        times, clock = self.scan.times.repeat(self.parts), self.pacing.global_clock()
+        scan = BlockedScan(operator, data, times, clock, self.pacing.sweeps, self.parts, survey.noise)
         return _Site(plan, space, scan, survey)
 
     def _choose(self, site: _Site, record: Record) -> tuple[Settings, Record]:
         """Decide what the options leave open, and commit it."""
-        options, device, survey = self.options, self.deployment.device, site.survey
-        nonnegative = not survey.signed if options.nonnegative == "auto" else options.nonnegative == "on"
-        settings = replace(least_settings(options), nonnegative=nonnegative)
-        trials: list[dict[str, Any]] = []
-        if needs_trials(options, len(site.scan.clock.instants)):
-            self.reporter.say("Choosing settings by the error on held-out views")
-            sample = reduce_scan(
-                split_geometry(self.scan), site.scan, site.plan.spare_bytes, site.space.runner
+        options, survey, here = self.options, site.survey, self.deployment.resources.kind == "threads"
+        if options.nonnegative == "auto":
+            options = replace(options, nonnegative="off" if survey.signed else "on")
+        with local_threads(site.plan.workers if here else available_cores()) as threads:
+            bench = Bench(
+                threads, self.deployment.device if here else "cpu", self.reporter, site.plan.spare_bytes
             )
-            local = self.deployment.resources.kind == "threads"
-            with local_threads(site.plan.workers if local else available_cores()) as threads:
-                settings, trials = choose_settings(
-                    sample, options, settings, threads, device if local else "cpu", self.reporter
-                )
+            settings, trials = decide(
+                split_geometry(self.scan), site.scan, self.pacing, options, site.space, bench
+            )
+        settings = replace(settings, clock=settings.clock or site.scan.clock)
         errors = [trial["held_out_error"] for trial in trials if trial["chosen"]]
-        facts = {"noise": survey.noise, "held_out_error": errors[0] if errors else None}
+        facts = {
+            "noise": survey.noise,
+            "held_out_error": errors[0] if errors else None,
+            "denoiser": denoiser_identity(options.denoiser, settings.local),
+        }
         record = replace(record, digest=survey.digest, selection=trials)
         return settings, checkpoints.commit_settings(self.store, record, settings, facts)
 
@@ -252,11 +231,15 @@ class _Job:
         return _Site(plan, space, scan, site.survey)
 
     def _start(self, site: _Site, settings: Settings, record: Record) -> tuple[Problem, State, Record]:
-        """From the last complete iteration, or else from a static fit."""
+        """From the last complete iteration, or else from nothing or a static fit."""
         options, scan, stored = self.options, site.scan, record.settings or {}
         if record.generation is not None:
             problem = make_problem(options, settings, scan, stored["level"])
             return problem, checkpoints.load_state(self.store, record, problem), record
+        if settings.local:
+            level = mean_level(scan, site.survey.energy.sum())
+            problem, state = make_problem(options, settings, scan, level), local_start()
+            return problem, state, replace(record, settings=stored | {"level": level})
         operator = make_problem(options, settings, scan, 1.0).operator
         volumes, level = static_fit(operator, scan.data, scan.parts, site.space)
         problem = make_problem(options, settings, scan, level)
@@ -266,9 +249,13 @@ class _Job:
     def _iterate(
         self, site: _Site, settings: Settings, record: Record, confirm: Callable[[], None]
     ) -> Record:
-        iterations, space = self.options.iterations, site.space
+        iterations, space = iterations_of(self.options, settings.local), site.space
+        assert settings.clock is not None
+        turns, time = self.pacing.resolution(settings.clock, settings.temporal_dim)
+        self.reporter.say(f"Time resolution: {turns:.3g} turns, or {time:.4g} in the scan's unit of time")
         self.reporter.say(
-            f"Rank {settings.rank}, temporal_dim {settings.temporal_dim}, strength {settings.strength:.3g}, "
+            f"Rank {settings.rank}, temporal_dim {settings.temporal_dim}, basis {settings.basis}, "
+            f"strength {settings.strength:.3g}, "
             f"motion {'on' if settings.motion else 'off'}, on {self.deployment.processor}"
             + f"; continuing after iteration {record.iteration}"
             * bool(record.iteration)
@@ -278,7 +265,11 @@ class _Job:
         )
         with self.reporter.bar(state.iteration, iterations) as bar, recycling():
             while state.iteration < iterations:
-                state, progress = admm_step(state, problem, space, state.iteration + 1 == iterations)
+                last = state.iteration + 1 == iterations
+                state, progress = admm_step(state, problem, space, last)
+                if last and settings.local and state.spatial is not None:  # else it is that before the step
+                    misfit = misfit_by_view(problem.operator, problem.data, Sum.of(state.spatial), space)
+                    progress = replace(progress, misfit=misfit)
                 confirm()
                 record = checkpoints.commit_state(
                     self.store, record, state, progress, site.survey.energy, self.parts

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from redpsm3d_kernels.protocol import Doubles
+
+IDENTITY = np.ones(())
+"""Z of a local basis. It is never written out, so that nothing grows with the square of the scan's length."""
 
 
 def bsplines(count: int, positions: Doubles, derivative: bool = False) -> Doubles:
@@ -33,22 +36,35 @@ def bsplines(count: int, positions: Doubles, derivative: bool = False) -> Double
     return result
 
 
+def hats(count: int, phases: Doubles) -> tuple[NDArray[np.int64], Doubles]:
+    """Linear interpolation between knots at the phases ``(k + 1/2) / count``, level beyond the outer ones.
+
+    Returns the first knot that each phase needs, and the weights of that knot and the next.
+    """
+    place = np.clip(phases * count - 0.5, 0, count - 1)
+    place = np.where(np.abs(place - place.round()) < 1e-9, place.round(), place)
+    first = np.minimum(place.astype(np.int64), max(count - 2, 0))
+    return first, np.column_stack([1 - (place - first), place - first])[:, :count]
+
+
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Maps time onto a phase in (0, 1), in which each measured instant has a cell of its own."""
+    """Maps time onto a phase in (0, 1), over which the functions of a basis are spread evenly."""
 
     instants: Doubles
     """The distinct measured times, in order."""
+    phases: Doubles
+    """Of each instant. ``pacing.py`` makes them follow the views."""
 
-    @cached_property
-    def phases(self) -> Doubles:
-        """The phase of each instant. A long pause is shortened, or it would use up the basis."""
-        count = len(self.instants)
+    @classmethod
+    def by_steps(cls, instants: Doubles, steps: Doubles | None = None) -> "Clock":
+        """Phases in proportion to ``steps``, by default those in time. A long pause is shortened."""
+        count = len(instants)
         if count == 1:
-            return np.array([0.5])
-        steps = np.diff(self.instants)
+            return cls(instants, np.array([0.5]))
+        steps = np.diff(instants) if steps is None else steps
         elapsed = np.append(0, np.cumsum(np.minimum(steps, np.median(steps) * max(4, count / 8))))
-        return (elapsed / elapsed[-1] * (count - 1) + 0.5) / count
+        return cls(instants, (elapsed / elapsed[-1] * (count - 1) + 0.5) / count)
 
     def phase(self, times: ArrayLike) -> Doubles:
         return np.interp(np.atleast_1d(np.asarray(times, float)), self.instants, self.phases)
@@ -56,7 +72,10 @@ class Clock:
 
 @dataclass(frozen=True)
 class TemporalBasis:
-    """``size`` functions of the phase: ``"dct"`` (DCT-II) or ``"spline"`` (cubic B-splines)."""
+    """``size`` functions of the phase: ``"dct"`` (DCT-II), ``"spline"`` (cubic B-splines) or ``"local"`` (hats).
+
+    Only the first two have a ``roughness`` and ``modes``.
+    """
 
     kind: str
     size: int
@@ -64,6 +83,10 @@ class TemporalBasis:
     def __call__(self, phases: Doubles) -> Doubles:
         if self.kind == "spline":
             return bsplines(self.size, phases)
+        if self.kind == "local":
+            (first, weights), values = hats(self.size, phases), np.zeros((len(phases), self.size))
+            np.put_along_axis(values, first[:, None] + np.arange(weights.shape[1]), weights, axis=1)
+            return values
         orders = np.arange(self.size)
         return np.cos(np.pi * np.outer(phases, orders)) * np.where(orders, np.sqrt(2), 1)
 

@@ -3,7 +3,14 @@
 Of the other layers, it may import ``projector`` and those below it.
 """
 
-from .loading import DenoiserSpec, denoiser_identity, is_network, load_denoiser, uses_torch
+from .loading import (
+    DenoiserSpec,
+    denoiser_identity,
+    is_network,
+    load_denoiser,
+    load_movie_denoiser,
+    uses_torch,
+)
 from .protocol import Block, Denoiser, Step
 
 __all__ = [
@@ -14,5 +21,6 @@ __all__ = [
     "denoiser_identity",
     "is_network",
     "load_denoiser",
+    "load_movie_denoiser",
     "uses_torch",
 ]

@@ -15,13 +15,17 @@ from .image import ImageDenoiser
 from .learned import LearnedDenoiser
 from .patch import GRIDS, PatchDenoiser
 from .protocol import Denoiser
+from .through_time import GUIDE_FRAMES, MovieDenoiser, SpaceTime, Windowed
 from .tv import TotalVariation
-from .weights import SHIPPED, read_weights
+from .weights import SHIPPED, SHIPPED_PAIR, read_weights
 
 DenoiserSpec: TypeAlias = str | os.PathLike[str] | Denoiser | Callable[..., Any]
 
 _CLASSICAL = {"tv": TotalVariation(), "tv-st": TotalVariation(time_weight=1.0), "none": None}
 _CACHE_LOCK = threading.Lock()
+_LEFT_BY_TIME = (
+    0.4  # of the noise, after a network that was trained on slices has seen the planes through time
+)
 
 
 def load_denoiser(
@@ -40,9 +44,28 @@ def load_denoiser(
     if isinstance(spec, str) and spec in _CLASSICAL:
         return cast(Denoiser | None, _CLASSICAL[spec])  # frozen, and the protocol's attributes are not
     path = weights_path(spec)
-    status = path.stat()
-    with _CACHE_LOCK:
-        return _load_network(path, (status.st_mtime_ns, status.st_size), str(device), grids, float32)
+    network = _cached_network(path, str(device), grids, float32)
+    if network.weights.architecture.guides:
+        raise InputError(
+            f"{path} works only as one of a pair. Choose 'patch', or a file made by `redpsm3d train`."
+        )
+    return network
+
+
+def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu") -> MovieDenoiser:
+    """The denoiser for a local basis. A network works on planes through time too; ``patch`` is a pair for that."""
+    if isinstance(spec, SpaceTime):
+        return spec
+    if isinstance(spec, str) and spec == "patch":
+        time, space = (_cached_network(path, device, GRIDS, False) for path in SHIPPED_PAIR)
+        return SpaceTime(time, space)
+    denoiser = load_denoiser(cast(DenoiserSpec, spec), device)
+    assert denoiser is not None
+    if isinstance(denoiser, LearnedDenoiser):
+        return SpaceTime(denoiser, denoiser, _LEFT_BY_TIME)
+    if isinstance(denoiser, TotalVariation):
+        return Windowed(denoiser, denoiser.iterations * denoiser.couples_time)
+    return Windowed(denoiser, GUIDE_FRAMES * denoiser.couples_time)
 
 
 def is_network(spec: DenoiserSpec) -> bool:
@@ -56,7 +79,7 @@ def uses_torch(spec: DenoiserSpec) -> bool:
     return isinstance(denoiser, LearnedDenoiser) and denoiser.needs_torch
 
 
-def denoiser_identity(spec: DenoiserSpec) -> str:
+def denoiser_identity(spec: DenoiserSpec, local: bool = False) -> str:
     """Changes when the denoiser does. A weights file may move; a callable is known by its name alone."""
     if isinstance(spec, PatchDenoiser | ImageDenoiser):
         name = f"patch, {spec.grids} grids" if isinstance(spec, PatchDenoiser) else "image"
@@ -71,6 +94,8 @@ def denoiser_identity(spec: DenoiserSpec) -> str:
         return f"callable {named.__module__}.{named.__qualname__}"
     if isinstance(spec, str) and spec in _CLASSICAL:
         return spec
+    if local and isinstance(spec, str) and spec == "patch":
+        return f"patch pair sha256:{hashlib.sha256(b''.join(map(Path.read_bytes, SHIPPED_PAIR))).hexdigest()[:16]}"
     with weights_path(spec).open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
     return f"{spec if spec in SHIPPED else 'file'} sha256:{digest}"
@@ -90,8 +115,16 @@ def weights_path(spec: object) -> Path:
     )
 
 
+def _cached_network(path: Path, device: str, grids: int, float32: bool) -> PatchDenoiser | ImageDenoiser:
+    status = path.stat()
+    with _CACHE_LOCK:
+        return _load_network(path, (status.st_mtime_ns, status.st_size), device, grids, float32)
+
+
 @functools.lru_cache(maxsize=8)
-def _load_network(path: Path, stamp: tuple[int, int], device: str, grids: int, float32: bool) -> Denoiser:
+def _load_network(
+    path: Path, stamp: tuple[int, int], device: str, grids: int, float32: bool
+) -> PatchDenoiser | ImageDenoiser:
     """``stamp`` makes a file that was replaced a new entry."""
     weights = read_weights(path)
     if weights.architecture.mode == "patch":

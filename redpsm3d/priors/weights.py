@@ -20,6 +20,10 @@ MAX_DEPTH = 64
 MAX_WIDTH = 256
 MAX_GUIDES = 8
 SHIPPED = {name: Path(__file__).with_name("shipped") / f"{name}.safetensors" for name in ("patch", "image")}
+SHIPPED_PAIR = tuple(
+    SHIPPED["patch"].with_name(f"patch-{planes}.safetensors") for planes in ("time", "space")
+)
+"""What ``patch`` means for a local basis."""
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:

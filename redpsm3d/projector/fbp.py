@@ -121,7 +121,7 @@ def _backproject(
     volume: Floats, rays: Rays, box: Region, windows: Windows, images: Floats, weights: Doubles, cone: bool
 ) -> None:
     """With no obliquity, the kernels' adjoint is FDK's backprojection: the mean under a voxel, over w²."""
-    for views in rays.local(box, windows, weights[:, None]):
+    for views in rays.local(box, windows, weights[windows.places[:, 0], None]):
         views = replace(views, obliquity=np.broadcast_to(np.diag([0.0, 0, 1]), views.obliquity.shape))
         if (
             cone and views.layout == "planar"

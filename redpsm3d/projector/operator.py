@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from redpsm3d_kernels import memory
 from redpsm3d_kernels.protocol import Backend, DeviceArray, Doubles, Floats, Views, Warp
@@ -16,7 +17,7 @@ from ..model.motion.field import Deformation
 from ..runtime.devices import backend
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
-from ..storage.tiling import Grid, Region, corner_of, shape_of
+from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, within
 
 _BOUNDS_AT_ONCE = 1 << 16  # tiles × views
 
@@ -36,12 +37,22 @@ class Partials:
 
 
 @dataclass(frozen=True, eq=False)
+class Band:
+    """For weights that are zero but for a few neighbouring volumes in each view."""
+
+    firsts: NDArray[np.int64]
+    """The volume that each view's first weight belongs to."""
+    volumes: int
+    """K."""
+
+
+@dataclass(frozen=True, eq=False)
 class Operator:
     """``(A Λ)[view] = project(Σ_k weights[view, k] Λ_k)``, carried by ``motion`` if there is one."""
 
     rays: Rays
     weights: Doubles
-    """``(views, K)``."""
+    """``(views, K)``, or with a ``band``, ``(views, its width)``."""
     tiles: Grid
     blocks: Grid
     """Over ``(view, row, column)``, in whole rows."""
@@ -51,9 +62,12 @@ class Operator:
     motion: Deformation | None = None
     phases: Doubles | None = None
     """Of each view, for the motion."""
+    band: Band | None = None
+    window: int | None = None
+    """With a band, time is tiled too: a task holds this many volumes of a tile. By default, all."""
 
-    def with_weights(self, weights: Doubles) -> "Operator":
-        return replace(self, weights=weights)
+    def with_weights(self, weights: Doubles, band: Band | None = None) -> "Operator":
+        return replace(self, weights=weights, band=band)
 
     @property
     def backend(self) -> Backend:
@@ -70,21 +84,51 @@ class Operator:
 
     def layout(self, channels: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The shape and the chunks of a stack of volumes."""
-        return (channels, *self.tiles.shape), (channels, *self.tiles.box)
+        window = min(self.window or channels, channels) if self.band else channels
+        return (channels, *self.tiles.shape), (window, *self.tiles.box)
+
+    @cached_property
+    def chunks(self) -> Grid:
+        """Over ``(k, z, y, x)``: the tasks."""
+        return Grid(*self.layout(self.band.volumes if self.band else self.weights.shape[1]))
+
+    def volumes_of(self, views: Any) -> slice:
+        """The range of volumes that these views see."""
+        if self.band is None:
+            return slice(0, self.weights.shape[1])
+        firsts = self.band.firsts[views]
+        return slice(int(firsts.min()), int(firsts.max()) + self.weights.shape[1])
+
+    def sees(self, views: slice, volumes: slice) -> NDArray[np.bool_]:
+        """Which of these views see any of these volumes."""
+        if self.band is None:
+            return np.ones(views.stop - views.start, bool)
+        firsts = self.band.firsts[views]
+        return (firsts < volumes.stop) & (firsts + self.weights.shape[1] > volumes.start)
+
+    def weights_of(self, views: NDArray[np.int64], volumes: slice) -> Doubles:
+        """``(views, volumes)``, written out."""
+        if self.band is None:
+            return self.weights[views]
+        places = np.arange(volumes.start, volumes.stop) - self.band.firsts[views, None]
+        padded = np.pad(self.weights[views], ((0, 0), (0, 1)))
+        return np.take_along_axis(padded, places.clip(-1, self.weights.shape[1]), axis=1)
 
     def batch_of(self, view: int) -> slice:
         start = view // self.batch * self.batch
         return slice(start, min(start + self.batch, len(self.weights)))
 
     def tile(self, index: int) -> "TileOperator":
-        return TileOperator(self, index, self.tiles[index])
+        """A on one of the ``chunks``."""
+        chunk = self.chunks[index]
+        return TileOperator(self, index, chunk[0], chunk[1:])
 
     def sum_block(self, partials: Partials, block: int) -> Floats:
         """Add up the tiles' shares of one block, always in the same order."""
         region = self.blocks[block]
         batch = self.batch_of(region[0].start)
         total = memory.zeros(*shape_of(region))
-        for tile, windows in self._tiles_reaching(batch, region[1]):
+        for tile, windows in self._chunks_reaching(batch, region[1]):
             shape = (len(windows.places), *windows.shape)
             images = partials.store.get(partials.key(tile, batch), shape, np.float32)
             paste(total, corner_of(region)[:2], windows.places, memory.read_only(images))
@@ -98,7 +142,12 @@ class Operator:
             total[region[0]] += part
         return total
 
-    def _tiles_reaching(self, batch: slice, rows: slice) -> Iterator[tuple[int, Windows]]:
+    def _chunks_reaching(self, batch: slice, rows: slice) -> Iterator[tuple[int, Windows]]:
+        volumes, window = self.volumes_of(batch), self.chunks.box[0]
+        seen = {
+            at * len(self.tiles): self.sees(batch, slice(at * window, (at + 1) * window))
+            for at in range(volumes.start // window, -(-volumes.stop // window))
+        }
         step = max(_BOUNDS_AT_ONCE // self.batch, 1)
         for start in range(0, len(self.tiles), step):
             tiles = np.arange(start, min(start + step, len(self.tiles)))
@@ -109,23 +158,26 @@ class Operator:
                 low, np.minimum(low + self.tiles.box, self.tiles.shape), self.reach, batch
             )
             for i in np.flatnonzero(((first[..., 0] < rows.stop) & (last[..., 0] > rows.start)).any(axis=1)):
-                if windows := self.rays.windows(first[i], last[i], batch):
-                    yield int(tiles[i]), windows
+                for offset, views in seen.items():
+                    if windows := self.rays.windows(first[i], last[i], batch, views):
+                        yield offset + int(tiles[i]), windows
 
 
 @dataclass(frozen=True, eq=False)
 class TileOperator:
-    """A on one tile. Tiles are ``(K, z, y, x)`` on the operator's device."""
+    """A on some volumes of one tile, which are ``(k, z, y, x)`` on the operator's device."""
 
     operator: Operator
     index: int
+    volumes: slice
     region: Region
 
     @cached_property
     def _batches(self) -> list[tuple[slice, Windows]]:
         op = self.operator
-        batches = [op.batch_of(view) for view in range(0, len(op.weights), op.batch)]
-        found = [(batch, op.rays.windows_of(self.region, op.reach, batch)) for batch in batches]
+        seen = op.sees(slice(0, len(op.weights)), self.volumes)
+        batches = [op.batch_of(int(at) * op.batch) for at in np.unique(np.flatnonzero(seen) // op.batch)]
+        found = [(batch, op.rays.windows_of(self.region, op.reach, batch, seen[batch])) for batch in batches]
         return [(batch, windows) for batch, windows in found if windows]
 
     @cached_property
@@ -134,10 +186,13 @@ class TileOperator:
         assert op.motion is not None
         return op.backend.upload(op.motion.on_voxels(op.tiles.shape, self.region))
 
-    def _calls(self, windows: Windows) -> Iterator[tuple[Views, Any]]:
-        op = self.operator
-        warp = op.motion and Warp(self._field, op.motion_weights[windows.places[:, 0]], op.motion.swelling)
-        return ((views, warp) for views in op.rays.local(self.region, windows, op.weights))
+    def _calls(self, windows: Windows) -> Iterator[tuple[Region, Views, Any]]:
+        """Each with the part of the tile that it needs."""
+        op, seen = self.operator, windows.places[:, 0]
+        warp = op.motion and Warp(self._field, op.motion_weights[seen], op.motion.swelling)
+        needed = overlap((op.volumes_of(seen),), (self.volumes,))
+        part, weights = within(needed, (self.volumes,)), op.weights_of(seen, needed[0])
+        return ((part, views, warp) for views in op.rays.local(self.region, windows, weights))
 
     def _cut(self, projections: ChunkedArray, batch: slice, windows: Windows) -> Floats:
         tops = windows.places[:, 1]
@@ -154,12 +209,14 @@ class TileOperator:
         return images
 
     def zeros(self) -> DeviceArray:
-        return self.operator.backend.zeros((self.operator.weights.shape[1], *shape_of(self.region)))
+        return self.operator.backend.zeros(shape_of((self.volumes, *self.region)))
 
     def forward(self, tile: DeviceArray, partials: Partials) -> None:
         project = self.operator.backend.forward
         for batch, windows in self._batches:
-            shares = (project(tile, views, windows.shape, warp) for views, warp in self._calls(windows))
+            shares = (
+                project(tile[part], views, windows.shape, warp) for part, views, warp in self._calls(windows)
+            )
             images = np.ascontiguousarray(next(shares))
             for share in shares:
                 images += share
@@ -169,8 +226,8 @@ class TileOperator:
         """Add the adjoint of ``forward`` to ``tile``, and return it."""
         for batch, windows in self._batches:
             images = self._cut(projections, batch, windows)
-            for views, warp in self._calls(windows):
-                self.operator.backend.back(tile, views, images, warp)
+            for part, views, warp in self._calls(windows):
+                self.operator.backend.back(tile[part], views, images, warp)
         return tile
 
     def gradient(self, tile: DeviceArray, projections: ChunkedArray) -> tuple[Floats, Doubles, float]:
@@ -180,7 +237,7 @@ class TileOperator:
         by_tile, by_field, by_swelling = self.zeros(), device.zeros(self._field.shape), 0.0
         for batch, windows in self._batches:
             images = self._cut(projections, batch, windows)
-            for views, warp in self._calls(windows):
+            for _, views, warp in self._calls(windows):
                 by_swelling += device.gradient(tile, views, images, warp, by_tile, by_field)
         by_knots = op.motion.to_knots(op.tiles.shape, self.region, device.download(by_field))
         return device.download(by_tile), by_knots, by_swelling

@@ -20,7 +20,7 @@ class Movie:
     spatial: ChunkedArray
     """Λ, ``(K, z, y, x)``."""
     temporal: Doubles
-    """Z, ``(d · parts, K)``."""
+    """Z, ``(d · parts, K)``, or ``IDENTITY``."""
     basis: TemporalBasis
     clock: Clock
     motion: Deformation | None
@@ -33,11 +33,14 @@ class Movie:
     def weights(self, time: float) -> Doubles:
         """ψ(t) as ``(parts, K)``."""
         at = self.basis(self.clock.phase(time))[0]
+        if not self.temporal.ndim:
+            return np.kron(at, np.eye(len(self.spatial) // self.basis.size))
         return np.tensordot(at, self.temporal.reshape(self.basis.size, -1, len(self.spatial)), 1)
 
     def _reference(self, weights: Doubles, region: Region) -> Floats:
         total = np.zeros(shape_of(region), np.float32)
-        for held, chunk in self.spatial.pieces((slice(0, len(weights)), *region)):
+        needed = np.flatnonzero(weights).tolist() or [0]
+        for held, chunk in self.spatial.pieces((slice(needed[0], needed[-1] + 1), *region)):
             shared = overlap(held[1:], region)
             for weight, volume in zip(weights[held[0]], chunk, strict=True):
                 if weight:

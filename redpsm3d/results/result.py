@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.protocol import Doubles
+
 from ..errors import InputError, InputWarning
 from ..geometry.geometry import Geometry
 from ..model.motion.field import Deformation
-from ..model.temporal import Clock, TemporalBasis
+from ..model.temporal import IDENTITY, Clock, TemporalBasis
 from ..scans.saved import read_acquisition
 from ..storage.arrays import ChunkedArray, read_table
 from ..storage.results import Record
@@ -26,6 +28,20 @@ def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
         return None
     modes = read_table(store, "motion_courses")
     return Deformation(read_table(store, "motion"), settings["swelling"], modes=modes)
+
+
+def stored_clock(store: Store, record: Record, instants: Doubles) -> Clock:
+    return Clock(instants, read_table(store, "phases")) if record.has_phases else Clock.by_steps(instants)
+
+
+def stored_temporal(store: Store, record: Record) -> Doubles:
+    """Z. That of a local basis is the identity, and is not stored."""
+    assert record.settings is not None
+    return (
+        IDENTITY
+        if record.settings["basis"] == "local"
+        else read_table(store, f"{record.generation}/temporal")
+    )
 
 
 class Result:
@@ -60,9 +76,9 @@ class Result:
             self._view_residuals = read_table(store, f"{record.generation}/view_residuals")
             self._movie = Movie(
                 ChunkedArray.open(store, f"{record.generation}/spatial"),
-                read_table(store, f"{record.generation}/temporal"),
+                stored_temporal(store, record),
                 TemporalBasis(record.settings["basis"], record.settings["temporal_dim"]),
-                Clock(self.times.copy()),
+                stored_clock(store, record, self.times.copy()),
                 stored_motion(store, record.settings),
                 record.settings["nonnegative"] == "on",
             )

@@ -1,5 +1,6 @@
 """From one tile of stored channels, with its halo, through the denoiser and back."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,11 +11,12 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Floats
 
-from ..priors import Block, Denoiser, Step, load_denoiser
+from ..priors import Block, Denoiser, Step, load_denoiser, load_movie_denoiser
 from ..priors.learned import LearnedDenoiser
+from ..priors.through_time import SpaceTime
 from ..storage.tiling import Region, corner_of, shape_of, split, whole, widened, within
 from .device_arrays import arrays_for
-from .model import TemporalModel
+from .model import GlobalModel, LocalModel
 from .problem import Prior
 from .sums import Sum
 
@@ -24,7 +26,7 @@ _CACHE_LINE = 16  # voxels
 
 
 def denoise_nodes(
-    prior: Prior, model: TemporalModel, step: Step, noisy: Sum, pull: Sum | None, trust: float, chunk: Region
+    prior: Prior, model: GlobalModel, step: Step, noisy: Sum, pull: Sum | None, trust: float, chunk: Region
 ) -> Floats:
     """The channels of ``D(noisy)``, or with ``pull`` of ``trust · D(noisy) + (1 − trust) · pull``.
 
@@ -59,7 +61,25 @@ def denoise_nodes(
         return arrays.download(frames)
 
 
-def _groups(model: TemporalModel, denoiser: Denoiser, voxels: int) -> list[NDArray[np.int64]]:
+def denoise_window(prior: Prior, model: LocalModel, step: Step, noisy: Sum, chunk: Region) -> Floats:
+    """``D(noisy)`` on a window of the frames at the knots, with a halo in time as well."""
+    denoiser, parts = load_movie_denoiser(prior.denoiser, prior.device), model.parts
+    step, halo = replace(step, frame_count=model.channels // parts), denoiser.halo(step)
+    wide = widened(chunk, (parts * denoiser.time_halo, *halo), (model.channels, *step.volume_shape))
+    first, start, stop = (at // parts for at in (wide[0].start, chunk[0].start, chunk[0].stop))
+    place: Any = (corner_of(wide[1:]), within(chunk[1:], wide[1:]), first, slice(start - first, stop - first))
+    with arrays_for(denoiser.space if isinstance(denoiser, SpaceTime) else None) as arrays:
+        source, frames = Block(arrays.upload(noisy.read(wide)), *place), arrays.empty(*shape_of(chunk))
+        layers = [(whole(shape_of(chunk[1:])), source)]
+        if 0 in halo:
+            layers = list(_layers(source, halo, GROUP_VOXELS * parts // len(source.frames)))
+        for (region, block), part in itertools.product(layers, range(parts)):
+            clean = denoiser(replace(block, frames=block.frames[part::parts]), step, arrays.denoise)
+            frames[part::parts, *region] = clean.clip(0) if prior.nonnegative else clean
+        return arrays.download(frames)
+
+
+def _groups(model: GlobalModel, denoiser: Denoiser, voxels: int) -> list[NDArray[np.int64]]:
     """The nodes that are denoised together."""
     nodes = np.arange(len(model.to_nodes))
     if denoiser.couples_time:

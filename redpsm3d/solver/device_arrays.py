@@ -49,7 +49,7 @@ class _HostArrays:
 
 
 @contextmanager
-def arrays_for(denoiser: Denoiser) -> Iterator[Arrays]:
+def arrays_for(denoiser: object) -> Iterator[Arrays]:
     """Those of the device on which this denoiser runs."""
     if isinstance(denoiser, LearnedDenoiser) and denoiser.device != "cpu":
         from .gpu_arrays import gpu_arrays

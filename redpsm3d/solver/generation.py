@@ -5,12 +5,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from redpsm3d_kernels.protocol import Doubles
 
 from ..storage.arrays import ChunkedArray, write_group
 from ..storage.stores import Store
+from .model import GlobalModel
 from .problem import Problem, State
 from .sums import Sum
 from .workspace import Scratch, Workspace
@@ -72,13 +71,11 @@ def next_generation(state: State, problem: Problem, space: Workspace) -> Iterato
     name = space.generation_name(state.iteration + 1)
     write_group(space.state, name)
     with space.scope() as scratch:
-        yield Generation(problem, state.iteration + 1, state.temporal.shape[1], name, scratch)
+        yield Generation(problem, state.iteration + 1, problem.model.rank(state.temporal), name, scratch)
 
 
 def _frames_equal_answer(problem: Problem, temporal: Doubles) -> bool:
-    return problem.answer_is_denoised and np.array_equal(
-        problem.model.embedding(temporal), np.eye(temporal.shape[1])
-    )
+    return problem.answer_is_denoised and problem.model.stores_frames_as_spatial(temporal)
 
 
 def stored_state(store: Store, generation: str, iteration: int, temporal: Doubles, problem: Problem) -> State:
@@ -93,4 +90,5 @@ def stored_state(store: Store, generation: str, iteration: int, temporal: Double
     else:
         frames = Sum.of(spatial).times(problem.model.embedding(temporal))
     dual = Sum.of(array("dual")) if has_prior else Sum()
-    return State(iteration, temporal, frames, dual, spatial, array("warm_start"))
+    warm_start = array("warm_start") if isinstance(problem.model, GlobalModel) else None
+    return State(iteration, temporal, frames, dual, spatial, warm_start)

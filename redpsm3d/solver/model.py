@@ -9,7 +9,8 @@ import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ..model.temporal import Clock, TemporalBasis
+from ..model.temporal import IDENTITY, Clock, TemporalBasis, hats
+from ..projector.operator import Band
 
 _NODES_PER_FUNCTION = 1.5
 _QUICK_TRUST = 0.06  # the k-th cosine of time is held to the denoised frames 1 + 0.06 k² times as firmly
@@ -22,8 +23,11 @@ def node_count(size: int, instants: int, all_nodes: bool) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class TemporalModel:
-    """The frames f and the dual γ are stored as m channels: coefficients of U, or with all nodes, frames."""
+class GlobalModel:
+    """Functions that span the whole scan.
+
+    The frames f and the dual γ are stored as m channels: coefficients of U, or with all nodes, frames.
+    """
 
     parts: int
     at_views: Doubles
@@ -47,7 +51,7 @@ class TemporalModel:
     @classmethod
     def of(
         cls, clock: Clock, times: Doubles, basis: TemporalBasis, parts: int, all_nodes: bool, damped: bool
-    ) -> "TemporalModel":
+    ) -> "GlobalModel":
         instants = len(clock.instants)
         count = node_count(basis.size, instants, all_nodes)
         phases = clock.phases if count == instants else (np.arange(count) + 0.5) / count
@@ -79,6 +83,12 @@ class TemporalModel:
         """``(m, K)``: from Λ to the channels of ΛΨᵀ."""
         return self.to_channels @ temporal
 
+    def stores_frames_as_spatial(self, temporal: Doubles) -> bool:
+        return np.array_equal(self.embedding(temporal), np.eye(temporal.shape[1]))
+
+    def rank(self, temporal: Doubles) -> int:
+        return int(temporal.shape[1])
+
     def to_spatial(self, temporal: Doubles) -> Doubles:
         """``(K, m)``: from channels to the Λ that fits them best."""
         embedding = self.embedding(temporal)
@@ -89,3 +99,44 @@ class TemporalModel:
     def stiffness(self) -> Doubles:
         """``(d, d)``: the quadratic form that β/2 multiplies."""
         return self.to_channels.T @ self.coupling @ self.to_channels + self.damping
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel:
+    """Hat functions. Λ, f and γ all hold the frames at the knots."""
+
+    parts: int
+    at_views: Doubles
+    """U at each view, within ``band``."""
+    band: Band
+    density: Doubles
+    """For each view: how many views in half a turn share its knots."""
+    coupling = None
+
+    @classmethod
+    def of(cls, phases: Doubles, knots: int, sweeps: int, parts: int) -> "LocalModel":
+        """``phases`` has one entry for both parts of a view."""
+        firsts, weights = hats(knots, phases)
+        touched = firsts[:, None] + np.arange(weights.shape[1])
+        views = np.bincount(touched.ravel(), weights.ravel(), knots) * max(knots / sweeps, 1)
+        at_views = np.zeros((len(phases), (weights.shape[1] - 1) * parts + 1))
+        at_views[:, ::parts] = weights
+        band = Band((firsts[:, None] * parts + np.arange(parts)).ravel(), knots * parts)
+        density = (views[touched] * weights).sum(axis=1)
+        return cls(parts, at_views.repeat(parts, axis=0), band, density.repeat(parts))
+
+    @property
+    def channels(self) -> int:
+        return self.band.volumes
+
+    def embedding(self, temporal: Doubles) -> Doubles:
+        return IDENTITY
+
+    def to_spatial(self, temporal: Doubles) -> Doubles:
+        return IDENTITY
+
+    def stores_frames_as_spatial(self, temporal: Doubles) -> bool:
+        return True
+
+    def rank(self, temporal: Doubles) -> int:
+        return self.channels

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from redpsm3d_kernels.products import inner
-from redpsm3d_kernels.protocol import Doubles
+from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..runtime.scheduling import Runner
 from ..storage.tiling import Grid
@@ -44,27 +44,41 @@ class Progress:
     """‖f − the f before‖ / ‖f‖."""
 
 
-def _squared_norm(volumes: Sum, coupling: Doubles, chunks: Grid, index: int) -> float:
-    values = volumes.read(chunks[index])
-    return float(inner(values, values, coupling).sum())
+def _squared_norms(parts: tuple[Sum, ...], coupling: Doubles | None, chunks: Grid, index: int) -> list[float]:
+    arrays = (volumes.read(chunks[index]) for volumes in parts)
+    return [coupled(values, values, coupling) for values in arrays]
+
+
+def coupled(a: Floats, b: Floats, coupling: Doubles | None) -> float:
+    """The inner product of two stacks of channels. None couples no channel with another."""
+    return float(inner(a, b, np.eye(len(a)) if coupling is None else coupling).sum())
+
+
+def _regularisers(problem: Problem, fit: Fit, half_penalty: float) -> float:
+    """The damping of quick change, and the penalty on the factors."""
+    if fit.gram is None:
+        return 0.0
+    model, temporal = problem.global_model, fit.temporal
+    sizes = np.trace(fit.gram) + np.trace(temporal.T @ model.gram @ temporal)
+    damped = (model.damping * (temporal @ fit.gram @ temporal.T)).sum()
+    return float(half_penalty * damped + problem.factor_penalty * sizes)
 
 
 def measure_progress(
     problem: Problem, before: State, fit: Fit, products: InnerProducts | None, runner: Runner
 ) -> Progress:
     """The prior's term is ``λρ(f) = β/2 ⟨f, γ⟩``: exact after the exact step, and in the limit otherwise."""
-    model, temporal = problem.model, fit.temporal
-    half_penalty = problem.schedule.at(before.iteration).penalty / 2
-    movie = temporal @ fit.gram @ temporal.T
+    model, half_penalty = problem.model, problem.schedule.at(before.iteration).penalty / 2
     if products is None:  # with no prior, f is ΛΨᵀ
-        chunks = Grid(*problem.operator.layout(model.channels))
-        change = fit.spatial.times(model.embedding(temporal)) - before.frames
-        changes = runner.map(partial(_squared_norm, change, model.coupling, chunks), len(chunks))
-        products = InnerProducts(0, sum(changes), float((model.gram * movie).sum()), 0, 0)
+        chunks, frames = (
+            Grid(*problem.operator.layout(model.channels)),
+            fit.spatial.times(model.embedding(fit.temporal)),
+        )
+        task = partial(_squared_norms, (frames - before.frames, frames), model.coupling, chunks)
+        change, size = np.sum(runner.map(task, len(chunks)), axis=0).tolist()
+        products = InnerProducts(0, change, size, 0, 0)
     objective = (
-        fit.misfit.sum()
-        + half_penalty * (products.frames_dual + (model.damping * movie).sum())
-        + problem.factor_penalty * (np.trace(fit.gram) + np.trace(temporal.T @ model.gram @ temporal))
+        fit.misfit.sum() + half_penalty * products.frames_dual + _regularisers(problem, fit, half_penalty)
     )
     lagrangian = objective + half_penalty * (2 * products.gap_dual + products.gap)
     primal, dual = (

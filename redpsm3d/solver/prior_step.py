@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from redpsm3d_kernels import memory
-from redpsm3d_kernels.products import inner
 from redpsm3d_kernels.protocol import Doubles
 
 from ..priors import Step
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Region, shape_of, split, within
-from .denoising import denoise_nodes
+from .denoising import denoise_nodes, denoise_window
 from .generation import Generation
-from .model import TemporalModel
-from .objective import InnerProducts
+from .model import GlobalModel, LocalModel
+from .objective import InnerProducts, coupled
 from .problem import Fit, Prior, Problem, State
 from .sums import Sum
 from .workspace import Workspace
@@ -66,7 +65,7 @@ def apply_prior(
 @dataclass(frozen=True)
 class _Sweep:
     prior: Prior
-    model: TemporalModel
+    model: GlobalModel | LocalModel
     step: Step
     trust: float
     """λ / (λ + β)."""
@@ -85,8 +84,11 @@ class _Sweep:
 
     def __call__(self, index: int) -> Doubles:
         chunk, target = self.new_frames.grid[index], self.product + self.dual
-        noisy, pull = (target, None) if self.prior.form == "pnp" else (self.previous, target)
-        frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunk)
+        if isinstance(self.model, LocalModel):
+            frames = denoise_window(self.prior, self.model, self.step, target, chunk)
+        else:
+            noisy, pull = (target, None) if self.prior.form == "pnp" else (self.previous, target)
+            frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunk)
         self.new_frames.write(chunk, frames)
 
         sums, parts = np.zeros(5), _slabs(chunk)
@@ -100,7 +102,7 @@ class _Sweep:
             if new_dual is not None:
                 np.multiply(dual, np.float32(self.prior.dual_memory), out=new_dual[within(part, chunk)])
             pairs = ((gap, gap), (change, change), (f, f), (f, dual), (gap, dual))
-            sums += [inner(a, b, self.model.coupling).sum() for a, b in pairs]
+            sums += [coupled(a, b, self.model.coupling) for a, b in pairs]
         if self.new_dual is not None and new_dual is not None:
             self.new_dual.write(chunk, new_dual)
         return sums

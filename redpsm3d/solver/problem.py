@@ -7,8 +7,8 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
-from .model import TemporalModel
-from .schedule import Schedule
+from .model import GlobalModel, LocalModel
+from .schedule import LocalSchedule, Schedule
 from .sums import Sum
 
 
@@ -30,9 +30,9 @@ class Problem:
     """A."""
     data: ChunkedArray
     """g."""
-    model: TemporalModel
+    model: GlobalModel | LocalModel
     prior: Prior | None
-    schedule: Schedule
+    schedule: Schedule | LocalSchedule
     factor_penalty: float
     """ξ."""
     model_error: float
@@ -40,6 +40,12 @@ class Problem:
     passes: int
     """Conjugate-gradient steps in the data step."""
     seed: int
+
+    @property
+    def global_model(self) -> GlobalModel:
+        """For the steps that only a global basis has."""
+        assert isinstance(self.model, GlobalModel)
+        return self.model
 
     @property
     def answer_is_denoised(self) -> bool:
@@ -51,7 +57,7 @@ class Problem:
 class State:
     iteration: int
     temporal: Doubles
-    """Z, ``(d, K)``."""
+    """Z, ``(d, K)``, or a local model's ``IDENTITY``."""
     frames: Sum
     """f."""
     dual: Sum = Sum()  # noqa: RUF009
@@ -59,7 +65,7 @@ class State:
     spatial: ChunkedArray | None = None
     """The answer's Λ."""
     warm_start: ChunkedArray | None = None
-    """The data step's last solution."""
+    """The last solution of conjugate gradients."""
 
     @property
     def target(self) -> Sum:
@@ -77,5 +83,5 @@ class Fit:
     """Z."""
     misfit: Doubles
     """``‖A Λ − g‖²`` of each view."""
-    gram: Doubles
-    """ΛᵀΛ."""
+    gram: Doubles | None
+    """ΛᵀΛ, of a global basis."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from redpsm3d_kernels.protocol import Doubles
 
 from ..model.motion.field import Deformation
@@ -10,9 +12,9 @@ from ..options import Options
 from ..priors import is_network, load_denoiser
 from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
-from .model import TemporalModel
+from .model import GlobalModel, LocalModel
 from .problem import Prior, Problem
-from .schedule import DUAL_MEMORY, MODEL_ERROR, Schedule
+from .schedule import DUAL_MEMORY, ITERATIONS, LOCAL_ITERATIONS, MODEL_ERROR, LocalSchedule, Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,17 @@ class Settings:
     motion: Deformation | None = None
     temporal: Doubles | None = None
     """Z to start from. By default the smoothest functions."""
+    basis: str = "dct"
+    clock: Clock | None = None
+    """By default the scan's."""
+
+    @property
+    def local(self) -> bool:
+        return self.basis == "local"
+
+
+def iterations_of(options: Options, local: bool) -> int:
+    return options.iterations or (LOCAL_ITERATIONS if local else ITERATIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,49 +50,42 @@ class BlockedScan:
     data: ChunkedArray
     times: Doubles
     clock: Clock
+    """For a global basis."""
+    sweeps: int
+    """See ``Pacing``."""
     parts: int
     noise: float
 
 
 def make_problem(options: Options, settings: Settings, scan: BlockedScan, level: float) -> Problem:
-    """``level`` is the object's typical bright value."""
-    as_in_paper = options.penalty is not None
-    basis = TemporalBasis(options.basis, settings.temporal_dim)
-    model = TemporalModel.of(
-        scan.clock, scan.times[:: scan.parts], basis, scan.parts, options.nodes == "all", not as_in_paper
-    )
-    rays = scan.operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
-    operator = replace(
-        scan.operator,
-        rays=rays,
-        weights=model.at_views,
-        motion=settings.motion,
-        phases=scan.clock.phase(scan.times),
-    )
+    """``level`` is what ``Schedule`` or ``LocalSchedule`` takes."""
+    as_in_paper, clock = options.penalty is not None, settings.clock or scan.clock
     usual = not as_in_paper and options.prior_step == "pnp"
-    prior = Prior(
-        options.denoiser,
-        options.prior_step,
-        settings.nonnegative,
-        operator.device,
-        DUAL_MEMORY if usual else 1.0,
-    )
-    schedule = Schedule(
-        scan.noise,
-        level,
-        operator.rays.gain,
-        model.instants,
-        settings.strength,
-        options.penalty,
-        options.prior_weight,
-        light_iterations=usual and is_network(options.denoiser) and not options.tolerance,
-    )
+    light = usual and is_network(options.denoiser) and not options.tolerance
+    rays = scan.operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
+    operator = replace(scan.operator, rays=rays, motion=settings.motion, phases=clock.phase(scan.times))
+    times, size = scan.times[:: scan.parts], settings.temporal_dim
+    model: GlobalModel | LocalModel
+    schedule: Schedule | LocalSchedule
+    if settings.local:
+        model = LocalModel.of(clock.phase(times), size, scan.sweeps, scan.parts)
+        operator = operator.with_weights(model.at_views, model.band)
+        sampling = float(np.median(model.density) / np.mean(operator.tiles.shape[1:]))
+        schedule = LocalSchedule(scan.noise, level, rays.gain, sampling, settings.strength)
+    else:
+        basis = TemporalBasis(settings.basis, size)
+        model = GlobalModel.of(clock, times, basis, scan.parts, options.nodes == "all", not as_in_paper)
+        operator = operator.with_weights(model.at_views)
+        weights = (settings.strength, options.penalty, options.prior_weight)
+        schedule = Schedule(scan.noise, level, rays.gain, model.instants, *weights)
+    memory = DUAL_MEMORY if usual else 1.0
+    prior = Prior(options.denoiser, options.prior_step, settings.nonnegative, operator.device, memory)
     return Problem(
         operator,
         scan.data,
         model,
         None if load_denoiser(options.denoiser) is None else prior,
-        schedule,
+        replace(schedule, light_iterations=light),
         options.factor_penalty,
         0.0 if as_in_paper else MODEL_ERROR,
         options.data_passes,

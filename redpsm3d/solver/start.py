@@ -1,5 +1,6 @@
 """Where the solver starts, and how bright the object is."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -7,14 +8,16 @@ import numpy as np
 from redpsm3d_kernels.products import inner
 from redpsm3d_kernels.protocol import Doubles
 
+from ..model.temporal import IDENTITY
 from ..projector.operator import Operator
 from ..runtime.scheduling import Runner
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Grid
 from .conjugate_gradients import System, solve
-from .model import TemporalModel
+from .model import GlobalModel
 from .problem import Problem, State
 from .prosep import sinograms
+from .settings import BlockedScan
 from .sums import Sum
 from .workspace import Workspace
 
@@ -47,11 +50,21 @@ def static_fit(
     return volumes, float(cubes / squares) if squares else 1.0
 
 
+def mean_level(scan: BlockedScan, energy: float) -> float:
+    """What ``LocalSchedule`` takes, from the projections' sum of squares. Rounded, so that blocks cannot change it."""
+    return float(f"{math.sqrt(energy / math.prod(scan.data.shape)) / scan.operator.rays.chord:.5g}")
+
+
+def local_start() -> State:
+    """Nothing, so that the first data step is FBP."""
+    return State(0, IDENTITY, Sum())
+
+
 def first_state(
     init: str, problem: Problem, rank: int, temporal: Doubles | None, static: ChunkedArray, space: Workspace
 ) -> State:
     """``auto`` starts from the static fit, ``random`` from Λ = 0 and a random Z, ``prosep`` from that method."""
-    model = problem.model
+    model = problem.global_model
     size, rank = len(model.modes), rank * model.parts
     if init == "random":
         return State(0, np.random.default_rng(problem.seed).normal(size=(size, rank)), Sum())
@@ -66,7 +79,7 @@ def first_state(
 
 def _prosep(problem: Problem, space: Workspace) -> Sum:
     """The movie as coefficients of U. ProSep gets fewer functions than U has, to leave it enough harmonics."""
-    model, operator = problem.model, problem.operator
+    model, operator = problem.global_model, problem.operator
     instants = len(model.at_views) // model.parts
     modes = model.modes[
         :, : model.parts * int(np.clip(np.sqrt(instants) / 3, 1, len(model.modes) // model.parts))
@@ -85,7 +98,7 @@ def _gram(frames: Sum, channels: int, tiles: Grid, index: int) -> Doubles:
 
 
 def leading_functions(
-    frames: Sum, model: TemporalModel, rank: int, operator: Operator, runner: Runner
+    frames: Sum, model: GlobalModel, rank: int, operator: Operator, runner: Runner
 ) -> Doubles:
     """Z from the truncated SVD of a movie, given as coefficients of U. Ties go to the smoother function."""
     size = len(model.modes)

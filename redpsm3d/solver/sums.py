@@ -33,7 +33,15 @@ class Sum:
         return Sum(tuple((np.asarray(np.dot(weight, own)), array) for own, array in self.terms))
 
     def __add__(self, other: "Sum") -> "Sum":
-        return Sum(self.terms + other.terms)
+        """An array that is scaled on both sides is read once, and not at all if it cancels."""
+        terms = list(self.terms)
+        for weight, array in other.terms:
+            same = [
+                at for at, (own, held) in enumerate(terms) if held is array and own.ndim == weight.ndim == 0
+            ]
+            total = weight + terms.pop(same[0])[0] if same else weight
+            terms += [(np.asarray(total), array)] * bool(total.ndim or total)
+        return Sum(tuple(terms))
 
     def __sub__(self, other: "Sum") -> "Sum":
         return self + other.times(-1.0)

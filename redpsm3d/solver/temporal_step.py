@@ -45,7 +45,7 @@ def _overlaps(problem: Problem, fit: Fit, target: Sum, index: int) -> Doubles:
     """⟨f − γ, Λ⟩ on one tile."""
     region = problem.operator.tiles[index]
     frames = target.read((slice(0, problem.model.channels), *region))
-    return inner(frames, fit.spatial.read((slice(0, len(fit.gram)), *region)))
+    return inner(frames, fit.spatial.read((slice(0, fit.temporal.shape[1]), *region)))
 
 
 def _projected_grams(problem: Problem, spatial: Sum, rank: int, space: Workspace) -> Doubles:
@@ -63,10 +63,12 @@ def _projected_grams(problem: Problem, spatial: Sum, rank: int, space: Workspace
 
 def fit_temporal_basis(problem: Problem, state: State, fit: Fit, space: Workspace) -> Fit:
     """The same Λ with the Z that suits it best."""
-    model, temporal, factor_penalty = problem.model, fit.temporal, problem.factor_penalty
-    size, rank = temporal.shape
-    if rank == size and not factor_penalty:  # every Z gives the same movie
+    temporal, factor_penalty = fit.temporal, problem.factor_penalty
+    if fit.gram is None or (
+        len(temporal) == len(fit.gram) and not factor_penalty
+    ):  # every Z gives the same movie
         return fit
+    model, rank = problem.global_model, len(fit.gram)
     basis, half_penalty = model.at_views, problem.schedule.at(state.iteration).penalty / 2
     grams = _projected_grams(problem, fit.spatial, rank, space)
     tiles = len(problem.operator.tiles)

@@ -7,7 +7,7 @@ from ..errors import InputError
 from .arrays import read_header, write_header
 from .stores import Store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Record:
     """How many were asked for."""
     finished: bool = False
     history: list[dict[str, float]] = field(default_factory=list)
+    has_phases: bool = False
+    """Whether the table ``phases`` is stored. A job that began in version 1 has them from its times alone."""
 
     def commit(self, store: Store) -> "Record":
         write_header(store, "result", FORMAT_VERSION, asdict(self))
@@ -40,6 +42,8 @@ class Record:
     @classmethod
     def read(cls, store: Store) -> "Record":
         header = read_header(store, "result", FORMAT_VERSION)
+        if header["format_version"] == 1:
+            header["has_phases"] = False
         try:
             return cls(**{name: header[name] for name in cls.__dataclass_fields__})
         except KeyError as error:

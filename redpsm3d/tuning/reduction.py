@@ -60,6 +60,7 @@ class ReducedScan:
     times: Doubles
     clock: Clock
     """Of the whole scan."""
+    sweeps: int
     parts: int
     noise: float
     factor: float = 1.0
@@ -128,4 +129,4 @@ def reduce_scan(geometry: Geometry, scan: BlockedScan, memory: float, runner: Ru
         runner.map(partial(_bin_views, scan.data, groups, small.detector_shape), len(groups))
     )
     noise = scan.noise * math.sqrt(projections[0].size / math.prod(geometry.detector_shape))
-    return ReducedScan(small, projections, scan.times[chosen], scan.clock, parts, noise, factor)
+    return ReducedScan(small, projections, scan.times[chosen], scan.clock, scan.sweeps, parts, noise, factor)

@@ -1,18 +1,17 @@
 """Choosing what the options leave open, by the error on held-out views of a reduced scan."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ..model.pacing import Pacing
 from ..options import Options
 from ..priors import is_network
-from ..runtime.progress import Reporter
-from ..runtime.scheduling import Runner
 from ..solver.settings import Settings
 from .motion_estimate import Fit, estimate_motion, no_motion
 from .reduction import ReducedScan
+from .search import Bench, Log, Search, climb
 from .trials import Trials, coverings, held_out_views
 
 SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
@@ -20,8 +19,7 @@ STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 SHARPNESSES = (0.0, 0.06, 0.12)
 _SHARPER_WORTH_IT = 0.97
 _BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
-_FEWEST_VIEWS = 16
-_WORTH_IT = 0.995  # of the error: what a costlier or less usual setting has to reach
+_FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
 _MOST_SPARE = 5  # functions beyond the trials' best
 _HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
 
@@ -35,10 +33,26 @@ def least_settings(options: Options) -> Settings:
         options.strength or 1.0,
         options.nonnegative != "off",
         options.detector_sharpness or 0.0,
+        basis="spline" if options.basis == "spline" else "dct",
     )
 
 
-def _tunes(options: Options, name: str) -> bool:
+def local_settings(options: Options, pacing: Pacing) -> Settings | None:
+    """One knot a sweep unless a rank is given. None where a local basis is out of the question.
+
+    Left to choose, it needs a network: only those share what neighbouring knots know.
+    """
+    size = options.rank or options.temporal_dim
+    free = options.basis == "auto" and not size and not options.global_only() and is_network(options.denoiser)
+    if options.basis != "local" and not (free and pacing.sweeps >= _FEWEST_KNOTS):
+        return None
+    size = size or pacing.sweeps
+    return replace(
+        least_settings(options), rank=size, temporal_dim=size, basis="local", clock=pacing.local_clock(size)
+    )
+
+
+def tunes(options: Options, name: str) -> bool:
     """Whether ``strength`` or ``detector_sharpness`` is ours to choose. Both need a prior, and our schedule."""
     return getattr(options, name) is None and options.penalty is None and options.denoiser != "none"
 
@@ -52,11 +66,7 @@ def needs_trials(options: Options, instants: int) -> bool:
         and options.init == "auto"
     )
     return (
-        not sized
-        or moves
-        or truncated
-        or _tunes(options, "strength")
-        or _tunes(options, "detector_sharpness")
+        not sized or moves or truncated or tunes(options, "strength") or tunes(options, "detector_sharpness")
     )
 
 
@@ -65,88 +75,30 @@ def _motion_margin(carried: Settings) -> float:
     return 0.93 + 0.065 / carried.rank
 
 
-def _climb(
-    error: Callable[[Any], float], ladder: Sequence[Any], start: int, cheapest: int, margin: float = _WORTH_IT
-) -> Any:
-    """Walk from ``ladder[start]`` to a local minimum. A step away from ``ladder[cheapest]`` must be worth it."""
-    at = start
-    for step in (1, -1):
-        while 0 <= at + step < len(ladder):
-            away = abs(at + step - cheapest) > abs(at - cheapest)
-            if error(ladder[at + step]) >= error(ladder[at]) * (margin if away else 1 / margin):
-                break
-            at += step
-        if at != start:
-            break
-    return ladder[at]
+def _best_size(search: Search, settings: Settings, sizes: list[int], start: int) -> Settings:
+    size = climb(lambda d: search.error(replace(settings, rank=d, temporal_dim=d)), sizes, start, 0)
+    return replace(settings, rank=size, temporal_dim=size)
 
 
-@dataclass
-class _Search:
-    trials: Trials
-    reporter: Reporter
-    log: dict[tuple[Any, ...], dict[str, Any]] = field(default_factory=dict)
+def _best_sharpness(search: Search, settings: Settings) -> Settings:
+    def error(amount: float) -> float:
+        return search.error(replace(settings, detector_sharpness=amount))
 
-    def entry(self, settings: Settings, final: bool) -> dict[str, Any]:
-        """Total variation stands in for a network, except in ``final`` trials."""
-        spec = self.trials.options.denoiser
-        stand_in = not final and (is_network(spec) or callable(spec))
-        binning = self.trials.fitted.factor
-        key = (
-            settings.rank,
-            settings.strength,
-            settings.detector_sharpness,
-            not settings.motion,
-            stand_in,
-            binning,
-        )
-        if key not in self.log:
-            error = self.trials.error(settings, "tv" if stand_in else spec)
-            motion = "on" if settings.motion else "off"
-            self.log[key] = {
-                "rank": settings.rank,
-                "temporal_dim": settings.temporal_dim,
-                "strength": settings.strength,
-                "detector_sharpness": settings.detector_sharpness,
-                "binning": binning,
-                "motion": motion,
-                "stand_in": stand_in,
-                "held_out_error": error,
-                "chosen": False,
-            }
-            self.reporter.say(
-                f"  rank {settings.rank:2}, strength {settings.strength:<4g}, "
-                f"detector_sharpness {settings.detector_sharpness:<4g}, motion {motion:3}: {error:.2%}"
-                + " (with TV)" * stand_in
-                + f" (binned {binning:.1f}×)" * (binning > 1)
-            )
-        return self.log[key]
+    return replace(settings, detector_sharpness=climb(error, SHARPNESSES, 0, 0, _SHARPER_WORTH_IT))
 
-    def error(self, settings: Settings, final: bool = False) -> float:
-        return float(self.entry(settings, final)["held_out_error"])
 
-    def best_size(self, settings: Settings, sizes: list[int], start: int) -> Settings:
-        size = _climb(lambda d: self.error(replace(settings, rank=d, temporal_dim=d)), sizes, start, 0)
-        return replace(settings, rank=size, temporal_dim=size)
+def _best_strength(search: Search, settings: Settings, binned: bool) -> Settings:
+    """Binning makes a scan easier, so it can show the need for more smoothing, but not for less."""
+    ladder = [strength for strength in STRENGTHS if strength >= 1 or not binned]
+    usual = ladder.index(1)
 
-    def best_sharpness(self, settings: Settings) -> Settings:
-        def error(amount: float) -> float:
-            return self.error(replace(settings, detector_sharpness=amount))
+    def error(
+        strength: float,
+    ) -> float:  # blur hedges against a model's error, and so flatters a prediction
+        return search.error(replace(settings, strength=strength), True) * max(strength, 1) ** _BLUR_HANDICAP
 
-        return replace(settings, detector_sharpness=_climb(error, SHARPNESSES, 0, 0, _SHARPER_WORTH_IT))
-
-    def best_strength(self, settings: Settings, binned: bool) -> Settings:
-        """Binning makes a scan easier, so it can show the need for more smoothing, but not for less."""
-        ladder = [strength for strength in STRENGTHS if strength >= 1 or not binned]
-        usual = ladder.index(1)
-
-        def error(
-            strength: float,
-        ) -> float:  # blur hedges against a model's error, and so flatters a prediction
-            return self.error(replace(settings, strength=strength), True) * max(strength, 1) ** _BLUR_HANDICAP
-
-        best = _climb(error, ladder, usual, usual)
-        return replace(settings, strength=best)
+    best = climb(error, ladder, usual, usual)
+    return replace(settings, strength=best)
 
 
 def _with_headroom(settings: Settings, factor: float, most: int) -> Settings:
@@ -161,9 +113,10 @@ def _with_headroom(settings: Settings, factor: float, most: int) -> Settings:
 
 
 def choose_settings(
-    sample: ReducedScan, options: Options, settings: Settings, runner: Runner, device: str, reporter: Reporter
-) -> tuple[Settings, list[dict[str, Any]]]:
-    """Fill in ``settings``. Return them with the trials that were made."""
+    sample: ReducedScan, options: Options, settings: Settings, local: Settings | None, bench: Bench
+) -> tuple[Settings, Log]:
+    """Fill in the global ``settings``, or take the ``local`` ones if they do better. Return the trials too."""
+    runner, device, reporter = bench.runner, bench.device, bench.reporter
     views, instants, passes = len(sample.times) // sample.parts, len(sample.clock.instants), coverings(sample)
     sizes = [size for size in SIZES if size <= min(instants, max(1.5 * passes, 1))]
     judged, sized = views >= _FEWEST_VIEWS, bool(options.rank or options.temporal_dim)
@@ -171,8 +124,8 @@ def choose_settings(
     trials = Trials(
         small, held_out_views(small) if judged else np.zeros(views, bool), options, runner, device
     )
-    search, forced = _Search(trials, reporter), options.motion == "on" and instants > 1
-    if _tunes(options, "detector_sharpness") and small is not sample and not trials.planar:
+    search, forced = Search(trials, reporter), options.motion == "on" and instants > 1
+    if tunes(options, "detector_sharpness") and small is not sample and not trials.planar:
         settings = replace(settings, detector_sharpness=SHARPNESSES[1])
 
     def estimated(scan: ReducedScan, start: Fit, refine: bool) -> Fit:
@@ -183,7 +136,7 @@ def choose_settings(
         settings = replace(settings, rank=sizes[len(sizes) // 2], temporal_dim=sizes[len(sizes) // 2])
     elif not sized and not forced and len(sizes) > 1:
         usual = sum(size <= np.sqrt(views) / 3.5 for size in sizes[1:])
-        settings = min(settings, search.best_size(settings, sizes, usual), key=search.error)
+        settings = min(settings, _best_size(search, settings, sizes, usual), key=search.error)
 
     changes = instants > 1 and passes > 1 and (sized or settings.rank > 1)
     if forced or (options.motion == "auto" and judged and changes):
@@ -192,24 +145,26 @@ def choose_settings(
         fit = estimated(trials.fitted, no_motion(image, functions, trials.planar), refine=False)
         carried = replace(settings, motion=fit.motion)
         if judged and not sized:  # a field that is worth its cost leaves far less for the basis volumes to do
-            carried = search.best_size(carried, [d for d in sizes if forced or 2 * d <= settings.rank], 0)
+            carried = _best_size(search, carried, [d for d in sizes if forced or 2 * d <= settings.rank], 0)
         if forced or search.error(carried) < _motion_margin(carried) * search.error(settings):
             settings = carried
 
     if judged:
-        if _tunes(options, "detector_sharpness") and sample.factor == 1:  # binning changes the detector
+        if tunes(options, "detector_sharpness") and sample.factor == 1:  # binning changes the detector
             fine = (
                 search
                 if small is sample
                 else replace(search, trials=Trials(sample, held_out_views(sample), options, runner, device))
             )
-            settings = fine.best_sharpness(settings)
-        if final := _tunes(options, "strength"):
-            settings = search.best_strength(settings, small.factor > 1)
+            settings = _best_sharpness(fine, settings)
+        if final := tunes(options, "strength"):
+            settings = _best_strength(search, settings, small.factor > 1)
         if not sized:  # last, which keeps the other trials cheap
             settings = _with_headroom(
                 settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1])
             )
+        if local is not None:
+            settings, final = min(settings, local, key=partial(search.error, final=True)), True
         search.entry(settings, final)["chosen"] = True
     if settings.rank < settings.temporal_dim and options.init == "auto":
         settings = replace(settings, temporal=trials.leading_functions(settings))

@@ -1,11 +1,12 @@
 """Short reconstructions of a reduced scan, judged by how well they predict views that they were not given."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from redpsm3d_kernels.protocol import Doubles
+from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..geometry.rays import angular_gaps, central_rays, filter_rows
 from ..model.temporal import TemporalBasis
@@ -15,16 +16,16 @@ from ..runtime.scheduling import Runner, available_cores
 from ..solver.admm import admm_step
 from ..solver.problem import Problem, State
 from ..solver.settings import BlockedScan, Settings, make_problem
-from ..solver.start import first_state, leading_functions, static_fit
+from ..solver.start import first_state, leading_functions, local_start, mean_level, static_fit
 from ..solver.sums import Sum
 from ..solver.workspace import Workspace
+from ..storage.arrays import ChunkedArray
 from .reduction import ReducedScan, low_discrepancy
 
 HELD_OUT = 1 / 8
 _WEDGE = np.deg2rad(12)
 _WIDEST_GAP = np.deg2rad(50)
-_ITERATIONS = 8
-_PACE = 3.0  # trials run through the schedule this much faster
+_GLOBAL_RUN, _LOCAL_RUN = (8, 3.0), (6, 2.0)  # iterations, and how much faster they run through the schedule
 
 
 def coverings(sample: ReducedScan) -> int:
@@ -49,56 +50,80 @@ def held_out_views(sample: ReducedScan) -> NDArray[np.bool_]:
     return low_discrepancy(len(beams))[np.arange(len(beams)) // run] < HELD_OUT
 
 
+def blocked(sample: ReducedScan, space: Workspace, device: str) -> BlockedScan:
+    operator = operator_in_memory(sample.geometry, np.ones((len(sample.times), 1)), available_cores(), device)
+    data = space.projections(operator)
+    for block in data.grid:
+        data.write(block, sample.projections[block])
+    return BlockedScan(operator, data, sample.times, sample.clock, sample.sweeps, sample.parts, sample.noise)
+
+
 class Trials:
     def __init__(
         self, sample: ReducedScan, held_out: NDArray[np.bool_], options: Options, runner: Runner, device: str
     ) -> None:
         self.options = replace(options, init="auto", nodes="auto")
-        self.fitted = fitted = sample.select(~held_out)
-        self._unseen = sample.select(held_out) if held_out.any() else None
-        self._space = space = Workspace(runner)
-        operator = operator_in_memory(
-            fitted.geometry, np.ones((len(fitted.times), 1)), available_cores(), device
-        )
-        data = space.projections(operator)
-        for block in data.grid:
-            data.write(block, fitted.projections[block])
-        self._scan = BlockedScan(operator, data, fitted.times, sample.clock, sample.parts, sample.noise)
-        self.planar = operator.rays.layout == "planar"
-        self.static, self.level = static_fit(operator, data, sample.parts, space)
+        self.fitted = sample.select(~held_out)
+        self.unseen = sample.select(held_out) if held_out.any() else None
+        self._space = Workspace(runner)
+        self._scan = blocked(self.fitted, self._space, device)
+        self.planar = self._scan.operator.rays.layout == "planar"
+
+    @cached_property
+    def _static_fit(self) -> tuple[ChunkedArray, float]:
+        return static_fit(self._scan.operator, self._scan.data, self._scan.parts, self._space)
+
+    @property
+    def static(self) -> ChunkedArray:
+        return self._static_fit[0]
+
+    @property
+    def level(self) -> float:
+        return self._static_fit[1]
 
     def solve(self, settings: Settings, denoiser: object) -> tuple[Problem, State]:
         space = self._space = Workspace(self._space.runner)
-        problem = make_problem(replace(self.options, denoiser=denoiser), settings, self._scan, self.level)
-        problem = replace(problem, schedule=replace(problem.schedule, pace=_PACE, light_iterations=False))
-        static = (
-            static_fit(problem.operator, problem.data, self._scan.parts, space)[0]
-            if settings.motion
-            else self.static
+        options, scan = replace(self.options, denoiser=denoiser), self._scan
+        if settings.local:
+            energy = float(np.square(self.fitted.projections).sum(dtype=float))
+            problem, state = make_problem(options, settings, scan, mean_level(scan, energy)), local_start()
+        else:
+            problem = make_problem(options, settings, scan, self.level)
+            static = (
+                static_fit(problem.operator, problem.data, scan.parts, space)[0]
+                if settings.motion
+                else self.static
+            )
+            state = first_state("auto", problem, settings.rank, settings.temporal, static, space)
+        iterations, pace = _LOCAL_RUN if settings.local else _GLOBAL_RUN
+        problem = replace(
+            problem, schedule=replace(problem.schedule, pace=pace, light_iterations=settings.local)
         )
-        state = first_state("auto", problem, settings.rank, settings.temporal, static, space)
-        for _ in range(_ITERATIONS):
+        for _ in range(iterations):
             state, _ = admm_step(state, problem, space)
             space.state.delete(space.generation_name(state.iteration - 1))
         return problem, state
 
     def error(self, settings: Settings, denoiser: object) -> float:
+        state = self.solve(settings, denoiser)[1]
+        assert state.spatial is not None
+        return self.error_of(settings, state.spatial.read(), state.temporal)
+
+    def error_of(self, settings: Settings, spatial: Floats, temporal: Doubles) -> float:
         """The relative error on the held-out views, ramp-weighted so that it follows the error in the volume."""
-        unseen, (problem, state) = self._unseen, self.solve(settings, denoiser)
-        assert unseen is not None and state.spatial is not None
-        phases, shape = unseen.clock.phase(unseen.times), unseen.geometry.volume_shape
+        unseen = self.unseen
+        assert unseen is not None
+        phases, shape = (settings.clock or unseen.clock).phase(unseen.times), unseen.geometry.volume_shape
         basis = np.kron(
-            TemporalBasis(self.options.basis, settings.temporal_dim)(phases[:: unseen.parts]),
+            TemporalBasis(settings.basis, settings.temporal_dim)(phases[:: unseen.parts]),
             np.eye(unseen.parts),
         )
         operator = operator_in_memory(
-            unseen.geometry, basis @ state.temporal, available_cores(), problem.operator.device
+            unseen.geometry, np.dot(basis, temporal), available_cores(), self._scan.operator.device
         )
         rays = operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
         predicted = forward(
-            replace(operator, rays=rays, motion=settings.motion, phases=phases),
-            self._space.runner,
-            state.spatial.read(),
+            replace(operator, rays=rays, motion=settings.motion, phases=phases), self._space.runner, spatial
         )
         own, shared = operator.rays.spectrum(shape[2], shape)
         misfit, size = (
@@ -113,5 +138,5 @@ class Trials:
         assert state.spatial is not None
         rank = settings.rank * self._scan.parts
         return leading_functions(
-            Sum.of(state.spatial), problem.model, rank, problem.operator, self._space.runner
+            Sum.of(state.spatial), problem.global_model, rank, problem.operator, self._space.runner
         )

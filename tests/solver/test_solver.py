@@ -154,7 +154,7 @@ def test_modes_are_orthonormal_and_start_with_the_constant(size, kind):
 
 
 def test_a_long_pause_does_not_use_up_the_basis():
-    phases = Clock(np.r_[np.arange(100.0), 1e6 + np.arange(100)]).phases
+    phases = Clock.by_steps(np.r_[np.arange(100.0), 1e6 + np.arange(100)]).phases
     assert (np.diff(phases) > 0).all() and phases[100] - phases[99] < 0.15
 
 

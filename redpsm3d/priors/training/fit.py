@@ -55,10 +55,7 @@ def fit(
     dtype = fastest_dtype(device)
     size, border = (PATCH, 0) if architecture.mode == "patch" else (IMAGE_CROP, architecture.fold)
     inner = np.s_[:, border : size - border, border : size - border]
-    hidden = [layer.get_parameter("weight") for layer in network.layers[1:-1]]
-    others = [parameter for parameter in network.parameters() if all(parameter is not h for h in hidden)]
-    adam, muon = torch.optim.Adam(others, betas=(0.9, 0.99)), _Muon(hidden)
-    average = 0.0
+    optimiser, average = Optimiser(network), 0.0
     with tqdm(range(steps), desc="Training", unit="step", disable=not progress, mininterval=1) as bar:
         for step in bar:
             examples = draw_examples(slices, PIXELS_PER_STEP // size**2, size, random)
@@ -71,13 +68,7 @@ def fit(
                 raise InputError(
                     f"Training diverged at step {step}. Choose a learning_rate below {learning_rate:g}."
                 )
-            network.zero_grad()
-            loss.backward()
-            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-            rate = learning_rate * min((step + 1) / 50, 1 - step / steps)
-            adam.param_groups[0]["lr"] = rate
-            adam.step()
-            muon.step(rate)
+            optimiser.step(loss, learning_rate * min((step + 1) / 50, 1 - step / steps))
             average += (loss.item() - average) / min(step + 1, 100)
             bar.set_postfix_str(f"loss {average:#.4g}", refresh=False)
     tensors = {name: value.cpu().numpy() for name, value in network.state_dict().items()}
@@ -104,6 +95,27 @@ def cut_idle_channels(weights: Weights, slices: NDArray[np.float32], seed: int) 
             seen.numpy()[:, None, None], tensors[f"layers.{layer}.weight"], np.float32(0)
         )
     return replace(weights, tensors=tensors)
+
+
+class Optimiser:
+    """Muon for the hidden filters, and Adam for the rest."""
+
+    def __init__(self, network: DnCNN) -> None:
+        hidden = [layer.get_parameter("weight") for layer in network.layers[1:-1]]
+        others = [parameter for parameter in network.parameters() if all(parameter is not h for h in hidden)]
+        self.network, self.adam, self.muon = (
+            network,
+            torch.optim.Adam(others, betas=(0.9, 0.99)),
+            _Muon(hidden),
+        )
+
+    def step(self, loss: Tensor, rate: float) -> None:
+        self.network.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
+        self.adam.param_groups[0]["lr"] = rate
+        self.adam.step()
+        self.muon.step(rate)
 
 
 class _Muon:

@@ -106,6 +106,17 @@ def temporal_function(times: Doubles, weights: Doubles, colour: str, tall: bool)
         return _url(figure)
 
 
+def changes(times: Doubles, sizes: Doubles, marked: NDArray[np.int64]) -> str:
+    """``sizes`` are those of the steps between ``times``."""
+    with styled(11.4, 2.4) as figure:
+        axes = _axes(figure, "time", "rms change (1/mm)")
+        axes.stairs(sizes, times, fill=True, color=COLOURS[0], alpha=0.6)
+        axes.plot(
+            (times[marked] + times[marked + 1]) / 2, sizes[marked], "v", color=COLOURS[1], clip_on=False
+        )
+        return _url(figure)
+
+
 def space_time(
     panels: dict[str, tuple[Doubles, NDArray[Any]]], width: float, limits: tuple[float, float]
 ) -> str:

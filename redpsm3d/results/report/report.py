@@ -78,6 +78,8 @@ def report(
         space_time=sections.space_time(preview, methods, limits),
         displacement=sections.displacement(preview, methods[0], limits),
         basis=sections.basis(preview),
+        changes=sections.changes(preview),
+        resolution=sections.time_resolution(result),
         basis_count=len(result._movie.spatial),
         fit=sections.fit(result),
         settings=sections.settings(result),

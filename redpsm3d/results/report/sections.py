@@ -3,6 +3,7 @@
 import io
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import matplotlib
@@ -13,6 +14,7 @@ from scipy import ndimage
 
 from redpsm3d_kernels.protocol import Doubles
 
+from ...model.pacing import Pacing
 from ...scans.scan import Scan
 from ..grey_levels import grey_limits, to_grey
 from ..result import Result
@@ -21,7 +23,8 @@ from .preview import Preview, evenly_spaced, held_if_small
 
 _LINES = 192  # in the x–t slice
 _BASIS_FUNCTIONS = 8
-_TUNED = ("rank", "temporal_dim", "strength", "motion", "nonnegative")
+_STEPS, _LARGEST_STEPS = 512, 4  # between knots, in the chart and as pictures
+_TUNED = ("basis", "rank", "temporal_dim", "strength", "motion", "nonnegative")
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,17 +118,53 @@ def space_time(preview: Preview, methods: list[Slices], limits: tuple[float, flo
     }
 
 
+def time_resolution(result: Result) -> dict[str, float]:
+    movie = result._movie
+    turns, time = Pacing.of(result.geometry, result._view_times).resolution(movie.clock, movie.basis.size)
+    return {"turns": turns, "time": time}
+
+
+def _signed_png(values: NDArray[np.float32], largest: float) -> str:
+    colours = matplotlib.colormaps["RdBu_r"](to_grey(values, (-largest, largest)), bytes=True)
+    return _png(np.asarray(colours)[..., :3])
+
+
+def changes(preview: Preview) -> dict[str, Any] | None:
+    """For a local basis, whose volumes are the frames: how much changes from knot to knot, and the largest steps."""
+    movie = preview.result._movie
+    if movie.basis.kind != "local" or movie.basis.size == 1:
+        return None
+    middles = (np.arange(movie.basis.size) + 0.5) / movie.basis.size
+    times = evenly_spaced(np.interp(middles, movie.clock.phases, movie.clock.instants), _STEPS + 1)
+    frames = (preview.section(time, 0) for time in times)
+    sizes = np.array([np.sqrt(np.mean((after - before) ** 2)) for before, after in pairwise(frames)])
+    marked = np.sort(np.argsort(-sizes, kind="stable")[:_LARGEST_STEPS])
+    steps = [preview.section(times[at + 1], 0) - preview.section(times[at], 0) for at in marked]
+    largest = float(np.abs(steps).max()) or 1.0
+    return {
+        "chart": charts.changes(times, sizes, marked),
+        "largest": largest,
+        "aspect": _aspect(preview, 0),
+        "cards": [
+            {"start": times[at], "end": times[at + 1], "image": _signed_png(step, largest)}
+            for at, step in zip(marked, steps, strict=True)
+        ],
+    }
+
+
 def basis(preview: Preview) -> list[dict[str, Any]]:
+    """For a global basis."""
     result, cards = preview.result, []
+    if result._movie.basis.kind == "local":
+        return []
     times = np.linspace(result.times[0], result.times[-1], 200 if len(result.times) > 1 else 1)
     weights = np.array([result._movie.weights(time) for time in times])
     for index in range(min(weights.shape[2], _BASIS_FUNCTIONS)):
         values = preview.basis(index)
         largest = grey_limits([np.abs(values)])[1]
-        colours = matplotlib.colormaps["RdBu_r"](to_grey(values, (-largest, largest)), bytes=True)
         cards.append(
             {
-                "image": _png(np.asarray(colours)[..., :3]),
+                "image": _signed_png(values, largest),
                 "aspect": _aspect(preview, 0),
                 "largest": largest,
                 "colour": charts.COLOURS[index],

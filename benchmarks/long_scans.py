@@ -1,0 +1,93 @@
+"""Long scans at the defaults, beside FBP and a filter that are tuned with the truth. Needs ../shared.
+
+    python benchmarks/long_scans.py [SCENE ...]
+
+The disc scenes and all scores are those of ../shared/beamline.py.
+"""
+
+import argparse
+import sys
+import time
+
+import numpy as np
+import textured
+from scenes import DATA
+from scipy import ndimage
+from skimage.restoration import denoise_tv_chambolle
+
+import redpsm3d as rp
+
+sys.path.append(str(DATA.parent))
+import beamline
+
+
+def discs(scene, size=256, per_half_turn=150, half_turns=40, photons=4000):
+    made = beamline.scan([scene], size, per_half_turn, half_turns, photons)
+    made.scene = scene
+    return made
+
+
+SCENES = {
+    "drainage": lambda: discs(beamline.drainage(256)),
+    "foam": lambda: discs(beamline.foam(256)),
+    "shear": lambda: discs(beamline.shear(256)),
+    "sandstone": lambda: textured.scan(textured.sandstone()),
+    "heart": lambda: textured.scan(textured.heart()),
+    "roots": lambda: textured.scan(textured.roots()),
+    "dim": lambda: discs(beamline.drainage(256), photons=1000),
+    "bright": lambda: discs(beamline.drainage(256), photons=40000),
+    "spheres": textured.spheres,
+    "wide": lambda: discs(beamline.drainage(1024), 1024, 300),
+}
+
+
+def as_scan(made):
+    return rp.Scan(made.views, made.geometry) if hasattr(made, "geometry") else beamline.as_scan(made)
+
+
+def score(made, frames):
+    """In 3D, inside the ball."""
+    if not hasattr(made, "geometry"):
+        return beamline.score(made, [frame[0] for frame in frames])
+    errors = [(frame - made.truth(view))[made.inside] for frame, view in zip(frames, made.scored, strict=True)]
+    return 10 * np.log10(made.scale**2 / np.mean(np.square(errors)))
+
+
+def usual(made):
+    """The score of the best window and filter. In 3D the window is FDK's, and the filters are 3D."""
+    if not hasattr(made, "geometry"):
+        return beamline.best_usual(made)[0]
+    scores = []
+    for half_turns in (1.2, 2, 4, 8):
+        window = round(half_turns * made.per_half_turn)
+        raw = [rp.windowed_fbp(as_scan(made), view, window=window) / made.scale for view in made.scored]
+        tried = [[ndimage.gaussian_filter(frame, width) for frame in raw] for width in (0.5, 0.8)]
+        tried += [[denoise_tv_chambolle(frame, weight=w).clip(0) for frame in raw] for w in (0.025, 0.05, 0.12, 0.25)]
+        scores += [score(made, np.array(frames) * made.scale) for frames in tried]
+    return max(scores)
+
+
+def row(name):
+    made = SCENES[name]()
+    start = time.perf_counter()
+    result = rp.reconstruct(as_scan(made), progress=False)
+    seconds, frames = time.perf_counter() - start, [result.frame(view) for view in made.scored]
+    ours, theirs, cells = score(made, frames), usual(made), ["", ""]
+    if hasattr(made, "scene"):
+        cells[0] = f"{beamline.blemish(made, [frame[0] for frame in frames]):.3f}"
+        if hasattr(made.scene, "when") and name != "wide":  # scoring its pores would take longer than the job
+            cells[1] = "{:.1f}, {:.2f}".format(*beamline.events(made, made.scene, lambda t: result.frame(t)[0]))
+    chosen = "{basis}, rank {rank}, strength {strength:g}".format(**result.settings)
+    return f"| {name} | {theirs:.1f} | {ours:.1f} | {ours - theirs:+.1f} | {' | '.join(cells)} | {chosen} | {seconds:.0f} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("scenes", nargs="*", default=list(SCENES), metavar="SCENE", help=", ".join(SCENES))
+    print("| Scene | Tuned FBP | Defaults | Gain | Blemish | Rise, timing | Chosen | Seconds |\n" + "|---" * 8 + "|")
+    for name in parser.parse_args().scenes:
+        print(row(name), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""Whether a job can run at all, and the plan that it starts with."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError, InputWarning
+from ..geometry.rays import Rays
+from ..model.pacing import Pacing
+from ..options import Options
+from ..priors import load_denoiser
+from ..projector.operator import Operator
+from ..scans.blocks import parts_of, split_geometry
+from ..scans.scan import Scan
+from ..solver.prosep import circular_scan
+from ..solver.settings import Settings
+from ..storage.arrays import stored_header
+from ..storage.stores import Store
+from ..tuning.decision import likely_settings
+from ..tuning.selection import least_settings, local_settings
+from .planning import Plan, Resources, check_disk, demand_of, make_plan
+
+
+def check_job(scan: Scan, options: Options) -> None:
+    if not isinstance(scan, Scan):
+        raise InputError(
+            f"scan must be a redpsm3d.Scan, not {type(scan).__name__}. For a file, use load_scan(path)."
+        )
+    options.check_times(len(np.unique(scan.times)))
+    load_denoiser(options.denoiser)
+    if options.init == "prosep":
+        circular_scan(Rays.of(scan.geometry))
+    if parts_of(scan.projections) == 2 and options.nonnegative == "on":
+        raise InputError("A complex scan cannot be nonnegative. Leave that option out.")
+
+
+def operator_for(scan: Scan, plan: Plan, device: str) -> Operator:
+    geometry = split_geometry(scan)
+    return Operator(
+        Rays.of(geometry),
+        np.ones((len(geometry), 1)),
+        plan.tiles,
+        plan.blocks,
+        plan.batch,
+        device,
+        window=plan.window,
+    )
+
+
+def first_plan(
+    scan: Scan, options: Options, pacing: Pacing, resources: Resources, store: Store
+) -> tuple[Options, Plan]:
+    """Refuse a job that cannot fit. Where only a local basis does not, and it was not asked for, do without."""
+
+    def plan_for(settings: Settings) -> Plan:
+        plan = make_plan(demand_of(scan, options, settings), resources, options.tile)
+        if not store.names():
+            check_disk(store, plan)
+        return plan
+
+    if stored_header(store).get("settings"):  # it will be planned for those
+        return options, plan_for(least_settings(replace(options, rank=None, temporal_dim=None)))
+    likely = likely_settings(options, pacing, len(scan.times))
+    if options.basis == "auto" and (local := local_settings(options, pacing)):
+        try:
+            plan_for(local)
+        except InputError as error:
+            plan = plan_for(least_settings(options))
+            if likely.local:
+                message = (
+                    f"A global basis is used, which blurs sudden change. A local one does not fit: {error}"
+                )
+                warnings.warn(message, InputWarning, stacklevel=4)
+            return replace(options, basis="dct"), plan
+    return options, plan_for(likely)

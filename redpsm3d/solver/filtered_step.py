@@ -1,0 +1,106 @@
+"""One preconditioned step ``α Aᵀ M (g − A v)``, for two passes of the operator.
+
+M is ``1 / (A Aᵀ + β)`` along the detector's rows, from a model of that spectrum: the ramp filter, levelled off.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.fft import dct, idct
+
+from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.protocol import Doubles, Floats
+
+from ..projector.operator import Operator, Partials
+from ..storage.arrays import ChunkedArray
+from .sums import Sum
+from .workspace import Scratch, Workspace
+
+_OVERSHOOT = 1.5
+"""α is 1, or this many times the exact line search's if that is less. Under 2, the step cannot diverge."""
+
+
+def _project(operator: Operator, volumes: Sum, partials: Partials, index: int) -> None:
+    operator.tile(index).forward(operator.backend.upload(volumes.read(operator.chunks[index])), partials)
+
+
+def projected(operator: Operator, volumes: Sum, scratch: Scratch) -> Partials | None:
+    if not volumes.terms:
+        return None
+    partials = scratch.partials()
+    scratch.space.runner.map(partial(_project, operator, volumes, partials), len(operator.chunks))
+    return partials
+
+
+def _misfit(operator: Operator, data: ChunkedArray, partials: Partials | None, index: int) -> Floats:
+    measured = data.read(operator.blocks[index])
+    return measured if partials is None else measured - operator.sum_block(partials, index)
+
+
+def _by_view(a: Floats, b: Floats) -> Doubles:
+    return np.einsum("vrc,vrc->vr", a, b).sum(axis=1, dtype=np.float64)
+
+
+def _squared_misfit(operator: Operator, data: ChunkedArray, partials: Partials | None, index: int) -> Doubles:
+    misfit = _misfit(operator, data, partials, index)
+    return _by_view(misfit, misfit)
+
+
+def misfit_by_view(operator: Operator, data: ChunkedArray, volumes: Sum, space: Workspace) -> Doubles:
+    """``‖A volumes − g‖²``."""
+    with space.scope() as scratch:
+        task = partial(_squared_misfit, operator, data, projected(operator, volumes, scratch))
+        return operator.sum_by_view(space.runner.map(task, len(operator.blocks)))
+
+
+@dataclass(frozen=True, eq=False)
+class FilteredStep:
+    operator: Operator
+    density: Doubles
+    """See ``LocalModel.density``."""
+    stiffness: float
+    """β / 2."""
+    blur: float = 0.0
+    """Of a Gaussian along the rows, in pixels."""
+
+    @cached_property
+    def _spectrum(self) -> tuple[Doubles, Doubles]:
+        """Raised where a fixed step would overshoot: at a view's sum, and in views along the voxels' rows."""
+        rays = self.operator.rays
+        own, shared = rays.spectrum(1, self.operator.tiles.shape)
+        return np.sqrt(own * rays.gain), np.append(rays.gain, shared[1:])
+
+    def _filter(
+        self, data: ChunkedArray, partials: Partials | None, out: ChunkedArray, index: int
+    ) -> Doubles:
+        """Write y = M r. Return each view's ⟨r, r⟩, ⟨r, y⟩ and ⟨y, y⟩."""
+        region, (own, shared) = self.operator.blocks[index], self._spectrum
+        gaussian = np.exp(-0.5 * (np.pi * self.blur * np.arange(len(own)) / len(own)) ** 2)
+        weights = gaussian / (own + shared * self.density[region[0], None, None] + self.stiffness)
+        misfit = dct(_misfit(self.operator, data, partials, index), norm="ortho")
+        filtered = misfit * weights.astype(np.float32)
+        out.write(region, idct(filtered, norm="ortho"))
+        pairs = ((misfit, misfit), (misfit, filtered), (filtered, filtered))
+        return np.column_stack([_by_view(a, b) for a, b in pairs])
+
+    def _backproject(self, filtered: ChunkedArray, out: ChunkedArray, index: int) -> float:
+        tile = self.operator.tile(index)
+        values = self.operator.backend.download(tile.back(tile.zeros(), filtered))
+        out.write(out.grid[index], values)
+        flat = values.reshape(1, -1, *values.shape[2:])
+        return float(inner(flat, flat).sum())
+
+    def towards(self, data: ChunkedArray, start: Sum, scratch: Scratch) -> tuple[Sum, Doubles]:
+        """The step from ``start``, which lives in ``scratch``, and each view's squared misfit before it."""
+        op, run = self.operator, scratch.space.runner.map
+        direction = scratch.volumes(op, op.chunks.shape[0])
+        with scratch.space.scope() as passing:
+            filtered = passing.projections(op)
+            task = partial(self._filter, data, projected(op, start, passing), filtered)
+            misfit, slope, size = op.sum_by_view(run(task, len(op.blocks))).T
+            passing.keep(filtered)
+            curvature = sum(run(partial(self._backproject, filtered, direction), len(op.chunks)))
+        curvature += self.stiffness * size.sum()
+        length = min(_OVERSHOOT * slope.sum() / curvature, 1.0) if curvature > 0 else 1.0
+        return Sum.of(direction).times(length), misfit
