@@ -1,8 +1,10 @@
-"""Train the pair of networks that a local basis uses, on what the solver really gives them.
+"""Train the pair of networks that a local basis uses.
 
-Each round reconstructs a few made-up scans with the networks as they are, keeps patches of what each network was
-given, and trains both towards the truth. They start from the shipped patch network. VOLUMES is the folder that
-train_shipped_weights.py takes. The same CPU and libraries give the same weights.
+Each round runs the pair as it is on some made-up movies, keeps patches of what each network was given, and trains
+both towards the truth. Most movies just get white noise. In the later rounds a fifth are scanned and reconstructed,
+so that the networks also meet the solver's own errors. Trained on those alone, they learn to trust their last answer,
+noise and all. VOLUMES is the folder that train_shipped_weights.py takes. The same CPU and libraries give the same
+weights.
 
     python scripts/train_shipped_pair.py VOLUMES OUTPUT_FOLDER
 """
@@ -11,12 +13,14 @@ import argparse
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import tifffile
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from torch.nn import functional
 from train_shipped_weights import CREDIT, VOLUMES
 from training_movies import KNOTS, Studio
 
@@ -24,10 +28,11 @@ from redpsm3d.job.ingest import row_noise
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.model.temporal import Clock
 from redpsm3d.options import Options
+from redpsm3d.priors import Block, Step
 from redpsm3d.priors.learned import FLAT
 from redpsm3d.priors.network import DnCNN
 from redpsm3d.priors.patch import PatchDenoiser
-from redpsm3d.priors.through_time import SpaceTime
+from redpsm3d.priors.through_time import PAIR_LEVEL, SpaceTime
 from redpsm3d.priors.training.fit import Optimiser, random_weights
 from redpsm3d.priors.weights import SHIPPED, SHIPPED_PAIR, Weights, read_weights
 from redpsm3d.runtime.scheduling import local_threads
@@ -35,13 +40,44 @@ from redpsm3d.solver.admm import admm_step
 from redpsm3d.solver.settings import Settings, make_problem
 from redpsm3d.solver.start import local_start, mean_level
 from redpsm3d.solver.workspace import Workspace
+from redpsm3d.storage.tiling import whole
 from redpsm3d.tuning.reduction import ReducedScan
 from redpsm3d.tuning.trials import blocked
 
-ROUNDS, SCANS, STEPS = 100, 4, 400  # scans and training steps in a round
-BATCH, KEPT, REMEMBERED = 256, 800, 48  # patches in a step and from an iteration; scans
+ROUNDS, STEPS, MOVIES = 100, 400, 400
+NOISY, SCANNED, FIRST_SCANNED = (
+    16,
+    3,
+    65,
+)  # movies in a round, how many of them are scanned, and from which round
+BATCH, KEPT, REMEMBERED = 256, 2000, 96  # patches in a step and from a call; movies
 LEARNING_RATE = 0.004
-GOOD_ENOUGH = 0.05  # a squared error in units of σ². Above it, a decibel counts alike in every scan
+NOISE_LEVELS = (0.012, 0.4)  # of the range
+GOOD_ENOUGH = 0.03  # a squared error in units of σ². Above it, a decibel counts alike in every movie
+
+# Winograd's F(4, 3) on the 4×4 cells of a patch, as in the CPU's kernel: it makes a step a third quicker.
+TO_TILE, FROM_FILTER, FROM_TILE = (
+    torch.tensor(np.kron(matrix, matrix), dtype=torch.float32)
+    for matrix in (
+        [[0, -5, 0, 1], [-4, -4, 1, 1], [4, -4, -1, 1], [-2, -1, 2, 1], [2, -1, -2, 1], [4, 0, -5, 0]],
+        np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24,
+        [[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]],
+    )
+)
+
+
+def noise_in(network, inputs):
+    """``network`` on ``(patch, noisy plane and guides, 8, 8)``."""
+    inputs, count = (
+        torch.cat([inputs[:, :1] - inputs[:, :1].mean((2, 3), keepdim=True), inputs[:, 1:]], 1),
+        len(inputs),
+    )
+    cells = functional.pixel_unshuffle(inputs, 2).permute(2, 3, 0, 1).reshape(16, count, -1)
+    for layer, (weight, bias) in enumerate(network.filters()):
+        tile = (TO_TILE @ (cells.relu() if layer else cells).flatten(1)).view(36, count, -1)
+        filters = (FROM_FILTER @ weight.permute(2, 3, 1, 0).reshape(9, -1)).view(36, weight.shape[1], -1)
+        cells = (FROM_TILE @ torch.bmm(tile, filters).flatten(1)).view(16, count, -1) + bias
+    return functional.pixel_shuffle(cells.view(4, 4, count, 4).permute(2, 3, 0, 1), 2)[:, 0]
 
 
 def target(truth):
@@ -78,15 +114,30 @@ class Recorder(PatchDenoiser):
         return denoised
 
 
-def reconstruct(movie, pair, seed):
-    """Return the two recorders. Runs vary as users' do: in length, pace, clamping, and a misjudged noise."""
-    random, scan, truth = np.random.default_rng(seed), movie.scan, target(movie.truth)
+def recording(pair, truth, random):
     lines = [truth.swapaxes(axis, 3).swapaxes(0, 2) for axis in (2, 3)]
-    recorders = Recorder(pair[0], lines, random), Recorder(pair[1], [truth, truth], random)
+    return SpaceTime(Recorder(pair[0], lines, random), Recorder(pair[1], [truth, truth], random), PAIR_LEVEL)
+
+
+def denoise(movie, pair, seed):
+    random, truth = np.random.default_rng(seed), target(movie.truth)
+    denoiser, shape = recording(pair, truth, random), truth.shape[1:]
+    sigma = float(np.exp(random.uniform(*np.log(NOISE_LEVELS))))
+    noisy = (truth + sigma * random.normal(size=truth.shape)).astype(np.float32)
+    denoiser(
+        Block(noisy, (0, 0, 0), whole(shape)), Step(sigma, int(random.integers(2)), seed, shape, False, KNOTS)
+    )
+    return denoiser
+
+
+def reconstruct(movie, pair, seed):
+    """Runs vary as users' do: in length, pace, clamping and strength."""
+    random, scan, truth = np.random.default_rng(seed), movie.scan, target(movie.truth)
+    denoiser = recording(pair, truth, random)
     noise, views = float(np.sqrt(np.mean(row_noise(scan.projections) ** 2))), scan.projections
     sample = ReducedScan(scan.geometry, views, scan.times, Clock.by_steps(scan.times), KNOTS, 1, noise)
     clock = Pacing.of(scan.geometry, scan.times).local_clock(KNOTS)
-    strength, clamped = np.exp(random.normal(0, 0.25)), random.random() < 0.85
+    strength, clamped = np.exp(random.normal(0, 0.4)), random.random() < 0.85
     settings = Settings(KNOTS, KNOTS, strength, clamped, basis="local", clock=clock)
     iterations, pace = [(12, 1), (6, 2), (24, 1)][random.choice(3, p=(0.7, 0.15, 0.15))]
     with local_threads(1) as runner:
@@ -96,11 +147,11 @@ def reconstruct(movie, pair, seed):
             scan, operator=replace(scan.operator, tiles=replace(scan.operator.tiles, box=truth.shape[1:]))
         )
         problem = make_problem(Options(seed=seed), settings, scan, mean_level(scan, float(np.sum(views**2))))
-        prior = replace(problem.prior, denoiser=SpaceTime(*recorders))
+        prior = replace(problem.prior, denoiser=denoiser)
         problem = replace(problem, prior=prior, schedule=replace(problem.schedule, pace=pace))
         for _ in range(iterations):
             state, _ = admm_step(state, problem, space)
-    return recorders
+    return denoiser
 
 
 class Student:
@@ -140,34 +191,35 @@ class Student:
             patches = (patches.swapaxes(2, 3) if turned < 0 else patches)[:, [0, 1, 2, *[3, 4][::backwards]]]
         return torch.from_numpy(patches.copy()), torch.from_numpy(importance)
 
-    def learn(self, recorders):
+    def learn(self, recorders, rate):
         torch.set_num_threads(1)  # the order of sums, and so the weights, would depend on the number of cores
         self.memory.extend((np.concatenate(r.patches), np.concatenate(r.importance)) for r in recorders)
         for _ in range(STEPS * len(self.memory) // REMEMBERED):
             patches, importance = self.batch()
-            found = self.network(patches[:, 1], guides=patches[:, 2:] if self.architecture.guides else None)
-            loss = ((found - patches[:, 0]).square().mean((1, 2)) * importance).mean()
+            errors = (noise_in(self.network, patches[:, 1:]) - patches[:, 0]).square().mean((1, 2))
             self.step += 1
-            self.optimiser.step(loss, LEARNING_RATE * min(self.step / 100, self.remaining))
+            self.optimiser.step((errors * importance).mean(), rate * min(self.step / 100, 1))
 
 
 def train(movie, report):
     """``movie(index)`` makes a scan with its truth. ``report`` gets the pair and its errors after each round."""
     students = Student(0), Student(3)
+
+    def run(pair, scanned, seed):
+        if seed % NOISY < scanned:
+            return reconstruct(movie(MOVIES + seed), pair, seed)
+        return denoise(movie(seed % MOVIES), pair, seed)
+
     with ThreadPoolExecutor(2) as pool:
         for done in range(ROUNDS):
-            pair, seeds = [student.weights() for student in students], range(done * SCANS, (done + 1) * SCANS)
-            runs = list(pool.map(lambda seed, pair=pair: reconstruct(movie(seed), pair, seed), seeds))
-            for student in students:
-                student.remaining = 1 - done / ROUNDS
-            list(pool.map(Student.learn, students, zip(*runs, strict=True)))
-            notes = {
-                "data": CREDIT,
-                "scans": seeds.stop,
-                "steps": students[0].step,
-                "learning_rate": LEARNING_RATE,
-            }
-            report([student.weights(**notes) for student in students], [run[1].error for run in runs])
+            task = partial(
+                run, [student.weights() for student in students], SCANNED * (done >= FIRST_SCANNED)
+            )
+            runs = list(pool.map(task, range(done * NOISY, (done + 1) * NOISY)))
+            recorders = [run.time for run in runs], [run.space for run in runs]
+            list(pool.map(Student.learn, students, recorders, [LEARNING_RATE * (1 - done / ROUNDS)] * 2))
+            notes = {"data": CREDIT, "steps": students[0].step, "learning_rate": LEARNING_RATE}
+            report([student.weights(**notes) for student in students], [run.space.error for run in runs])
 
 
 def main():
@@ -188,11 +240,11 @@ def main():
         for path, weights in zip(paths, pair, strict=True):
             path.write_bytes(weights.to_bytes())
         print(
-            f"{pair[0].notes['scans']} scans; the last reached {-10 * np.log10(errors).mean():.1f} dB",
+            f"{pair[0].notes['steps']} steps; the last movies reached {-10 * np.log10(errors).mean():.1f} dB",
             flush=True,
         )
 
-    train(lambda seed: Studio(volumes, seed).movie(), report)
+    train(cache(lambda seed: Studio(volumes, seed).movie()), report)
 
 
 if __name__ == "__main__":

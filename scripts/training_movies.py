@@ -181,7 +181,7 @@ class Studio:
             [rp.project(frame, fine[instants == at], workers=1) for at, frame in enumerate(frames)]
         )
         frame_noise = (
-            self.between(0.02, 0.55) * frames[frames > 0.02].mean()
+            self.between(0.06, 1.0) * frames[frames > 0.02].mean()
         )  # about that of a half turn's FBP
         counted = np.exp(lines / lines.max() * self.random.uniform(0, 1))
         lines += (

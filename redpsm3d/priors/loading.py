@@ -15,7 +15,7 @@ from .image import ImageDenoiser
 from .learned import LearnedDenoiser
 from .patch import GRIDS, PatchDenoiser
 from .protocol import Denoiser
-from .through_time import GUIDE_FRAMES, MovieDenoiser, SpaceTime, Windowed
+from .through_time import GUIDE_FRAMES, PAIR_LEVEL, MovieDenoiser, SpaceTime, Windowed
 from .tv import TotalVariation
 from .weights import SHIPPED, SHIPPED_PAIR, read_weights
 
@@ -58,7 +58,7 @@ def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu")
         return spec
     if isinstance(spec, str) and spec == "patch":
         time, space = (_cached_network(path, device, GRIDS, False) for path in SHIPPED_PAIR)
-        return SpaceTime(time, space)
+        return SpaceTime(time, space, PAIR_LEVEL)
     denoiser = load_denoiser(cast(DenoiserSpec, spec), device)
     assert denoiser is not None
     if isinstance(denoiser, LearnedDenoiser):

@@ -15,6 +15,8 @@ from .protocol import Block, Denoiser, Step
 
 GUIDE_FRAMES = 12
 """The past and the future are each the mean of this many frames: a multiple of 4."""
+PAIR_LEVEL = 0.5
+"""The ``space_level`` that the shipped pair is trained with."""
 
 Apply = Callable[[Any, Block, Step], Any]
 """Runs a denoiser on a block, wherever its arrays are."""
@@ -63,7 +65,7 @@ class SpaceTime:
 
     time: LearnedDenoiser
     space: LearnedDenoiser
-    space_level: float = 1.0
+    space_level: float
     """The noise that the first network leaves, as the second is told it."""
 
     @property

@@ -18,15 +18,15 @@ MODEL_ERROR = 0.4
 """See ``System.model_error``."""
 ITERATIONS = 24
 
-# With a local basis. The shipped pair of networks is trained on these, so a change needs new weights.
+# With a local basis
 _FBP_NOISE = 0.65  # of a frame, over that of a view and the root of the views in half a turn; in voxels
 _UNMODELLED = (
     0.085  # of the mean attenuation: what voxels and knots miss of even noiseless data counts as noise
 )
-_FIRST_SHARE, _LAST_SHARE = 1.25, 0.3  # σ, of the noise in FBP
+_FIRST_SHARE, _LAST_SHARE = 1.25, 0.22  # σ, of the noise in FBP
 _LOCAL_DECAY = 0.7
 _LOCAL_NOISE_WEIGHT = 0.25
-LOCAL_LIGHT = range(9)
+LOCAL_LIGHT = range(7)
 LOCAL_ITERATIONS = 12
 
 
@@ -84,16 +84,16 @@ class LocalSchedule:
     sampling: float
     """Views in half a turn, over voxels across."""
     strength: float
-    """Multiplies the noise's variance."""
+    """Multiplies the prior's weight βσ², half through each."""
     pace: float = 1.0
     light_iterations: bool = False
 
     def at(self, iteration: int) -> Parameters:
         share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * _LOCAL_DECAY ** (iteration * self.pace)
-        variance = self.strength * (self.noise**2 + (_UNMODELLED * self.level) ** 2 * self.gain)
+        variance = self.strength**0.5 * (self.noise**2 + (_UNMODELLED * self.level) ** 2 * self.gain)
         relative = (share * _FBP_NOISE) ** 2 / (self.gain * self.sampling)
         penalty, light = (
-            2 * _LOCAL_NOISE_WEIGHT / relative,
+            2 * _LOCAL_NOISE_WEIGHT * self.strength**0.5 / relative,
             self.light_iterations and iteration in LOCAL_LIGHT,
         )
         return Parameters((variance * relative) ** 0.5, penalty, penalty, light)
