@@ -49,7 +49,9 @@ def score(made, frames):
     """In 3D, inside the ball."""
     if not hasattr(made, "geometry"):
         return beamline.score(made, [frame[0] for frame in frames])
-    errors = [(frame - made.truth(view))[made.inside] for frame, view in zip(frames, made.scored, strict=True)]
+    errors = [
+        (frame - made.truth(view))[made.inside] for frame, view in zip(frames, made.scored, strict=True)
+    ]
     return 10 * np.log10(made.scale**2 / np.mean(np.square(errors)))
 
 
@@ -62,7 +64,10 @@ def usual(made):
         window = round(half_turns * made.per_half_turn)
         raw = [rp.windowed_fbp(as_scan(made), view, window=window) / made.scale for view in made.scored]
         tried = [[ndimage.gaussian_filter(frame, width) for frame in raw] for width in (0.5, 0.8)]
-        tried += [[denoise_tv_chambolle(frame, weight=w).clip(0) for frame in raw] for w in (0.025, 0.05, 0.12, 0.25)]
+        tried += [
+            [denoise_tv_chambolle(frame, weight=w).clip(0) for frame in raw]
+            for w in (0.025, 0.05, 0.12, 0.25)
+        ]
         scores += [score(made, np.array(frames) * made.scale) for frames in tried]
     return max(scores)
 
@@ -76,15 +81,24 @@ def row(name):
     if hasattr(made, "scene"):
         cells[0] = f"{beamline.blemish(made, [frame[0] for frame in frames]):.3f}"
         if hasattr(made.scene, "when") and name != "wide":  # scoring its pores would take longer than the job
-            cells[1] = "{:.1f}, {:.2f}".format(*beamline.events(made, made.scene, lambda t: result.frame(t)[0]))
+            cells[1] = "{:.1f}, {:.2f}".format(
+                *beamline.events(made, made.scene, lambda t: result.frame(t)[0])
+            )
     chosen = "{basis}, rank {rank}, strength {strength:g}".format(**result.settings)
-    return f"| {name} | {theirs:.1f} | {ours:.1f} | {ours - theirs:+.1f} | {' | '.join(cells)} | {chosen} | {seconds:.0f} |"
+    cells = [name, f"{theirs:.1f}", f"{ours:.1f}", f"{ours - theirs:+.1f}", *cells, chosen, f"{seconds:.0f}"]
+    return f"| {' | '.join(cells)} |"
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("scenes", nargs="*", default=list(SCENES), metavar="SCENE", help=", ".join(SCENES))
-    print("| Scene | Tuned FBP | Defaults | Gain | Blemish | Rise, timing | Chosen | Seconds |\n" + "|---" * 8 + "|")
+    print(
+        "| Scene | Tuned FBP | Defaults | Gain | Blemish | Rise, timing | Chosen | Seconds |\n"
+        + "|---" * 8
+        + "|"
+    )
     for name in parser.parse_args().scenes:
         print(row(name), flush=True)
 

@@ -28,7 +28,9 @@ def sandstone():
     def at(t):
         tip = -64 + 45 * sum(t > jump for jump in (0.25, 0.45, 0.7))
         opening = np.clip((tip - X) / 40, 0, 1) * (0.4 + 1.6 * t)
-        moved = ndimage.map_coordinates(rock, [2 * (Y - np.sign(side) * opening) + 127.5, 2 * X + 127.5], order=1)
+        moved = ndimage.map_coordinates(
+            rock, [2 * (Y - np.sign(side) * opening) + 127.5, 2 * X + 127.5], order=1
+        )
         return TUBE * moved * (1 - np.clip((opening - np.abs(side)) * 2 + 0.5, 0, np.minimum(4 * opening, 1)))
 
     return at
@@ -49,7 +51,10 @@ def roots():
     born, tips = np.full((FINE, FINE), np.inf), [(-58.0, x, np.pi / 2) for x in (-15.0, 15.0)]
     for time in np.linspace(0, 1, 300):
         tips += [(y, x, way + random.choice([-1, 1])) for y, x, way in tips if random.random() < 0.008]
-        tips = [(y + 0.35 * np.sin(way), x + 0.35 * np.cos(way), way + random.normal(0, 0.07)) for y, x, way in tips]
+        tips = [
+            (y + 0.35 * np.sin(way), x + 0.35 * np.cos(way), way + random.normal(0, 0.07))
+            for y, x, way in tips
+        ]
         for y, x, _ in tips:
             at = tuple(np.clip(np.array([y, x]) * 2 + SIZE, 0, FINE - 1).astype(int))
             born[at] = min(born[at], time)
@@ -81,7 +86,12 @@ def scan(scene, per_half_turn=75, half_turns=40, photons=2000):
         return scene(view / (count - 1)).reshape(1, SIZE, 2, SIZE, 2).mean((2, 4)) * scale
 
     return _counted(
-        np.concatenate(lines) * scale, photons, angles=angles, per_half_turn=per_half_turn, scale=scale, truth=truth
+        np.concatenate(lines) * scale,
+        photons,
+        angles=angles,
+        per_half_turn=per_half_turn,
+        scale=scale,
+        truth=truth,
     )
 
 
@@ -89,14 +99,21 @@ def spheres(size=64, rows=48, per_half_turn=50, half_turns=24, photons=1000):
     """Drainage in 3D: round pores in a ball of rock fill one after another. Cone beam, from exact chords."""
     random, count, scale = np.random.default_rng(0), per_half_turn * half_turns, 1.6 / size
     angles = np.arange(count) * np.pi / per_half_turn
-    geometry = rp.Geometry.cone(angles, (rows, size), 2.0, source_to_axis=4 * size, source_to_detector=8 * size)
+    geometry = rp.Geometry.cone(
+        angles, (rows, size), 2.0, source_to_axis=4 * size, source_to_detector=8 * size
+    )
     reach, pores = 0.46 * min(size, rows), np.zeros((0, 4))
     for radius in np.sort(random.uniform(2, 6, 4000))[::-1]:
         place = random.uniform(-reach, reach, 3)
         gaps = np.linalg.norm(pores[:, :3] - place, axis=1) - pores[:, 3] - radius
         if np.linalg.norm(place) + radius + 2 < reach and (gaps > 2).all():
             pores = np.vstack([pores, (*place, radius)])
-    when = 0.5 + 0.4 * pores[:, 0] / reach + random.normal(0, 0.12, len(pores)) + 9 * (random.random(len(pores)) < 0.4)
+    when = (
+        0.5
+        + 0.4 * pores[:, 0] / reach
+        + random.normal(0, 0.12, len(pores))
+        + 9 * (random.random(len(pores)) < 0.4)
+    )
     balls = np.vstack([(0, 0, 0, reach), pores])
 
     def densities(view):
@@ -104,7 +121,9 @@ def spheres(size=64, rows=48, per_half_turn=50, half_turns=24, photons=1000):
 
     down, across = ((np.arange(2 * n) + 0.5) / 2 - n / 2 for n in (rows, size))
     lines = np.empty(geometry.projection_shape)
-    for view, (source, centre, right, up) in enumerate(geometry.vectors.reshape(-1, 4, 3)[: 2 * per_half_turn]):
+    for view, (source, centre, right, up) in enumerate(
+        geometry.vectors.reshape(-1, 4, 3)[: 2 * per_half_turn]
+    ):
         rays = centre + down[:, None, None] * up + across[:, None] * right - source
         along = rays / np.linalg.norm(rays, axis=2, keepdims=True) @ (balls[:, :3] - source).T
         inside = balls[:, 3] ** 2 - ((balls[:, :3] - source) ** 2).sum(1) + along**2
@@ -112,6 +131,9 @@ def spheres(size=64, rows=48, per_half_turn=50, half_turns=24, photons=1000):
         for same in range(view, count, 2 * per_half_turn):
             lines[same] = chords @ densities(same)
     z, y, x = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in geometry.volume_shape))
-    covers = np.array([(r + 0.5 - np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2)).clip(0, 1) for a, b, c, r in balls], "f4")
+    covers = np.array(
+        [(r + 0.5 - np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2)).clip(0, 1) for a, b, c, r in balls],
+        "f4",
+    )
     more = {"geometry": geometry, "per_half_turn": per_half_turn, "scale": scale, "inside": covers[0] > 0}
     return _counted(lines, photons, truth=lambda view: np.tensordot(densities(view), covers, 1), **more)

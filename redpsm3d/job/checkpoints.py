@@ -114,7 +114,9 @@ def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings
     temporal = read_table(store, "first_temporal") if store.names("first_temporal") else None
     fields = (stored["rank"], stored["temporal_dim"], stored["strength"], stored["nonnegative"] == "on")
     motion, clock = stored_motion(store, stored), stored_clock(store, record, instants)
-    return Settings(*fields, stored["detector_sharpness"], motion, temporal, stored["basis"], clock)
+    return Settings(
+        *fields, stored["detector_sharpness"], motion, temporal, stored["basis"], clock, stored["noise"]
+    )
 
 
 def commit_state(

@@ -102,7 +102,7 @@ def forecast(
     iterations = iterations_of(options, settings.local)
     model = f"rank {settings.rank}, temporal_dim {settings.temporal_dim}"
     if settings.local:
-        model = f"local, rank {settings.rank}" + ", unless all change is slow" * (options.basis == "auto")
+        model = f"local, rank {settings.rank}" + ", unless nothing changes" * (options.basis == "auto")
     elif not (options.rank or options.temporal_dim):
         size = min(_USUAL_RANK, instants)
         settings, model = (

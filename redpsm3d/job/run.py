@@ -208,7 +208,7 @@ class _Job:
         settings = replace(settings, clock=settings.clock or site.scan.clock)
         errors = [trial["held_out_error"] for trial in trials if trial["chosen"]]
         facts = {
-            "noise": survey.noise,
+            "noise": settings.noise or survey.noise,
             "held_out_error": errors[0] if errors else None,
             "denoiser": denoiser_identity(options.denoiser, settings.local),
         }

@@ -32,6 +32,8 @@ class Settings:
     basis: str = "dct"
     clock: Clock | None = None
     """By default the scan's."""
+    noise: float | None = None
+    """Of the projections. By default the scan's."""
 
     @property
     def local(self) -> bool:
@@ -64,20 +66,20 @@ def make_problem(options: Options, settings: Settings, scan: BlockedScan, level:
     light = usual and is_network(options.denoiser) and not options.tolerance
     rays = scan.operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
     operator = replace(scan.operator, rays=rays, motion=settings.motion, phases=clock.phase(scan.times))
-    times, size = scan.times[:: scan.parts], settings.temporal_dim
+    times, size, noise = scan.times[:: scan.parts], settings.temporal_dim, settings.noise or scan.noise
     model: GlobalModel | LocalModel
     schedule: Schedule | LocalSchedule
     if settings.local:
         model = LocalModel.of(clock.phase(times), size, scan.sweeps, scan.parts)
         operator = operator.with_weights(model.at_views, model.band)
         sampling = float(np.median(model.density) / np.mean(operator.tiles.shape[1:]))
-        schedule = LocalSchedule(scan.noise, level, rays.gain, sampling, settings.strength)
+        schedule = LocalSchedule(noise, level, rays.gain, sampling, settings.strength)
     else:
         basis = TemporalBasis(settings.basis, size)
         model = GlobalModel.of(clock, times, basis, scan.parts, options.nodes == "all", not as_in_paper)
         operator = operator.with_weights(model.at_views)
         weights = (settings.strength, options.penalty, options.prior_weight)
-        schedule = Schedule(scan.noise, level, rays.gain, model.instants, *weights)
+        schedule = Schedule(noise, level, rays.gain, model.instants, *weights)
     memory = DUAL_MEMORY if usual else 1.0
     prior = Prior(options.denoiser, options.prior_step, settings.nonnegative, operator.device, memory)
     return Problem(

@@ -7,11 +7,11 @@ from ..model.pacing import Pacing
 from ..options import Options
 from ..solver.settings import BlockedScan, Settings
 from ..solver.workspace import Workspace
-from .change import functions_needed
+from .change import is_at_rest
 from .long_scans import MANY_VIEWS, try_window
 from .reduction import reduce_scan
 from .search import Bench, Log
-from .selection import choose_settings, least_settings, local_settings, needs_trials, tunes
+from .selection import choose_settings, least_settings, local_settings, needs_trials
 
 
 def likely_settings(options: Options, pacing: Pacing, views: int) -> Settings:
@@ -29,18 +29,21 @@ def decide(
         local_settings(options, pacing),
     )
     if settings.local:
-        log: Log = []
-        if options.basis == "local" and not tunes(options, "strength"):
-            return settings, log
+        if (
+            options.basis == "local"
+            and options.strength is not None
+            and options.detector_sharpness is not None
+        ):
+            return settings, []
         bench.reporter.say("Choosing settings by held-out views of a few slices and a window of time")
-        settings, log, quick = try_window(geometry, scan, pacing, options, settings, bench)
-        if quick or options.basis == "local":
+        settings, log, changes = try_window(geometry, scan, pacing, options, settings, bench)
+        if changes or options.basis == "local":
             return settings, log
-        bench.reporter.say("Looking for quick change in the whole scan")
-        if (size := functions_needed(scan, settings, space)) is None:
+        bench.reporter.say("Looking for change in the whole scan")
+        if not is_at_rest(scan, settings, space):
             return settings, log
-        bench.reporter.say("Nothing changes beyond the noise" if size == 1 else "All change is slow")
-        options = replace(options, rank=2 * size) if size > 1 else replace(options, rank=1, motion="off")
+        bench.reporter.say("Nothing changes beyond the noise, so all frames will be the same")
+        options = replace(options, rank=1, motion="off")
         settings, local = least_settings(options), None
     if not needs_trials(options, len(scan.clock.instants)):
         return settings, []

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from redpsm3d_kernels.protocol import Floats
+
 from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
 from ..geometry.rays import Rays, projection_matrices
 from ..model.pacing import Pacing
-from ..model.temporal import TemporalBasis
 from ..options import Options
 from ..solver.settings import BlockedScan, Settings
 from .reduction import BYTES_A_PIXEL, ReducedScan, low_discrepancy
@@ -21,13 +22,13 @@ from .trials import HELD_OUT, Trials
 
 MANY_VIEWS = 1000
 """A scan with more is long."""
-STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
-"""Blur in the detector, or phase retrieval, hides most of the noise from its estimate."""
+STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+_NOISE_ROUNDS, _OTHER_NOISE = 2, 1.2
+"""A detector's blur, or phase retrieval, hides noise from the survey, but not from the misfit to held-out views."""
 _WORTH_IT = 0.997  # the error is nearly all noise of the held-out views
 _SWEEPS = (12, 6)  # in the window: the most that fit
 _SLICES, _ROWS_A_SLICE = 3, 16
 _BYTES_A_VOXEL = 96  # at each knot
-_SMOOTH = 2  # functions of time in the window
 
 
 def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:
@@ -81,12 +82,28 @@ def _window(geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int) 
     )
 
 
+def _judged(search: Search, local: Settings) -> tuple[Floats, float]:
+    """Log a trial. Return its misfit to the held-out views, and the error that the mean of its frames has."""
+    trials = search.trials
+    state = trials.solve(local, trials.options.denoiser)[1]
+    assert state.spatial is not None
+    frames, static = state.spatial.read(), replace(local, rank=1, temporal_dim=1, basis="dct")
+    misfit = trials.misfit(local, frames, state.temporal)
+    search.entry(local, True, trials.error_of(misfit))
+    mean = frames.reshape(local.rank, -1, *frames.shape[1:]).mean(axis=0)
+    return misfit, trials.error_of(trials.misfit(static, mean, state.temporal))
+
+
+def _differs(noise: float, assumed: float) -> bool:
+    return not assumed / _OTHER_NOISE < noise < assumed * _OTHER_NOISE
+
+
 def try_window(
     geometry: Geometry, scan: BlockedScan, pacing: Pacing, options: Options, settings: Settings, bench: Bench
 ) -> tuple[Settings, Log, bool]:
-    """Choose the strength of the local ``settings``. Also return the trials, and whether quick change was seen.
+    """Choose the noise and the strength of the local ``settings``. Also return the trials, and whether change was seen.
 
-    It was, if the local frames predict held-out views better than their own trend through the window does.
+    It was, if the frames predict held-out views clearly better than their mean does.
     """
     sample = _window(geometry, scan, pacing, bench.memory)
     if sample is None or len(sample.times) < 2 / HELD_OUT * sample.parts:
@@ -97,24 +114,22 @@ def try_window(
     trials = Trials(
         sample, low_discrepancy(len(sample.times) // parts) < HELD_OUT, options, bench.runner, bench.device
     )
-    search, quick = Search(trials, bench.reporter), True
-    if options.basis == "auto":
-        state = trials.solve(local, options.denoiser)[1]
-        assert state.spatial is not None
-        frames, smooth = state.spatial.read(), replace(local, rank=_SMOOTH, temporal_dim=_SMOOTH, basis="dct")
-        to_trend = np.linalg.pinv(TemporalBasis("dct", _SMOOTH)((np.arange(knots) + 0.5) / knots))
-        trend = np.tensordot(np.kron(to_trend, np.eye(parts)).astype(np.float32), frames, 1)
-        sharp, blurred = (
-            search.entry(tried, True, trials.error_of(tried, volumes, state.temporal))["held_out_error"]
-            for tried, volumes in ((local, frames), (smooth, trend))
-        )
-        quick = sharp < blurred
-        del state, frames
+    search = Search(trials, bench.reporter)
+    misfit, of_mean = _judged(search, local)
+    for _ in range(_NOISE_ROUNDS):
+        noisier = replace(local, noise=float(f"{trials.noise_in(misfit):.2g}"))
+        if not noisier.noise or not _differs(noisier.noise, local.noise or scan.noise):
+            break
+        tried = _judged(search, noisier)
+        if search.error(noisier, True) > search.error(local, True) * (1 if local.noise else _WORTH_IT):
+            break
+        local, (misfit, of_mean) = noisier, tried
+    changes = search.error(local, True) < _WORTH_IT * of_mean
     if tunes(options, "strength"):
-        usual = STRENGTHS.index(1)
+        usual, start = STRENGTHS.index(1), local
         strength = climb(
-            lambda s: search.error(replace(local, strength=s), True), STRENGTHS, usual, usual, _WORTH_IT
+            lambda s: search.error(replace(start, strength=s), True), STRENGTHS, usual, usual, _WORTH_IT
         )
-        settings = replace(settings, strength=strength)
-    search.entry(replace(local, strength=settings.strength), True)["chosen"] = True
-    return settings, list(search.log.values()), quick
+        local = replace(local, strength=strength)
+    search.entry(local, True)["chosen"] = True
+    return replace(settings, strength=local.strength, noise=local.noise), list(search.log.values()), changes

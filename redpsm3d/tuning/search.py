@@ -59,6 +59,7 @@ class Search:
         key = (
             settings.basis,
             settings.rank,
+            settings.noise,
             settings.strength,
             settings.detector_sharpness,
             not settings.motion,
@@ -74,6 +75,7 @@ class Search:
                 "temporal_dim": settings.temporal_dim,
                 "strength": settings.strength,
                 "detector_sharpness": settings.detector_sharpness,
+                "noise": settings.noise,
                 "binning": binning,
                 "motion": motion,
                 "stand_in": stand_in,
@@ -83,6 +85,7 @@ class Search:
             self.reporter.say(
                 f"  {settings.basis:6} rank {settings.rank:2}, strength {settings.strength:<4g}, "
                 f"detector_sharpness {settings.detector_sharpness:<4g}, motion {motion:3}: {error:.3%}"
+                + f" (noise {settings.noise})" * bool(settings.noise)
                 + " (with TV)" * stand_in
                 + f" (binned {binning:.1f}×)" * (binning > 1)
             )

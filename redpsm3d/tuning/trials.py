@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import dct
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
-from ..geometry.rays import angular_gaps, central_rays, filter_rows
+from ..geometry.rays import Rays, angular_gaps, central_rays, central_slopes, filter_rows
 from ..model.temporal import TemporalBasis
 from ..options import Options
 from ..projector.projection import forward, operator_in_memory
@@ -25,6 +26,7 @@ from .reduction import ReducedScan, low_discrepancy
 HELD_OUT = 1 / 8
 _WEDGE = np.deg2rad(12)
 _WIDEST_GAP = np.deg2rad(50)
+_NOISE_BAND = (0.03, 0.2)  # cycles a voxel: where the prior has to tell noise from structure
 _GLOBAL_RUN, _LOCAL_RUN = (8, 3.0), (6, 2.0)  # iterations, and how much faster they run through the schedule
 
 
@@ -107,13 +109,13 @@ class Trials:
     def error(self, settings: Settings, denoiser: object) -> float:
         state = self.solve(settings, denoiser)[1]
         assert state.spatial is not None
-        return self.error_of(settings, state.spatial.read(), state.temporal)
+        return self.error_of(self.misfit(settings, state.spatial.read(), state.temporal))
 
-    def error_of(self, settings: Settings, spatial: Floats, temporal: Doubles) -> float:
-        """The relative error on the held-out views, ramp-weighted so that it follows the error in the volume."""
+    def misfit(self, settings: Settings, spatial: Floats, temporal: Doubles) -> Floats:
+        """To the held-out views."""
         unseen = self.unseen
         assert unseen is not None
-        phases, shape = (settings.clock or unseen.clock).phase(unseen.times), unseen.geometry.volume_shape
+        phases = (settings.clock or unseen.clock).phase(unseen.times)
         basis = np.kron(
             TemporalBasis(settings.basis, settings.temporal_dim)(phases[:: unseen.parts]),
             np.eye(unseen.parts),
@@ -125,12 +127,32 @@ class Trials:
         predicted = forward(
             replace(operator, rays=rays, motion=settings.motion, phases=phases), self._space.runner, spatial
         )
-        own, shared = operator.rays.spectrum(shape[2], shape)
-        misfit, size = (
+        return predicted - unseen.projections
+
+    def error_of(self, misfit: Floats) -> float:
+        """Relative, and ramp-weighted so that it follows the error in the volume."""
+        assert self.unseen is not None
+        shape = self.unseen.geometry.volume_shape
+        own, shared = self._unseen_rays.spectrum(shape[2], shape)
+        error, size = (
             (values * filter_rows(values, own / (own + shared))).sum(dtype=float)
-            for values in (predicted - unseen.projections, unseen.projections)
+            for values in (misfit, self.unseen.projections)
         )
-        return float(np.sqrt(misfit / size)) if size else 0.0
+        return float(np.sqrt(error / size)) if size else 0.0
+
+    @cached_property
+    def _unseen_rays(self) -> Rays:
+        assert self.unseen is not None
+        return Rays.of(self.unseen.geometry)
+
+    def noise_in(self, misfit: Floats) -> float:
+        """The level of white noise that is as strong at middle frequencies. 0 if rows are too short to tell."""
+        pitch = np.linalg.norm(
+            central_slopes(self._unseen_rays.matrices, self.fitted.geometry.volume_shape)[:, 1], axis=1
+        )
+        low, high = (round(2 * misfit.shape[2] * edge / max(pitch.mean(), 1)) for edge in _NOISE_BAND)
+        band = dct(misfit, norm="ortho")[..., max(low, 1) : high]
+        return float(np.sqrt(np.mean(np.square(band), dtype=float))) if band.size else 0.0
 
     def leading_functions(self, settings: Settings) -> Doubles:
         """Z for a rank below ``temporal_dim``, from the truncated SVD of a trial at full rank."""
