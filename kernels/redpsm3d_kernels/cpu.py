@@ -141,31 +141,31 @@ class _PointSweep:
         edge = _brick_edge(tile.shape[1:], _STAGED_BYTES // (4 * (3 + len(values) + len(field))), planar)
         vectors = round_up(int(np.prod(edge))) // LANES
         self.staged = [memory.zeros(vectors, len(array), LANES) for array in (values, field)]
-        self.arguments = (
+        self.operands = points.Operands(
             values,
             field,
             tile.shape[1:],
             edge,
+            np.empty((vectors, LANES), np.int64),
+            (memory.zeros(vectors, 3, LANES), *self.staged, memory.zeros(points.BATCH, points.FOOTPRINT)),
             self.canvas.array,
             margin,
             tuple(tables),
             np.hstack([nonzero_ranges(views.weights), nonzero_ranges(motion)]),
             np.float32(views.voxel_scale),
             np.float32(0 if warp is None else warp.swelling),
-            np.empty((vectors, LANES), np.int64),
-            (memory.zeros(vectors, 3, LANES), *self.staged, memory.zeros(points.BATCH, points.FOOTPRINT)),
             planar,
         )
 
     def forward(self) -> Floats:
-        points.sweep(*self.arguments, memory.zeros(LANES + 4 * self.canvas.array[0].size), False)
+        points.sweep(self.operands, memory.zeros(LANES + 4 * self.canvas.array[0].size), False)
         return self.canvas.windows()
 
     def back(self, windows: Floats) -> None:
         self.canvas.fill(windows)
-        points.sweep(*self.arguments, memory.zeros(LANES), True)
+        points.sweep(self.operands, memory.zeros(LANES), True)
         if not self.tile.flags.c_contiguous:
-            self.tile[...] = self.arguments[0].reshape(self.tile.shape)
+            self.tile[...] = self.operands.tile.reshape(self.tile.shape)
 
 
 def _brick_edge(shape: tuple[int, ...], voxels: int, planar: bool) -> tuple[int, ...]:
@@ -217,4 +217,4 @@ class CpuBackend:
         sweep.canvas.fill(windows)
         gradients = tuple(array.reshape(-1, tile[0].size) for array in (tile_gradient, field_gradient))
         staged = tuple(memory.zeros(*array.shape) for array in sweep.staged)
-        return float(points.gradient(*sweep.arguments, gradients, staged))
+        return float(points.gradient(sweep.operands, gradients, staged))

@@ -5,6 +5,8 @@ field. The lanes of a vector lie far apart in the brick, so that their footprint
 is read or written line by line, four positions at a time.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -43,6 +45,35 @@ BATCH = 8
 FOOTPRINT = 6 * LANES
 _LINE_LOW, _LINE_HIGH, _LOW, _HIGH, _MASS, _OFFSETS = range(0, FOOTPRINT, LANES)
 _MIN_DEPTH = 1e-3  # keeps a voxel that is carried behind the source finite
+
+
+class Operands(NamedTuple):
+    """What ``sweep`` and ``gradient`` both work on."""
+
+    tile: Floats
+    """``(channel, voxel)`` over ``shape``, as is ``field``."""
+    field: Floats
+    shape: tuple[int, ...]
+    edge: tuple[int, ...]
+    """Of a brick."""
+    voxels: NDArray[np.int64]
+    """Room for the flat index of each point of a brick."""
+    scratch: tuple[Floats, ...]
+    """A brick's points, values and field, and a batch of footprints. They start as zeros."""
+    canvas: Floats
+    margin: tuple[int, int]
+    tables: tuple[Floats, ...]
+    """Each view's matrix, K weights and J weights."""
+    ranges: NDArray[np.int64]
+    """Each view's span of k and of j that is not zero."""
+    scale: np.float32
+    swelling: np.float32
+    planar: bool
+
+
+@inlined
+def _brick_count(shape: tuple[int, ...], edge: tuple[int, ...]) -> int:
+    return -(-shape[0] // edge[0]) * -(-shape[1] // edge[1]) * -(-shape[2] // edge[2])
 
 
 @inlined
@@ -88,6 +119,17 @@ def _stage(volumes: Floats, voxels: NDArray[np.int64], vectors: int, staged: Flo
                 if indices[lane] >= 0:
                     volume[indices[lane]] += lanes[lane]
                 lanes[lane] = 0
+
+
+@compiled
+def _stage_brick(operands: Operands, index: int, with_values: bool) -> int:
+    """Fill the scratch with a brick's points and field, and its values if asked. Return the number of vectors."""
+    tile, field, shape, edge, voxels, scratch = operands[:6]
+    vectors = _index_brick(_brick(index, shape, edge), shape, voxels, scratch[0])
+    _stage(field, voxels, vectors, scratch[2], np.bool_(False))
+    if with_values:
+        _stage(tile, voxels, vectors, scratch[1], np.bool_(False))
+    return vectors
 
 
 @inlined
@@ -270,39 +312,18 @@ def _row(table: Floats, view: int) -> Pointer:
 
 
 @kernel
-def sweep(
-    tile: Floats,
-    field: Floats,
-    shape: tuple[int, int, int],
-    edge: tuple[int, int, int],
-    canvas: Floats,
-    margin: tuple[int, int],
-    tables: tuple[Floats, Floats, Floats],
-    ranges: NDArray[np.int64],
-    scale: np.float32,
-    swelling: np.float32,
-    voxels: NDArray[np.int64],
-    scratch: tuple[Floats, Floats, Floats, Floats],
-    planar: bool,
-    quads: Floats,
-    adjoint: bool,
-) -> None:
-    """Project ``tile`` onto ``canvas``, or add the adjoint to ``tile``.
+def sweep(operands: Operands, quads: Floats, adjoint: bool) -> None:
+    """Project the tile onto the canvas, or add the adjoint to the tile.
 
-    ``tile`` and ``field`` are ``(channel, voxel)`` over ``shape``, taken in bricks of ``edge``. ``tables``
-    holds each view's matrix, K weights and J weights, and ``ranges`` the span of k and of j that is not zero.
-    The scratch arrays start as zeros: a brick's points, values and field, and a batch of footprints.
     Projection draws into ``quads`` (16 floats, then four for each pixel of one view), as sums that overlap
     only in part would stall the processor.
     """
+    tile, _, shape, edge, voxels, scratch, canvas, margin, tables, ranges, scale, swelling, planar = operands
     points, values, staged_field, footprints = scratch
     views, lines, positions = canvas.shape
     frame = (lines, positions, margin[0], margin[1])
-    for index in range(-(-shape[0] // edge[0]) * -(-shape[1] // edge[1]) * -(-shape[2] // edge[2])):
-        vectors = _index_brick(_brick(index, shape, edge), shape, voxels, points)
-        _stage(field, voxels, vectors, staged_field, np.bool_(False))
-        if not adjoint:
-            _stage(tile, voxels, vectors, values, adjoint)
+    for index in range(_brick_count(shape, edge)):
+        vectors = _stage_brick(operands, index, not adjoint)
         for view in range(views):
             matrix, psi, phi = _row(tables[0], view), _row(tables[1], view), _row(tables[2], view)
             k0, k1, j0, j1 = ranges[view, 0], ranges[view, 1], ranges[view, 2], ranges[view, 3]
@@ -396,34 +417,17 @@ def _added(a: Triple, b: Triple) -> Triple:
 
 
 @kernel
-def gradient(
-    tile: Floats,
-    field: Floats,
-    shape: tuple[int, int, int],
-    edge: tuple[int, int, int],
-    canvas: Floats,
-    margin: tuple[int, int],
-    tables: tuple[Floats, Floats, Floats],
-    ranges: NDArray[np.int64],
-    scale: np.float32,
-    swelling: np.float32,
-    voxels: NDArray[np.int64],
-    scratch: tuple[Floats, Floats, Floats, Floats],
-    planar: bool,
-    gradients: tuple[Floats, Floats],
-    staged_gradients: tuple[Floats, Floats],
-) -> float:
-    """Add the gradients of ⟨projection, canvas⟩ by ``tile`` and ``field``; return that by ``swelling``."""
+def gradient(operands: Operands, gradients: tuple[Floats, Floats], staged_gradients: tuple[Floats, Floats]) -> float:
+    """Add the gradients of ⟨projection, canvas⟩ by the tile and the field; return that by the swelling."""
+    _, _, shape, edge, voxels, scratch, canvas, margin, tables, ranges, scale, swelling, planar = operands
     points, values, staged_field, footprints = scratch
     by_values, by_field = staged_gradients
     views, lines, positions = canvas.shape
     frame, out = (lines, positions, margin[0], margin[1]), address(footprints)
     axes = 2 if planar else 3
     by_swelling = 0.0
-    for index in range(-(-shape[0] // edge[0]) * -(-shape[1] // edge[1]) * -(-shape[2] // edge[2])):
-        vectors = _index_brick(_brick(index, shape, edge), shape, voxels, points)
-        _stage(field, voxels, vectors, staged_field, np.bool_(False))
-        _stage(tile, voxels, vectors, values, np.bool_(False))
+    for index in range(_brick_count(shape, edge)):
+        vectors = _stage_brick(operands, index, np.bool_(True))
         for view in range(views):
             matrix, psi, phi = _row(tables[0], view), _row(tables[1], view), _row(tables[2], view)
             k0, k1, j0, j1 = ranges[view, 0], ranges[view, 1], ranges[view, 2], ranges[view, 3]

@@ -66,10 +66,13 @@ class FilteredStep:
 
     @cached_property
     def _spectrum(self) -> tuple[Doubles, Doubles]:
-        """Raised where a fixed step would overshoot: at a view's sum, and in views along the voxels' rows."""
+        """Raised where a fixed step would overshoot: at a view's sum, in views along the grid, and by sharpening."""
         rays = self.operator.rays
         own, shared = rays.spectrum(1, self.operator.tiles.shape)
-        return np.sqrt(own * rays.gain), np.append(rays.gain, shared[1:])
+        across, frequencies = rays.softening[1], np.pi * np.arange(len(own)) / len(own)
+        response = np.cos(np.outer(frequencies, np.arange(len(across)) - len(across) // 2)) @ across
+        sharpened = np.maximum(response, 1) ** 2
+        return np.sqrt(own * rays.gain) * sharpened, np.append(rays.gain, shared[1:]) * sharpened
 
     def _filter(
         self, data: ChunkedArray, partials: Partials | None, out: ChunkedArray, index: int

@@ -17,6 +17,7 @@ from .trials import Trials, coverings, held_out_views
 SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
 STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 SHARPNESSES = (0.0, 0.06, 0.12)
+_BOX_BLUR = 0.08  # undoes the variance of two boxes, 2/12: a voxel holds a mean, and is projected as a box
 _SHARPER_WORTH_IT = 0.97
 _BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
 _FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
@@ -47,6 +48,8 @@ def local_settings(options: Options, pacing: Pacing) -> Settings | None:
     if options.basis != "local" and not (free and pacing.sweeps >= _FEWEST_KNOTS):
         return None
     size = size or pacing.sweeps
+    if options.detector_sharpness is None:
+        options = replace(options, detector_sharpness=_BOX_BLUR)
     return replace(
         least_settings(options), rank=size, temporal_dim=size, basis="local", clock=pacing.local_clock(size)
     )

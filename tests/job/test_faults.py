@@ -79,7 +79,8 @@ def test_every_task_may_run_twice(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("writes", [3, 20, 45, 70])
-def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, writes):
+@pytest.mark.parametrize("options", [{"tile": 12}, {"tile": 12, "basis": "local", "rank": 13}], ids=["global", "local"])
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, writes, options):
     """The disk fills at some write, and stays full."""
     allowed = iter(range(writes))
 
@@ -91,10 +92,10 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, writes):
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space") as caught:
         patch.setattr(stores, "open", filling, raising=False)
-        run(ball()[0], tmp_path / "r", tile=12)
+        run(ball()[0], tmp_path / "r", **options)
     assert "same command again" in caught.value.__notes__[0]
     np.testing.assert_array_equal(
-        frames(run(ball()[0], tmp_path / "r", tile=12)), frames(run(ball()[0], tile=12))
+        frames(run(ball()[0], tmp_path / "r", **options)), frames(run(ball()[0], **options))
     )
 
 

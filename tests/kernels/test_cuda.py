@@ -142,8 +142,13 @@ def test_denoising_tensors_equals_the_numba_path(name, shape, corner, iteration)
 
 @pytest.mark.parametrize(
     "options",
-    [{"denoiser": "tv"}, {"denoiser": "patch"}, {"denoiser": "image", "prior_step": "single"}],
-    ids=lambda options: options["denoiser"],
+    [
+        {"denoiser": "tv"},
+        {"denoiser": "patch"},
+        {"denoiser": "image", "prior_step": "single"},
+        {"denoiser": "patch", "basis": "local", "rank": 11},
+    ],
+    ids=lambda options: options.get("basis", options["denoiser"]),
 )
 def test_a_reconstruction_matches_the_cpu(options, cuda):
     scan, options = ball(16, 20)[0], {"rank": 2, "iterations": 2, "tile": 10, "workers": 2} | options

@@ -16,11 +16,11 @@ from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
 from redpsm3d.errors import InputError
-from redpsm3d.priors import Block, Step, denoiser_identity, load_denoiser, tv, uses_torch
+from redpsm3d.priors import Block, Step, denoiser_identity, load_denoiser, load_movie_denoiser, tv, uses_torch
 from redpsm3d.priors.image import ImageDenoiser
 from redpsm3d.priors.patch import PatchDenoiser
 from redpsm3d.priors.training.fit import random_weights
-from redpsm3d.priors.weights import FORMAT, SHIPPED, Architecture, read_weights
+from redpsm3d.priors.weights import FORMAT, SHIPPED, SHIPPED_PAIR, Architecture, read_weights
 
 NAMES = ("patch", "image", "tv", "tv-st")
 
@@ -309,4 +309,20 @@ def test_bad_weights_are_refused(tmp_path):
 
 
 def test_shipped_weights_are_small():
-    assert sum(path.stat().st_size for path in SHIPPED.values()) < 2_000_000
+    assert sum(path.stat().st_size for path in (*SHIPPED.values(), *SHIPPED_PAIR)) < 2_000_000
+
+
+def test_half_of_the_pair_is_refused():
+    with pytest.raises(InputError, match="one of a pair"):
+        load_denoiser(SHIPPED_PAIR[1])
+
+
+@pytest.mark.parametrize("iteration", [0, 1])
+def test_the_pair_keeps_faint_resting_texture_and_a_sudden_change(iteration):
+    random = np.random.default_rng(0)
+    clean = np.repeat(0.06 * random.normal(size=(1, 1, 32, 32)), 30, axis=0)
+    clean[15:, :, 8:20, 8:20] += 0.5
+    noisy, step = (clean + 0.1 * random.normal(size=clean.shape)).astype("f4"), Step(0.1, iteration, 0, (1, 32, 32), False, 30)
+    found = load_movie_denoiser("patch")(Block(noisy, (0, 0, 0), (slice(0, 1), slice(0, 32), slice(0, 32))), step)
+    assert rms(found - clean) < 0.65 * rms(denoise(load_denoiser("patch"), noisy) - clean)
+    assert (found[15] - found[14])[0, 10:18, 10:18].mean() == pytest.approx(0.5, abs=0.06)

@@ -7,6 +7,8 @@ import subprocess
 
 import numpy as np
 import pytest
+from long_scan import LOCAL, filling
+from long_scan import scan_of as scan_of_discs
 from stored_results import smooth_field, stored_result
 
 import redpsm3d as rp
@@ -146,3 +148,12 @@ def test_fbp_on_a_coarser_grid_has_the_same_values(tmp_path):
     scan = rp.Scan(rp.project(disc, result.geometry), result.geometry, np.zeros(60))
     slices = sections.fbp_slices(preview.Preview.of(result, (2, 24, 24), edge=16), scan, result.times)
     assert np.abs(slices.stacks[0][0] - disc[0].reshape(16, 3, 16, 3).mean((1, 3))).mean() < 0.04
+
+
+def test_a_long_scan_shows_its_time_resolution_and_when_it_changes(tmp_path):
+    scan = scan_of_discs(filling(40.2, 101.7), 150, 12, noise=0.02)
+    result = rp.reconstruct(scan, **LOCAL | {"iterations": 4})
+    page = report(result, tmp_path / "page.html", scan=scan).read_text(encoding="utf-8")
+    assert "0.5 turns" in page and "holds 150 volumes" in page and 'id="basis"' not in page
+    cards = sections.changes(preview.Preview.of(result, (0, 0, 0)))["cards"]
+    assert all(any(card["start"] < moment < card["end"] for card in cards) for moment in (40.2, 101.7))

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from long_scan import LOCAL, drainage, movie
 from small import ball, frames, run
 
 import redpsm3d as rp
@@ -57,6 +58,15 @@ def test_workers_read_and_write_the_stores_themselves(client, expected, tmp_path
         result = run(scan, tmp_path / "r", scheduler=client.scheduler.address, **OPTIONS)
     assert max(touched) == 2  # tables alone: no projections and no volumes
     np.testing.assert_allclose(frames(result), expected, atol=1e-5)
+
+
+def test_windows_of_time_go_to_the_workers(client, tmp_path):
+    scan = drainage()[0]
+    found, expected = (
+        movie(rp.reconstruct(scan, tmp_path / name, tile=12, scheduler=scheduler, **LOCAL))
+        for name, scheduler in (("cluster", client), ("threads", "threads"))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):

@@ -1,5 +1,6 @@
 """The solver against the paper's own statement of it, and its options against the truth."""
 
+import long_scan
 import numpy as np
 import pytest
 from analytic import relative_error
@@ -156,6 +157,17 @@ def test_modes_are_orthonormal_and_start_with_the_constant(size, kind):
 def test_a_long_pause_does_not_use_up_the_basis():
     phases = Clock.by_steps(np.r_[np.arange(100.0), 1e6 + np.arange(100)]).phases
     assert (np.diff(phases) > 0).all() and phases[100] - phases[99] < 0.15
+
+
+def test_a_slow_reference_scan_does_not_starve_the_movie():
+    fast = long_scan.scan_of(lambda time: [time / 15] * 4, 12, 20, noise=0.01)
+    slow = long_scan.scan_of(lambda time: [0] * 4, 1, 120, noise=0.01)
+    geometry = rp.Geometry.parallel(np.r_[slow.geometry.angles, fast.geometry.angles], (1, 32), 1.0)
+    errors = []
+    for times in (np.r_[slow.times * 60, 3600 + fast.times / 5], np.arange(360.0)):
+        result = run(rp.Scan(np.r_[slow.projections, fast.projections], geometry, times), rank=4, iterations=8)
+        errors.append([result.frame(times[120 + v]) - long_scan.truth(lambda t: [t / 15] * 4, v / 20) for v in (10, 230)])
+    assert np.linalg.norm(errors[0]) < 1.1 * np.linalg.norm(errors[1])
 
 
 def test_radial_mri_gives_a_complex_movie():
