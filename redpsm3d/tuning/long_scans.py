@@ -17,15 +17,16 @@ from ..options import Options
 from ..solver.settings import BlockedScan, Settings
 from .reduction import BYTES_A_PIXEL, ReducedScan, low_discrepancy
 from .search import Bench, Log, Search, climb
-from .selection import tunes
-from .trials import HELD_OUT, Trials
+from .selection import FEWEST_VIEWS, tunes
+from .trials import Trials, held_out_directions
 
 MANY_VIEWS = 1000
 """A scan with more is long."""
-STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+STRENGTHS = (0.5, 1.0, 2.0, 4.0)
 _NOISE_ROUNDS, _OTHER_NOISE = 2, 1.2
 """A detector's blur, or phase retrieval, hides noise from the survey, but not from the misfit to held-out views."""
 _WORTH_IT = 0.997  # the error is nearly all noise of the held-out views
+_OVERFITTING = 1.007  # a weak prior also fits what voxels cannot hold, which predicts views but spoils the volume
 _SWEEPS = (12, 6)  # in the window: the most that fit
 _SLICES, _ROWS_A_SLICE = 3, 16
 _BYTES_A_VOXEL = 96  # at each knot
@@ -98,6 +99,14 @@ def _differs(noise: float, assumed: float) -> bool:
     return not assumed / _OTHER_NOISE < noise < assumed * _OTHER_NOISE
 
 
+def _best_strength(search: Search, local: Settings) -> Settings:
+    def error(strength: float) -> float:
+        return search.error(replace(local, strength=strength), True) * (_OVERFITTING if strength < 1 else 1)
+
+    usual = STRENGTHS.index(1)
+    return replace(local, strength=climb(error, STRENGTHS, usual, usual, _WORTH_IT))
+
+
 def try_window(
     geometry: Geometry, scan: BlockedScan, pacing: Pacing, options: Options, settings: Settings, bench: Bench
 ) -> tuple[Settings, Log, bool]:
@@ -106,14 +115,15 @@ def try_window(
     It was, if the frames predict held-out views clearly better than their mean does.
     """
     sample = _window(geometry, scan, pacing, bench.memory)
-    if sample is None or len(sample.times) < 2 / HELD_OUT * sample.parts:
+    if sample is None or len(sample.times) < FEWEST_VIEWS * sample.parts:
         return settings, [], False
     parts, knots = sample.parts, max(round(sample.sweeps * settings.rank / pacing.sweeps), 1)
     clock = Pacing.of(sample.geometry[::parts], sample.times[::parts]).local_clock(knots)
     local = replace(settings, rank=knots, temporal_dim=knots, clock=clock)
-    trials = Trials(
-        sample, low_discrepancy(len(sample.times) // parts) < HELD_OUT, options, bench.runner, bench.device
-    )
+    held_out = held_out_directions(sample)
+    if not 0 < held_out.mean() < 0.5:
+        return settings, [], False
+    trials = Trials(sample, held_out, options, bench.runner, bench.device)
     search = Search(trials, bench.reporter)
     misfit, of_mean = _judged(search, local)
     for _ in range(_NOISE_ROUNDS):
@@ -126,10 +136,6 @@ def try_window(
         local, (misfit, of_mean) = noisier, tried
     changes = search.error(local, True) < _WORTH_IT * of_mean
     if tunes(options, "strength"):
-        usual, start = STRENGTHS.index(1), local
-        strength = climb(
-            lambda s: search.error(replace(start, strength=s), True), STRENGTHS, usual, usual, _WORTH_IT
-        )
-        local = replace(local, strength=strength)
+        local = _best_strength(search, local)
     search.entry(local, True)["chosen"] = True
     return replace(settings, strength=local.strength, noise=local.noise), list(search.log.values()), changes

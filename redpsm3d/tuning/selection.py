@@ -20,7 +20,7 @@ SHARPNESSES = (0.0, 0.06, 0.12)
 _BOX_BLUR = 0.08  # undoes the variance of two boxes, 2/12: a voxel holds a mean, and is projected as a box
 _SHARPER_WORTH_IT = 0.97
 _BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
-_FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
+FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
 _MOST_SPARE = 5  # functions beyond the trials' best
 _HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
 
@@ -122,7 +122,7 @@ def choose_settings(
     runner, device, reporter = bench.runner, bench.device, bench.reporter
     views, instants, passes = len(sample.times) // sample.parts, len(sample.clock.instants), coverings(sample)
     sizes = [size for size in SIZES if size <= min(instants, max(1.5 * passes, 1))]
-    judged, sized = views >= _FEWEST_VIEWS, bool(options.rank or options.temporal_dim)
+    judged, sized = views >= FEWEST_VIEWS, bool(options.rank or options.temporal_dim)
     small = sample.for_trials()
     trials = Trials(
         small, held_out_views(small) if judged else np.zeros(views, bool), options, runner, device

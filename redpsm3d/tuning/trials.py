@@ -30,13 +30,15 @@ _NOISE_BAND = (0.03, 0.2)  # cycles a voxel: where the prior has to tell noise f
 _GLOBAL_RUN, _LOCAL_RUN = (8, 3.0), (6, 2.0)  # iterations, and how much faster they run through the schedule
 
 
+def _directions(sample: ReducedScan) -> Doubles:
+    """Each view's angle in the plane that the beam turns in."""
+    beams = central_rays(sample.geometry)[:: sample.parts]
+    return np.arctan2(*(np.linalg.eigh(beams.T @ beams)[1].T[1:] @ beams.T))
+
+
 def coverings(sample: ReducedScan) -> int:
     """How many times in a row the scan sees the sample from all sides: a bound on the states that it tells apart."""
-    beams = central_rays(sample.geometry)[:: sample.parts][
-        np.argsort(sample.times[:: sample.parts], kind="stable")
-    ]
-    plane = np.linalg.eigh(beams.T @ beams)[1].T[1:]
-    directions = np.arctan2(*(plane @ beams.T))
+    directions = _directions(sample)[np.argsort(sample.times[:: sample.parts], kind="stable")]
     count, first = 0, 0
     for last in range(len(directions)):
         if angular_gaps(directions[first : last + 1], np.pi).max() < _WIDEST_GAP:
@@ -50,6 +52,14 @@ def held_out_views(sample: ReducedScan) -> NDArray[np.bool_]:
     step = np.median(np.arccos(np.abs((beams[1:] * beams[:-1]).sum(axis=1)).clip(0, 1)))
     run = int(np.clip(_WEDGE / max(step, 1e-6), 1, max(len(beams) // 32, 1)))
     return low_discrepancy(len(beams))[np.arange(len(beams)) // run] < HELD_OUT
+
+
+def held_out_directions(sample: ReducedScan) -> NDArray[np.bool_]:
+    """An eighth of the directions, in every turn. Another turn's view from the same side would hide any streak."""
+    directions = _directions(sample)
+    count = max(round(len(directions) / sample.sweeps), 1)
+    cells = np.rint((directions - directions[0]) / np.pi * count).astype(int) % count
+    return low_discrepancy(count)[cells] < HELD_OUT
 
 
 def blocked(sample: ReducedScan, space: Workspace, device: str) -> BlockedScan:
