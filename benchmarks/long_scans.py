@@ -37,7 +37,7 @@ SCENES = {
     "dim": lambda: discs(beamline.drainage(256), photons=1000),
     "bright": lambda: discs(beamline.drainage(256), photons=40000),
     "spheres": textured.spheres,
-    "wide": lambda: discs(beamline.drainage(1024), 1024, 300),
+    "wide": lambda: discs(beamline.drainage(1024), 1024, 300, 20),
 }
 
 

@@ -131,7 +131,7 @@ def denoise(movie, pair, seed):
 
 
 def reconstruct(movie, pair, seed):
-    """Runs vary as users' do: in length, pace, clamping and strength."""
+    """Runs vary as users' do: in length, haste, clamping and strength."""
     random, scan, truth = np.random.default_rng(seed), movie.scan, target(movie.truth)
     denoiser = recording(pair, truth, random)
     noise, views = float(np.sqrt(np.mean(row_noise(scan.projections) ** 2))), scan.projections
@@ -139,7 +139,7 @@ def reconstruct(movie, pair, seed):
     clock = Pacing.of(scan.geometry, scan.times).local_clock(KNOTS)
     strength, clamped = np.exp(random.normal(0, 0.4)), random.random() < 0.85
     settings = Settings(KNOTS, KNOTS, strength, clamped, basis="local", clock=clock)
-    iterations, pace = [(12, 1), (6, 2), (24, 1)][random.choice(3, p=(0.7, 0.15, 0.15))]
+    iterations, haste = [(12, 1), (6, 2), (24, 1)][random.choice(3, p=(0.7, 0.15, 0.15))]
     with local_threads(1) as runner:
         space, state = Workspace(runner), local_start()
         scan = blocked(sample, space, "cpu")
@@ -148,7 +148,7 @@ def reconstruct(movie, pair, seed):
         )
         problem = make_problem(Options(seed=seed), settings, scan, mean_level(scan, float(np.sum(views**2))))
         prior = replace(problem.prior, denoiser=denoiser)
-        problem = replace(problem, prior=prior, schedule=replace(problem.schedule, pace=pace))
+        problem = replace(problem, prior=prior, schedule=replace(problem.schedule, haste=haste))
         for _ in range(iterations):
             state, _ = admm_step(state, problem, space)
     return denoiser

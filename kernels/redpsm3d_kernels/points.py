@@ -417,7 +417,9 @@ def _added(a: Triple, b: Triple) -> Triple:
 
 
 @kernel
-def gradient(operands: Operands, gradients: tuple[Floats, Floats], staged_gradients: tuple[Floats, Floats]) -> float:
+def gradient(
+    operands: Operands, gradients: tuple[Floats, Floats], staged_gradients: tuple[Floats, Floats]
+) -> float:
     """Add the gradients of ⟨projection, canvas⟩ by the tile and the field; return that by the swelling."""
     _, _, shape, edge, voxels, scratch, canvas, margin, tables, ranges, scale, swelling, planar = operands
     points, values, staged_field, footprints = scratch

@@ -72,7 +72,8 @@ def open_record(store: Store, scan: Scan, options: Options, source: dict[str, An
         changes.append(f"its networks were {record.settings['denoiser']} and are now {now}")
     if changes:
         raise _differs(store, "; ".join(changes))
-    if (iterations := iterations_of(options, local)) < record.iteration:
+    settings = stored_settings(store, record, np.unique(times))
+    if settings and (iterations := iterations_of(options, settings)) < record.iteration:
         raise _differs(
             store, f"it has done {record.iteration} iterations, more than the {iterations} asked for"
         )
@@ -102,6 +103,7 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
         "nonnegative": "on" if settings.nonnegative else "off",
         "motion": "on" if settings.motion else "off",
         "swelling": settings.motion and settings.motion.swelling,
+        "pace": settings.pace,
     }
     return dataclasses.replace(record, settings=record.options | chosen | facts, has_phases=True).commit(
         store
@@ -111,11 +113,19 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
 def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings | None:
     if (stored := record.settings) is None:
         return None
-    temporal = read_table(store, "first_temporal") if store.names("first_temporal") else None
-    fields = (stored["rank"], stored["temporal_dim"], stored["strength"], stored["nonnegative"] == "on")
-    motion, clock = stored_motion(store, stored), stored_clock(store, record, instants)
     return Settings(
-        *fields, stored["detector_sharpness"], motion, temporal, stored["basis"], clock, stored["noise"]
+        rank=stored["rank"],
+        temporal_dim=stored["temporal_dim"],
+        strength=stored["strength"],
+        nonnegative=stored["nonnegative"] == "on",
+        detector_sharpness=stored["detector_sharpness"],
+        motion=stored_motion(store, stored),
+        temporal=read_table(store, "first_temporal") if store.names("first_temporal") else None,
+        basis=stored["basis"],
+        clock=stored_clock(store, record, instants),
+        noise=stored["noise"],
+        pace=stored.get("pace", 1.0),
+        limits_noise=record.has_phases,
     )
 
 

@@ -99,7 +99,7 @@ def forecast(
     check_job(scan, options)
     pacing = Pacing.of(scan.geometry, scan.times)
     instants, settings = len(pacing.instants), likely_settings(options, pacing, len(scan.times))
-    iterations = iterations_of(options, settings.local)
+    iterations = iterations_of(options, settings)
     model = f"rank {settings.rank}, temporal_dim {settings.temporal_dim}"
     if settings.local:
         model = f"local, rank {settings.rank}" + ", unless nothing changes" * (options.basis == "auto")

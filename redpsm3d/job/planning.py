@@ -15,7 +15,7 @@ from ..runtime.budget import PROCESS_BYTES, MiB
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.model import node_count
-from ..solver.schedule import LOCAL_LIGHT
+from ..solver.schedule import is_light
 from ..solver.settings import Settings, iterations_of
 from ..storage.stores import FolderStore, Store
 from ..storage.tiling import Grid, split_volume
@@ -97,7 +97,7 @@ def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
         demand,
         window=parts * -(-settings.rank // windows),
         time_halo=parts * load_movie_denoiser(options.denoiser).time_halo if denoiser else 0,
-        ends_light=iterations_of(options, True) - 1 in LOCAL_LIGHT,
+        ends_light=is_light(iterations_of(options, settings) - 1, settings.pace),
     )
 
 

@@ -166,7 +166,7 @@ class _Job:
 
     def _is_done(self, record: Record, settings: Settings) -> bool:
         converged = bool(record.history) and record.history[-1]["dual_residual"] < self.options.tolerance
-        return record.iteration == iterations_of(self.options, settings.local) or converged
+        return record.iteration == iterations_of(self.options, settings) or converged
 
     def _start_workers(self, running: ExitStack, plan: Plan) -> Workspace:
         runner = running.enter_context(self.deployment.runner(plan.workers, self.store))
@@ -249,7 +249,7 @@ class _Job:
     def _iterate(
         self, site: _Site, settings: Settings, record: Record, confirm: Callable[[], None]
     ) -> Record:
-        iterations, space = iterations_of(self.options, settings.local), site.space
+        iterations, space = iterations_of(self.options, settings), site.space
         assert settings.clock is not None
         turns, time = self.pacing.resolution(settings.clock, settings.temporal_dim)
         self.reporter.say(f"Time resolution: {turns:.3g} turns, or {time:.4g} in the scan's unit of time")

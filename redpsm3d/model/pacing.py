@@ -46,6 +46,8 @@ class Pacing:
     """The share of a sweep that each instant's views make, up to 1."""
     turns: Doubles
     """The rotation that they make."""
+    sampling: float
+    """Views in the whole scan, over voxels across."""
 
     @classmethod
     def of(cls, geometry: Geometry, times: Doubles) -> "Pacing":
@@ -57,7 +59,12 @@ class Pacing:
         # A jump, as back to the first angle or over dropped frames, shows no more than a step does.
         turned = np.minimum(turned, _PAUSE_STEPS * _running_median(turned) + (turned.mean() or 1) * 1e-3)
         progress = np.add.reduceat(np.minimum(turned / sweep, 1 / fewest_views(geometry)), starts)
-        return cls(instants, progress.clip(1e-9, 1), np.add.reduceat(turned, starts) / (2 * np.pi))
+        return cls(
+            instants,
+            progress.clip(1e-9, 1),
+            np.add.reduceat(turned, starts) / (2 * np.pi),
+            len(times) / float(np.mean(geometry.volume_shape[1:])),
+        )
 
     @cached_property
     def _pace(self) -> Doubles:

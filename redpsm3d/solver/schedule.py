@@ -4,7 +4,12 @@ The schedule depends on the iteration alone, not on how many are asked for, so a
 The constants are pure numbers; docs/architecture.md says how they were chosen.
 """
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
+
+from redpsm3d_kernels.protocol import Doubles
 
 _FIRST_SIGMA, _LAST_SIGMA = 0.3, 0.045  # of the object's level
 _DECAY = 0.82
@@ -17,6 +22,8 @@ DUAL_MEMORY = 0.8
 MODEL_ERROR = 0.4
 """See ``System.model_error``."""
 ITERATIONS = 24
+_LOUDEST = 0.7
+"""The most noise that a network is given, over σ. Near 1 it takes noise for structure, which then stays."""
 
 # With a local basis
 _FBP_NOISE = 0.65  # of a frame, over that of a view and the root of the views in half a turn; in voxels
@@ -26,8 +33,22 @@ _UNMODELLED = (
 _FIRST_SHARE, _LAST_SHARE = 1.25, 0.22  # σ, of the noise in FBP
 _LOCAL_DECAY = 0.7
 _LOCAL_NOISE_WEIGHT = 0.25
-LOCAL_LIGHT = range(7)
+_LOCAL_LIGHT = 7  # iterations, at full pace
 LOCAL_ITERATIONS = 12
+_WELL_SAMPLED, _MOST_ITERATIONS = 0.58, 40
+_STREAKS = 1.5  # σ, of the mean attenuation, that the slowest pace would add at the start
+
+
+def local_pace(sampling: float) -> float:
+    """With fewer views in half a turn for each voxel across, the prior needs more iterations to fill in between."""
+    return LOCAL_ITERATIONS / min(
+        max(round(LOCAL_ITERATIONS * _WELL_SAMPLED / sampling), LOCAL_ITERATIONS), _MOST_ITERATIONS
+    )
+
+
+def is_light(iteration: int, pace: float) -> bool:
+    """With a local basis."""
+    return iteration * pace < _LOCAL_LIGHT
 
 
 @dataclass(frozen=True)
@@ -44,6 +65,22 @@ class Parameters:
     """Whether half of the usual work will do."""
 
 
+@dataclass(frozen=True, eq=False)
+class NoisePath:
+    """How the noise of the projections reaches the denoiser, once the dual has settled."""
+
+    spectrum: Doubles
+    """Of AᵀA, at evenly spaced frequencies up to half a cycle a voxel."""
+    firmness: Doubles
+    """Of each function of time, as a multiple of the stiffness."""
+
+    def gain(self, stiffness: float) -> float:
+        frequencies = (np.arange(len(self.spectrum)) + 0.5) / (2 * len(self.spectrum))
+        weight = 1 / (1 + MODEL_ERROR * self.spectrum / stiffness)
+        passed = weight / ((1 - DUAL_MEMORY) * weight * self.spectrum + stiffness * self.firmness[:, None])
+        return float(np.sqrt(np.mean(np.pi * frequencies * self.spectrum * (passed**2).sum(axis=0))))
+
+
 @dataclass(frozen=True)
 class Schedule:
     """For a global basis, in which few views leave more error than noise does."""
@@ -58,15 +95,19 @@ class Schedule:
     strength: float
     penalty: float | None
     prior_weight: float | None
-    pace: float = 1.0
+    haste: float = 1.0
+    """A trial runs through the schedule this much faster."""
     light_iterations: bool = False
     """Whether to spare the fine work that the next iterations would undo."""
+    noise_path: NoisePath | None = None
 
     def at(self, iteration: int) -> Parameters:
         """β weighs the data against the frames as the inverse variances of their errors."""
-        decay = 0.0 if self.penalty else _DECAY ** (iteration * self.pace)
+        decay = 0.0 if self.penalty else _DECAY ** (iteration * self.haste)
         sigma = self.level * (_LAST_SIGMA * self.strength**0.5 + (_FIRST_SIGMA - _LAST_SIGMA) * decay)
         stiffness = _NOISE_WEIGHT * self.strength * (self.noise / sigma) ** 2 + _LEAST_STIFFNESS * self.gain
+        if self.noise_path is not None:
+            sigma = max(sigma, self.noise * self.noise_path.gain(stiffness) / _LOUDEST)
         penalty = self.penalty or 2 * stiffness / self.instants
         return Parameters(
             sigma, penalty, self.prior_weight or penalty, self.light_iterations and iteration in _LIGHT
@@ -85,15 +126,16 @@ class LocalSchedule:
     """Views in half a turn, over voxels across."""
     strength: float
     """Multiplies the prior's weight βσ², half through each."""
-    pace: float = 1.0
+    pace: float
+    """See ``local_pace``."""
+    haste: float = 1.0
     light_iterations: bool = False
 
     def at(self, iteration: int) -> Parameters:
-        share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * _LOCAL_DECAY ** (iteration * self.pace)
+        decay = _LOCAL_DECAY ** (iteration * self.pace * self.haste)
+        share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * decay
         variance = self.strength**0.5 * (self.noise**2 + (_UNMODELLED * self.level) ** 2 * self.gain)
         relative = (share * _FBP_NOISE) ** 2 / (self.gain * self.sampling)
-        penalty, light = (
-            2 * _LOCAL_NOISE_WEIGHT * self.strength**0.5 / relative,
-            self.light_iterations and iteration in LOCAL_LIGHT,
-        )
-        return Parameters((variance * relative) ** 0.5, penalty, penalty, light)
+        sigma = math.hypot((variance * relative) ** 0.5, _STREAKS * (1 - self.pace) * self.level * decay)
+        penalty = 2 * _LOCAL_NOISE_WEIGHT * self.strength**0.5 / relative
+        return Parameters(sigma, penalty, penalty, self.light_iterations and is_light(iteration, self.pace))

@@ -14,7 +14,15 @@ from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
 from .model import GlobalModel, LocalModel
 from .problem import Prior, Problem
-from .schedule import DUAL_MEMORY, ITERATIONS, LOCAL_ITERATIONS, MODEL_ERROR, LocalSchedule, Schedule
+from .schedule import (
+    DUAL_MEMORY,
+    ITERATIONS,
+    LOCAL_ITERATIONS,
+    MODEL_ERROR,
+    LocalSchedule,
+    NoisePath,
+    Schedule,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +42,22 @@ class Settings:
     """By default the scan's."""
     noise: float | None = None
     """Of the projections. By default the scan's."""
+    pace: float = 1.0
+    """Of a local basis's schedule."""
+    limits_noise: bool = True
+    """See ``NoisePath``. A job that began in format version 1 ends without, as it began."""
 
     @property
     def local(self) -> bool:
         return self.basis == "local"
 
+    @property
+    def usual_iterations(self) -> int:
+        return round(LOCAL_ITERATIONS / self.pace) if self.local else ITERATIONS
 
-def iterations_of(options: Options, local: bool) -> int:
-    return options.iterations or (LOCAL_ITERATIONS if local else ITERATIONS)
+
+def iterations_of(options: Options, settings: Settings) -> int:
+    return options.iterations or settings.usual_iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +75,12 @@ class BlockedScan:
     noise: float
 
 
+def _noise_path(operator: Operator, model: GlobalModel, rank: int) -> NoisePath:
+    views = len(operator.weights) // model.parts
+    firmness = (model.modes.T @ model.stiffness @ model.modes).diagonal()[:: model.parts] / model.instants
+    return NoisePath(operator.rays.spectrum(views, operator.tiles.shape)[1], firmness[:rank])
+
+
 def make_problem(options: Options, settings: Settings, scan: BlockedScan, level: float) -> Problem:
     """``level`` is what ``Schedule`` or ``LocalSchedule`` takes."""
     as_in_paper, clock = options.penalty is not None, settings.clock or scan.clock
@@ -73,13 +95,15 @@ def make_problem(options: Options, settings: Settings, scan: BlockedScan, level:
         model = LocalModel.of(clock.phase(times), size, scan.sweeps, scan.parts)
         operator = operator.with_weights(model.at_views, model.band)
         sampling = float(np.median(model.density) / np.mean(operator.tiles.shape[1:]))
-        schedule = LocalSchedule(noise, level, rays.gain, sampling, settings.strength)
+        schedule = LocalSchedule(noise, level, rays.gain, sampling, settings.strength, settings.pace)
     else:
         basis = TemporalBasis(settings.basis, size)
         model = GlobalModel.of(clock, times, basis, scan.parts, options.nodes == "all", not as_in_paper)
         operator = operator.with_weights(model.at_views)
         weights = (settings.strength, options.penalty, options.prior_weight)
         schedule = Schedule(noise, level, rays.gain, model.instants, *weights)
+        if usual and is_network(options.denoiser) and settings.limits_noise:
+            schedule = replace(schedule, noise_path=_noise_path(operator, model, settings.rank))
     memory = DUAL_MEMORY if usual else 1.0
     prior = Prior(options.denoiser, options.prior_step, settings.nonnegative, operator.device, memory)
     return Problem(

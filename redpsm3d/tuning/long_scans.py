@@ -15,7 +15,7 @@ from ..geometry.rays import Rays, projection_matrices
 from ..model.pacing import Pacing
 from ..options import Options
 from ..solver.settings import BlockedScan, Settings
-from .reduction import BYTES_A_PIXEL, ReducedScan, low_discrepancy
+from .reduction import BYTES_A_PIXEL, ReducedScan
 from .search import Bench, Log, Search, climb
 from .selection import FEWEST_VIEWS, tunes
 from .trials import Trials, held_out_directions
@@ -26,8 +26,14 @@ STRENGTHS = (0.5, 1.0, 2.0, 4.0)
 _NOISE_ROUNDS, _OTHER_NOISE = 2, 1.2
 """A detector's blur, or phase retrieval, hides noise from the survey, but not from the misfit to held-out views."""
 _WORTH_IT = 0.997  # the error is nearly all noise of the held-out views
-_OVERFITTING = 1.007  # a weak prior also fits what voxels cannot hold, which predicts views but spoils the volume
-_SWEEPS = (12, 6)  # in the window: the most that fit
+_OVERFITTING = (
+    1.007  # a weak prior also fits what voxels cannot hold, which predicts views but spoils the volume
+)
+_HASTE = 2.0
+_SWEEPS, _MOST_SHARE = (
+    (12, 6),
+    1 / 3,
+)  # in the window: the more, if they fit and are at most this share of the scan
 _SLICES, _ROWS_A_SLICE = 3, 16
 _BYTES_A_VOXEL = 96  # at each knot
 
@@ -58,7 +64,8 @@ def _window(geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int) 
     if (found := _slices(geometry)) is None:
         return None
     (sliced, rows), place = found, pacing.local_clock(pacing.sweeps).phase(scan.times) * pacing.sweeps
-    for sweeps in _SWEEPS:
+    affordable = _SWEEPS[0] * len(rows) <= _MOST_SHARE * pacing.sweeps * geometry.detector_shape[0]
+    for sweeps in _SWEEPS[not affordable :]:
         first = max(pacing.sweeps - sweeps, 0) // 2
         chosen = (first <= place) & (place < first + sweeps)
         voxels, pixels = (
@@ -123,7 +130,7 @@ def try_window(
     held_out = held_out_directions(sample)
     if not 0 < held_out.mean() < 0.5:
         return settings, [], False
-    trials = Trials(sample, held_out, options, bench.runner, bench.device)
+    trials = Trials(sample, held_out, options, bench.runner, bench.device, _HASTE)
     search = Search(trials, bench.reporter)
     misfit, of_mean = _judged(search, local)
     for _ in range(_NOISE_ROUNDS):

@@ -8,6 +8,7 @@ import numpy as np
 from ..model.pacing import Pacing
 from ..options import Options
 from ..priors import is_network
+from ..solver.schedule import local_pace
 from ..solver.settings import Settings
 from .motion_estimate import Fit, estimate_motion, no_motion
 from .reduction import ReducedScan
@@ -51,7 +52,12 @@ def local_settings(options: Options, pacing: Pacing) -> Settings | None:
     if options.detector_sharpness is None:
         options = replace(options, detector_sharpness=_BOX_BLUR)
     return replace(
-        least_settings(options), rank=size, temporal_dim=size, basis="local", clock=pacing.local_clock(size)
+        least_settings(options),
+        rank=size,
+        temporal_dim=size,
+        basis="local",
+        clock=pacing.local_clock(size),
+        pace=local_pace(pacing.sampling / max(size, pacing.sweeps)),
     )
 
 

@@ -27,7 +27,7 @@ HELD_OUT = 1 / 8
 _WEDGE = np.deg2rad(12)
 _WIDEST_GAP = np.deg2rad(50)
 _NOISE_BAND = (0.03, 0.2)  # cycles a voxel: where the prior has to tell noise from structure
-_GLOBAL_RUN, _LOCAL_RUN = (8, 3.0), (6, 2.0)  # iterations, and how much faster they run through the schedule
+_HASTE = 3.0
 
 
 def _directions(sample: ReducedScan) -> Doubles:
@@ -72,8 +72,16 @@ def blocked(sample: ReducedScan, space: Workspace, device: str) -> BlockedScan:
 
 class Trials:
     def __init__(
-        self, sample: ReducedScan, held_out: NDArray[np.bool_], options: Options, runner: Runner, device: str
+        self,
+        sample: ReducedScan,
+        held_out: NDArray[np.bool_],
+        options: Options,
+        runner: Runner,
+        device: str,
+        local_haste: float = 1.0,
     ) -> None:
+        """Beside a global basis, a local one needs its whole schedule to show what it can do."""
+        self._local_haste = local_haste
         self.options = replace(options, init="auto", nodes="auto")
         self.fitted = sample.select(~held_out)
         self.unseen = sample.select(held_out) if held_out.any() else None
@@ -107,11 +115,11 @@ class Trials:
                 else self.static
             )
             state = first_state("auto", problem, settings.rank, settings.temporal, static, space)
-        iterations, pace = _LOCAL_RUN if settings.local else _GLOBAL_RUN
+        haste = self._local_haste if settings.local else _HASTE
         problem = replace(
-            problem, schedule=replace(problem.schedule, pace=pace, light_iterations=settings.local)
+            problem, schedule=replace(problem.schedule, haste=haste, light_iterations=settings.local)
         )
-        for _ in range(iterations):
+        for _ in range(round(settings.usual_iterations / haste)):
             state, _ = admm_step(state, problem, space)
             space.state.delete(space.generation_name(state.iteration - 1))
         return problem, state

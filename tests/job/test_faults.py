@@ -79,7 +79,9 @@ def test_every_task_may_run_twice(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("writes", [3, 20, 45, 70])
-@pytest.mark.parametrize("options", [{"tile": 12}, {"tile": 12, "basis": "local", "rank": 13}], ids=["global", "local"])
+@pytest.mark.parametrize(
+    "options", [{"tile": 12}, {"tile": 12, "basis": "local", "rank": 13}], ids=["global", "local"]
+)
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, writes, options):
     """The disk fills at some write, and stays full."""
     allowed = iter(range(writes))

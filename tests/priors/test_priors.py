@@ -322,7 +322,12 @@ def test_the_pair_keeps_faint_resting_texture_and_a_sudden_change(iteration):
     random = np.random.default_rng(0)
     clean = np.repeat(0.06 * random.normal(size=(1, 1, 32, 32)), 30, axis=0)
     clean[15:, :, 8:20, 8:20] += 0.5
-    noisy, step = (clean + 0.1 * random.normal(size=clean.shape)).astype("f4"), Step(0.1, iteration, 0, (1, 32, 32), False, 30)
-    found = load_movie_denoiser("patch")(Block(noisy, (0, 0, 0), (slice(0, 1), slice(0, 32), slice(0, 32))), step)
+    noisy, step = (
+        (clean + 0.1 * random.normal(size=clean.shape)).astype("f4"),
+        Step(0.1, iteration, 0, (1, 32, 32), False, 30),
+    )
+    found = load_movie_denoiser("patch")(
+        Block(noisy, (0, 0, 0), (slice(0, 1), slice(0, 32), slice(0, 32))), step
+    )
     assert rms(found - clean) < 0.65 * rms(denoise(load_denoiser("patch"), noisy) - clean)
     assert (found[15] - found[14])[0, 10:18, 10:18].mean() == pytest.approx(0.5, abs=0.06)

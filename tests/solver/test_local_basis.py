@@ -157,6 +157,12 @@ def test_the_last_residual_is_that_of_the_answer():
     )
 
 
+def test_sparse_views_get_more_iterations():
+    geometry = rp.Geometry.parallel(np.arange(6 * 24) * np.pi / 24, (1, 96))
+    result = run(rp.Scan(np.zeros(geometry.projection_shape), geometry), iterations=None, denoiser="none")
+    assert result.settings["iterations"] == 28
+
+
 def test_there_is_no_limit_of_256():
     assert run(scan_of(filling(), 300, 12), iterations=1, denoiser="tv").settings["rank"] == 300
     assert run(drainage()[0], rank=270, iterations=1, denoiser="none").settings["rank"] == 270

@@ -165,8 +165,15 @@ def test_a_slow_reference_scan_does_not_starve_the_movie():
     geometry = rp.Geometry.parallel(np.r_[slow.geometry.angles, fast.geometry.angles], (1, 32), 1.0)
     errors = []
     for times in (np.r_[slow.times * 60, 3600 + fast.times / 5], np.arange(360.0)):
-        result = run(rp.Scan(np.r_[slow.projections, fast.projections], geometry, times), rank=4, iterations=8)
-        errors.append([result.frame(times[120 + v]) - long_scan.truth(lambda t: [t / 15] * 4, v / 20) for v in (10, 230)])
+        result = run(
+            rp.Scan(np.r_[slow.projections, fast.projections], geometry, times), rank=4, iterations=8
+        )
+        errors.append(
+            [
+                result.frame(times[120 + v]) - long_scan.truth(lambda t: [t / 15] * 4, v / 20)
+                for v in (10, 230)
+            ]
+        )
     assert np.linalg.norm(errors[0]) < 1.1 * np.linalg.norm(errors[1])
 
 
@@ -187,3 +194,13 @@ def test_radial_mri_gives_a_complex_movie():
     )
     assert result.frame(0.5).dtype == np.complex64
     assert relative_error(frames(result), frames(image)) < 0.1
+
+
+def test_a_global_basis_draws_no_blotches_on_a_noisy_scan_of_many_views():
+    scan = long_scan.scan_of(long_scan.filling(), 24, 50, noise=0.1)
+    found = (
+        frames(run(scan, denoiser="patch", rank=12, iterations=24), np.linspace(0, 23, 12))[:, 0]
+        / long_scan.SCALE
+    )
+    plain = ndimage.minimum_filter(long_scan.truth(long_scan.filling(), 0)[0], 5) > 0.99 * long_scan.SCALE
+    assert found[:, plain].std() < 0.04
