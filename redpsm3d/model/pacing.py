@@ -16,8 +16,8 @@ from .temporal import Clock
 _OFF_CENTRE = 0.25  # of the detector's width: beyond this, the outer voxels are seen once a turn
 _NEIGHBOURS = 4  # steps on each side, whose median is the local pace
 _PAUSE_STEPS, _PAUSE_SWEEPS = 4, 0.25  # a pause lasts longer than both
+_LONGEST_PAUSE = 1 / 32  # of a global basis
 _LEAST_RUN = 0.75  # sweeps between pauses that earn a knot
-_FREE_PACE = 2.0  # within this factor of the usual pace, a global basis follows the wall clock
 
 
 def fewest_views(geometry: Geometry) -> int:
@@ -102,14 +102,14 @@ class Pacing:
         return Clock(self.instants, np.concatenate(places) / knots)
 
     def global_clock(self) -> Clock:
-        """The wall clock, but a stretch that is taken far more slowly or quickly counts by its views."""
+        """The wall clock, but a stretch that is taken over twice as slowly or quickly as usual counts by its views."""
         steps = np.diff(self.instants)
         if len(steps) < 2 or np.ptp(steps) <= 1e-6 * steps.mean():
             return Clock.by_steps(self.instants)
-        order = np.argsort(self._pace)
-        weights = np.cumsum(self.progress[1:][order])
-        slowness = self._pace / self._pace[order[np.searchsorted(weights, weights[-1] / 2)]]
-        return Clock.by_steps(self.instants, steps * (slowness.clip(1 / _FREE_PACE, _FREE_PACE) / slowness))
+        slowness = _running_median(steps) / np.median(steps)
+        steps = steps / np.where(abs(np.log2(slowness)) > 1, slowness, 1)
+        longest = np.median(steps) * max(_PAUSE_STEPS, _LONGEST_PAUSE * len(steps))
+        return Clock.by_steps(self.instants, np.minimum(steps, longest))
 
     def resolution(self, clock: Clock, functions: int) -> tuple[float, float]:
         """The usual share of one function of time: in turns, and in the scan's unit of time."""

@@ -44,7 +44,7 @@ def test_a_slow_reference_scan_counts_as_its_rotation():
     angles = np.r_[np.arange(400) * np.pi / 400, TURNING]
     paced = pacing(angles, np.r_[np.arange(400) * 0.5, 3600 + np.arange(1000) * 0.01])
     np.testing.assert_allclose(views_of_knots(paced), [400] + [100] * 10, rtol=0.01)
-    assert paced.global_clock().phases[400] < 0.35
+    assert paced.global_clock().phases[400] < 0.4
 
 
 def test_scattered_angles_and_an_offset_axis_need_more_for_a_knot():

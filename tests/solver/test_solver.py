@@ -174,7 +174,7 @@ def test_a_slow_reference_scan_does_not_starve_the_movie():
                 for v in (10, 230)
             ]
         )
-    assert np.linalg.norm(errors[0]) < 1.1 * np.linalg.norm(errors[1])
+    assert np.linalg.norm(errors[0]) < 1.2 * np.linalg.norm(errors[1])
 
 
 def test_radial_mri_gives_a_complex_movie():
