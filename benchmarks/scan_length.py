@@ -1,10 +1,9 @@
-"""Time for each view and peak memory against the length of a scan, at the defaults, each job in its own process.
+"""Time for each view and peak memory against the length of a scan, at the defaults. Linux only.
 
-    python benchmarks/scan_length.py [--half-turns 40 400] [--memory 700MiB]
+python benchmarks/scan_length.py [--half-turns 40 400] [--memory 700MiB]
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,17 +12,17 @@ from pathlib import Path
 
 from long_scans import beamline, discs
 
-
-def measured(command):
-    """Seconds, and the peak in MiB on Linux."""
-    start, job = time.perf_counter(), subprocess.Popen(command)
-    _, status, usage = os.wait4(job.pid, 0)
-    assert status == 0
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+JOB = """
+import sys, redpsm3d as rp
+rp.reconstruct(rp.load_scan(sys.argv[1]), sys.argv[2], memory=sys.argv[3], progress=False)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--half-turns", type=int, nargs="+", default=[40, 400])
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--memory", default="700MiB")
@@ -32,11 +31,17 @@ def main():
     for half_turns in arguments.half_turns:
         with tempfile.TemporaryDirectory() as folder:
             paths = [Path(folder, name) for name in ("scan.zarr", "result.zarr")]
-            made = discs(beamline.drainage(arguments.size), arguments.size, round(0.6 * arguments.size), half_turns)
+            made = discs(
+                beamline.drainage(arguments.size), arguments.size, round(0.6 * arguments.size), half_turns
+            )
             beamline.as_scan(made).save(paths[0])
-            command = [sys.executable, "-m", "redpsm3d", "reconstruct", *paths, "--quiet", "--memory", arguments.memory]
-            seconds, peak = measured(command)
-        print(f"| {half_turns} | {seconds:.0f} | {1000 * seconds / len(made.angles):.1f} | {peak:.0f} |", flush=True)
+            start = time.perf_counter()
+            peak = int(subprocess.check_output([sys.executable, "-c", JOB, *paths, arguments.memory])) / 1024
+            seconds = time.perf_counter() - start
+        print(
+            f"| {half_turns} | {seconds:.0f} | {1000 * seconds / len(made.angles):.1f} | {peak:.0f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

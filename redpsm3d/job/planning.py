@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from redpsm3d_kernels.patch_shape import PATCH
+
 from ..errors import InputError
 from ..geometry.geometry import Geometry
 from ..geometry.rays import Rays, central_slopes
@@ -150,14 +152,7 @@ class Plan:
 
 def _layer_share(tiles: Grid, network: bool) -> float:
     """The largest share of a tile that is denoised through time at once."""
-    depth, height, width = tiles.box
-    return (
-        1.0
-        if not network
-        else 1 / depth
-        if tiles.shape[0] < 8
-        else min(max(1 / depth, 1 / height, 16 / width), 1)
-    )
+    return 1 / (tiles.box[0] if tiles.shape[0] < PATCH else min(tiles.box)) if network else 1.0
 
 
 class _Costs:
@@ -272,13 +267,13 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
     workers = resources.workers
     while workers > tasks and peak(costs, workers, resources.in_memory) > resources.budget:
         workers -= 1
-    keep = resources.in_memory or (kind == "threads" and peak(costs, workers, True) <= resources.budget)
+    # A local basis does so much work on each byte that holding arrays gains little, and its peak would grow.
+    may_keep = kind == "threads" and not demand.window
+    keep = resources.in_memory or (may_keep and peak(costs, workers, True) <= resources.budget)
     padding = math.prod(costs.tiles.box) * len(costs.tiles) / math.prod(shape)
     padding *= 1 + -demand.rank % (demand.window or 1) / demand.rank
     volumes = int(
-        (demand.state_bytes + 4 * (demand.rank + demand.channels) * math.prod(shape) * (not demand.window))
-        * padding
-        / _FILL
+        (demand.state_bytes + 4 * (demand.rank + demand.channels) * math.prod(shape)) * padding / _FILL
     )
     roomy = keep and not resources.in_memory and peak(costs, workers, keep) + volumes <= resources.budget
     disk = (demand.state_bytes * padding + costs.scratch * (not keep)) * (not resources.in_memory)

@@ -46,7 +46,7 @@ def denoise_nodes(
             _groups(model, denoiser, math.prod(shape_of(wide))),
         )
         if arrays.cached and isinstance(denoiser, LearnedDenoiser):
-            layers = list(_layers(source, halo, GROUP_VOXELS // len(model.to_nodes)))
+            layers = list(_layers(source, halo, GROUP_VOXELS // len(model.to_nodes), _CACHE_LINE))
             groups = [np.concatenate(groups)]
         for part, block in layers:
             for index, group in enumerate(groups):
@@ -72,7 +72,7 @@ def denoise_window(prior: Prior, model: LocalModel, step: Step, noisy: Sum, chun
         source, frames = Block(arrays.upload(noisy.read(wide)), *place), arrays.empty(*shape_of(chunk))
         layers = [(whole(shape_of(chunk[1:])), source)]
         if 0 in halo:
-            layers = list(_layers(source, halo, GROUP_VOXELS * parts // len(source.frames)))
+            layers = list(_layers(source, halo, GROUP_VOXELS * parts // len(source.frames), 1))
         for (region, block), part in itertools.product(layers, range(parts)):
             clean = denoiser(replace(block, frames=block.frames[part::parts]), step, arrays.denoise)
             frames[part::parts, *region] = clean.clip(0) if prior.nonnegative else clean
@@ -87,16 +87,16 @@ def _groups(model: GlobalModel, denoiser: Denoiser, voxels: int) -> list[NDArray
     return np.array_split(nodes, min(math.ceil(len(nodes) * voxels / GROUP_VOXELS), len(nodes)))
 
 
-def _layers(block: Block, halo: tuple[int, ...], voxels: int) -> Iterator[tuple[Region, Block]]:
-    """Parts of the core, each with its block, cut along the axis that needs no halo.
+def _layers(
+    block: Block, halo: tuple[int, ...], voxels: int, narrowest: int
+) -> Iterator[tuple[Region, Block]]:
+    """Parts of the core, each with its block, cut along the axis that needs no halo; along x, not under ``narrowest``.
 
     All nodes of such a layer are made, denoised and mixed back while it is in the cache.
     """
     shape, axis = shape_of(block.core), halo.index(0)
     box = list(shape)
-    box[axis] = max(
-        voxels * shape[axis] // math.prod(block.frames.shape[1:]), _CACHE_LINE if axis == 2 else 1
-    )
+    box[axis] = max(voxels * shape[axis] // math.prod(block.frames.shape[1:]), narrowest if axis == 2 else 1)
     for core in split(block.core, box):
         wide = widened(core, halo, block.frames.shape[1:])
         origin: Any = tuple(np.add(block.origin, corner_of(wide)).tolist())
