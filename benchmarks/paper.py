@@ -42,7 +42,7 @@ PUBLISHED = {  # PSNR, SSIM, MAE × 1000 and HFEN at 32 to 256 views: Iskender, 
         (34.2, 0.989, 0.4, 0.32),
     ],
 }
-run = partial(rp.reconstruct, motion="off", progress=False)
+run = partial(rp.reconstruct, motion="off", basis="dct", progress=False)
 
 
 def truth_of(scene):
@@ -73,6 +73,7 @@ def table():
             truth, default = truth_of(scene), run(scene.scan)
             same = {name: default.settings[name] for name in ("rank", "strength", "detector_sharpness")}
             rows.setdefault("RED-PSM, ours", []).append(scores(default, truth))
+            rows.setdefault("A local basis, ours", []).append(scores(run(scene.scan, basis="local"), truth))
             for name, denoiser in denoisers.items():
                 rows.setdefault(f"{name}, ours", []).append(
                     scores(run(scene.scan, denoiser=denoiser, **same), truth)
@@ -152,7 +153,7 @@ def mri():
     print(f"| Windowed FBP, 64 spokes | {scene.score(partial(rp.windowed_fbp, scene.scan, window=64)):.1f} |")
     print(f"| The truth's own time average | {scene.score(lambda time: mean):.1f} |")
     print(
-        "| Defaults (rank {rank}, motion {motion}) |".format(**result.settings),
+        "| Defaults ({basis}, rank {rank}, motion {motion}) |".format(**result.settings),
         f"{scene.score(result.frame):.1f} |",
     )
 

@@ -2,7 +2,8 @@
 
     python benchmarks/quality.py [SCENE ...] [--grid]
 
-FBP gets the best of four windows and TV the plain model's rank. The truth chooses nothing in our own columns.
+FBP gets the best of four windows and TV the rank of plain RED-PSM, which has a global basis and no motion.
+ The truth chooses nothing in our own columns.
 ``--grid`` adds the best of a grid around the defaults, chosen with the truth, to show what choosing loses.
 """
 
@@ -33,9 +34,16 @@ def row(name, grid, device):
     start = time.perf_counter()
     default = run()
     seconds, chosen = time.perf_counter() - start, default.settings
-    same = partial(run, detector_sharpness=chosen["detector_sharpness"])
-    plain = default if chosen["motion"] == "off" else run(motion="off")
-    tv = same(motion="off", denoiser="tv", rank=plain.settings["rank"], strength=1)
+    same = partial(run, detector_sharpness=chosen["detector_sharpness"], basis=chosen["basis"])
+    plain = (
+        default if (chosen["motion"], chosen["basis"]) == ("off", "dct") else run(motion="off", basis="dct")
+    )
+    tv = run(
+        motion="off",
+        denoiser="tv",
+        strength=1,
+        **{key: plain.settings[key] for key in ("rank", "detector_sharpness")},
+    )
     views = len(scene.scan.times)
     fbp = max(
         scene.score(partial(rp.windowed_fbp, scene.scan, window=views // part)) for part in (1, 2, 4, 8)
@@ -48,7 +56,7 @@ def row(name, grid, device):
             scene.score(same(motion=chosen["motion"], rank=rank, strength=s).frame) for rank, s in others
         ]
         scores.append(max(*tried, *scores[2:]))
-    choice = f"rank {chosen['rank']}, strength {chosen['strength']:g}, motion {chosen['motion']}"
+    choice = f"{chosen['basis']}, rank {chosen['rank']}, strength {chosen['strength']:g}, motion {chosen['motion']}"
     if scene.displacement:
         choice += f"; field off by {displacement_error(scene, default):.2f} voxels"
     return f"| {name} | {' | '.join(f'{score:.1f}' for score in scores)} | {choice} | {seconds:.0f} |"

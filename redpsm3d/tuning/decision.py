@@ -8,7 +8,7 @@ from ..options import Options
 from ..solver.settings import BlockedScan, Settings
 from ..solver.workspace import Workspace
 from .change import is_at_rest
-from .long_scans import MANY_VIEWS, try_window
+from .long_scans import is_long, try_window
 from .reduction import reduce_scan
 from .search import Bench, Log
 from .selection import choose_settings, least_settings, local_settings, needs_trials
@@ -17,7 +17,9 @@ from .selection import choose_settings, least_settings, local_settings, needs_tr
 def likely_settings(options: Options, pacing: Pacing, views: int) -> Settings:
     """What a job is planned for at first: a local basis for a long scan, or else the least that the options allow."""
     local = local_settings(options, pacing)
-    return local if local and (options.basis == "local" or views > MANY_VIEWS) else least_settings(options)
+    return (
+        local if local and (options.basis == "local" or is_long(pacing, views)) else least_settings(options)
+    )
 
 
 def decide(

@@ -20,8 +20,8 @@ from .search import Bench, Log, Search, climb
 from .selection import FEWEST_VIEWS, tunes
 from .trials import Trials, held_out_directions
 
-MANY_VIEWS = 1000
-"""A scan with more is long."""
+_MANY_VIEWS = 1000
+_DENSE = (64, 0.25)  # views in a sweep; and those over the voxels across
 STRENGTHS = (0.5, 1.0, 2.0, 4.0)
 _NOISE_ROUNDS, _OTHER_NOISE = 2, 1.2
 """A detector's blur, or phase retrieval, hides noise from the survey, but not from the misfit to held-out views."""
@@ -36,6 +36,13 @@ _SWEEPS, _MOST_SHARE = (
 )  # in the window: the more, if they fit and are at most this share of the scan
 _SLICES, _ROWS_A_SLICE = 3, 16
 _BYTES_A_VOXEL = 96  # at each knot
+
+
+def is_long(pacing: Pacing, views: int) -> bool:
+    """Whether a scan that can have a local basis has so many views that a global one need not be tried."""
+    return views > _MANY_VIEWS or (
+        views >= _DENSE[0] * pacing.sweeps and pacing.sampling >= _DENSE[1] * pacing.sweeps
+    )
 
 
 def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:

@@ -22,6 +22,7 @@ _BOX_BLUR = 0.08  # undoes the variance of two boxes, 2/12: a voxel holds a mean
 _SHARPER_WORTH_IT = 0.97
 _BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
 FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
+_FAIR_BINNING = 2.5  # more would flatter a local basis, as it makes few views look like many
 _MOST_SPARE = 5  # functions beyond the trials' best
 _HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
 
@@ -172,7 +173,7 @@ def choose_settings(
             settings = _with_headroom(
                 settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1])
             )
-        if local is not None:
+        if local is not None and small.factor <= _FAIR_BINNING:
             settings, final = min(settings, local, key=partial(search.error, final=True)), True
         search.entry(settings, final)["chosen"] = True
     if settings.rank < settings.temporal_dim and options.init == "auto":
