@@ -17,25 +17,19 @@ from .selection import choose_settings, least_settings, local_settings, needs_tr
 def likely_settings(options: Options, pacing: Pacing, views: int) -> Settings:
     """What a job is planned for at first: a local basis for a long scan, or else the least that the options allow."""
     local = local_settings(options, pacing)
-    return (
-        local if local and (options.basis == "local" or is_long(pacing, views)) else least_settings(options)
-    )
+    if local and (options.basis == "local" or is_long(pacing, views)):
+        return local
+    return least_settings(options)
 
 
 def decide(
     geometry: Geometry, scan: BlockedScan, pacing: Pacing, options: Options, space: Workspace, bench: Bench
 ) -> tuple[Settings, Log]:
     """``geometry`` has a view for each part. ``space`` is the job's own, for a look at the whole scan."""
-    settings, local = (
-        likely_settings(options, pacing, len(geometry) // scan.parts),
-        local_settings(options, pacing),
-    )
+    settings = likely_settings(options, pacing, len(geometry) // scan.parts)
+    local = local_settings(options, pacing)
     if settings.local:
-        if (
-            options.basis == "local"
-            and options.strength is not None
-            and options.detector_sharpness is not None
-        ):
+        if options.basis == "local" and None not in (options.strength, options.detector_sharpness):
             return settings, []
         bench.reporter.say("Choosing settings by held-out views of a few slices and a window of time")
         settings, log, changes = try_window(geometry, scan, pacing, options, settings, bench)

@@ -26,14 +26,11 @@ STRENGTHS = (0.5, 1.0, 2.0, 4.0)
 _NOISE_ROUNDS, _OTHER_NOISE = 2, 1.2
 """A detector's blur, or phase retrieval, hides noise from the survey, but not from the misfit to held-out views."""
 _WORTH_IT = 0.997  # the error is nearly all noise of the held-out views
-_OVERFITTING = (
-    1.007  # a weak prior also fits what voxels cannot hold, which predicts views but spoils the volume
-)
+_OVERFITTING = 1.007
+"""A weak prior also fits what voxels cannot hold, which predicts views well but spoils the volume."""
 _HASTE = 2.0
-_SWEEPS, _MOST_SHARE = (
-    (12, 6),
-    1 / 3,
-)  # in the window: the more, if they fit and are at most this share of the scan
+_SWEEPS, _MOST_SHARE = (12, 6), 1 / 3
+"""In the window: the larger number, if that fits in memory and is at most this share of the scan."""
 _SLICES, _ROWS_A_SLICE = 3, 16
 _BYTES_A_VOXEL = 96  # at each knot
 
@@ -75,11 +72,9 @@ def _window(geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int) 
     for sweeps in _SWEEPS[not affordable :]:
         first = max(pacing.sweeps - sweeps, 0) // 2
         chosen = (first <= place) & (place < first + sweeps)
-        voxels, pixels = (
-            scan.parts * math.prod(sliced.volume_shape),
-            chosen.sum() * math.prod(sliced.detector_shape),
-        )
-        if _BYTES_A_VOXEL * voxels * min(sweeps, pacing.sweeps) + BYTES_A_PIXEL * pixels <= memory:
+        voxels = scan.parts * min(sweeps, pacing.sweeps) * math.prod(sliced.volume_shape)
+        pixels = chosen.sum() * math.prod(sliced.detector_shape)
+        if _BYTES_A_VOXEL * voxels + BYTES_A_PIXEL * pixels <= memory:
             break
     else:
         return None
@@ -141,13 +136,13 @@ def try_window(
     search = Search(trials, bench.reporter)
     misfit, of_mean = _judged(search, local)
     for _ in range(_NOISE_ROUNDS):
-        noisier = replace(local, noise=float(f"{trials.noise_in(misfit):.2g}"))
-        if not noisier.noise or not _differs(noisier.noise, local.noise or scan.noise):
+        other = replace(local, noise=float(f"{trials.noise_in(misfit):.2g}"))
+        if not other.noise or not _differs(other.noise, local.noise or scan.noise):
             break
-        tried = _judged(search, noisier)
-        if search.error(noisier, True) > search.error(local, True) * (1 if local.noise else _WORTH_IT):
+        tried = _judged(search, other)
+        if search.error(other, True) > search.error(local, True) * (1 if local.noise else _WORTH_IT):
             break
-        local, (misfit, of_mean) = noisier, tried
+        local, (misfit, of_mean) = other, tried
     changes = search.error(local, True) < _WORTH_IT * of_mean
     if tunes(options, "strength"):
         local = _best_strength(search, local)
