@@ -24,7 +24,7 @@ _BLURS = (1.5, 5.0)  # in pixels, to match small and large features
 _MEMORY = 4  # knots, of the running mean that shows a faint but lasting change
 _NOISE_FROM_STEPS = 1.02  # over the mean step between knots, whose noise is correlated by a quarter
 _NOISE_OF_MEAN = 0.45  # of the running mean, over that of a frame
-_MARGIN = 1.4  # over the largest swing that noise makes: it is not the same everywhere
+_MARGIN = 1.55  # over the largest swing that noise makes: it is not the same everywhere
 
 
 def _swings(frames: ChunkedArray, tiles: Grid, parts: int, index: int) -> Doubles:
