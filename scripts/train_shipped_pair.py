@@ -45,11 +45,8 @@ from redpsm3d.tuning.reduction import ReducedScan
 from redpsm3d.tuning.trials import blocked
 
 ROUNDS, STEPS, MOVIES = 100, 400, 400
-NOISY, SCANNED, FIRST_SCANNED = (
-    16,
-    3,
-    65,
-)  # movies in a round, how many of them are scanned, and from which round
+NOISY, SCANNED = 16, 3  # movies in a round, and how many of them are scanned instead
+FIRST_SCANNED = 65  # round
 BATCH, KEPT, REMEMBERED = 256, 2000, 96  # patches in a step and from a call; movies
 LEARNING_RATE = 0.004
 NOISE_LEVELS = (0.012, 0.4)  # of the range

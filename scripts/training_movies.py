@@ -180,9 +180,7 @@ class Studio:
         lines = np.concatenate(
             [rp.project(frame, fine[instants == at], workers=1) for at, frame in enumerate(frames)]
         )
-        frame_noise = (
-            self.between(0.06, 1.0) * frames[frames > 0.02].mean()
-        )  # about that of a half turn's FBP
+        frame_noise = self.between(0.06, 1.0) * frames[frames > 0.02].mean()  # of a half turn's FBP
         counted = np.exp(lines / lines.max() * self.random.uniform(0, 1))
         lines += (
             self.random.normal(size=lines.shape)

@@ -23,9 +23,8 @@ DenoiserSpec: TypeAlias = str | os.PathLike[str] | Denoiser | Callable[..., Any]
 
 _CLASSICAL = {"tv": TotalVariation(), "tv-st": TotalVariation(time_weight=1.0), "none": None}
 _CACHE_LOCK = threading.Lock()
-_LEFT_BY_TIME = (
-    0.4  # of the noise, after a network that was trained on slices has seen the planes through time
-)
+_LEFT_BY_TIME = 0.4
+"""Of the noise, after a network that was trained on slices has seen the planes through time."""
 
 
 def load_denoiser(

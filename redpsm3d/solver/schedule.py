@@ -27,9 +27,8 @@ _LOUDEST = 0.7
 
 # With a local basis
 _FBP_NOISE = 0.65  # of a frame, over that of a view and the root of the views in half a turn; in voxels
-_UNMODELLED = (
-    0.085  # of the mean attenuation: what voxels and knots miss of even noiseless data counts as noise
-)
+_UNMODELLED = 0.085
+"""Of the mean attenuation: what voxels and knots miss of even noiseless data counts as noise."""
 _FIRST_SHARE, _LAST_SHARE = 1.25, 0.22  # σ, of the noise in FBP
 _LOCAL_DECAY = 0.7
 _LOCAL_NOISE_WEIGHT = 0.25
@@ -41,9 +40,8 @@ _STREAKS = 1.5  # σ, of the mean attenuation, that the slowest pace would add a
 
 def local_pace(sampling: float) -> float:
     """With fewer views in half a turn for each voxel across, the prior needs more iterations to fill in between."""
-    return LOCAL_ITERATIONS / min(
-        max(round(LOCAL_ITERATIONS * _WELL_SAMPLED / sampling), LOCAL_ITERATIONS), _MOST_ITERATIONS
-    )
+    iterations = round(LOCAL_ITERATIONS * _WELL_SAMPLED / sampling)
+    return LOCAL_ITERATIONS / min(max(iterations, LOCAL_ITERATIONS), _MOST_ITERATIONS)
 
 
 def is_light(iteration: int, pace: float) -> bool:
