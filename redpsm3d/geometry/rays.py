@@ -57,7 +57,7 @@ class Rays:
         pitch[pitch < _VISIBLE_STEPS] = 0
         split = _split(slopes, pitch) if layout == "general" else 1
         obliquity = _obliquity(matrices, geometry, planar=layout == "planar")
-        middle = matrices @ np.append((np.array(geometry.volume_shape) - 1) / 2, 1)
+        middle = projected_centre(matrices, geometry.volume_shape)
         chord = np.mean(np.multiply(geometry.volume_shape, geometry.voxel_size)[1:])
         gain = float(chord * np.linalg.norm(obliquity @ middle[:, :, None], axis=1).mean())
         return cls(
@@ -90,13 +90,17 @@ class Rays:
             down = self.softening[0]
         return replace(self, softening=(down, across))
 
-    def spectrum(self, views: float, shape: tuple[int, ...]) -> tuple[Doubles, Doubles]:
+    def pitch(self, shape: tuple[int, ...]) -> float:
+        """Columns of the detector to a voxel, at the volume's centre."""
+        return float(np.linalg.norm(central_slopes(self.matrices, shape)[:, 1], axis=1).mean())
+
+    def spectrum(self, views: int, shape: tuple[int, ...]) -> tuple[Doubles, Doubles]:
         """A model of ``A Aᵀ`` for a static volume, on the cosine coefficients of a row.
 
         The first part is a view's overlap with itself. The second is that with the other views, which falls
         as 1/ω: the reason for the ramp filter.
         """
-        pitch = np.linalg.norm(central_slopes(self.matrices, shape)[:, 1], axis=1).mean()
+        pitch = self.pitch(shape)
         frequency = np.arange(self.detector_shape[1]) / (2 * self.detector_shape[1])
         own = self.gain * np.maximum((np.sinc(frequency * max(pitch, 1)) * np.sinc(frequency)) ** 2, _ALIASED)
         return own, own * views / (np.pi * np.hypot(frequency * pitch * max(shape[1:]), 0.5))
@@ -177,6 +181,13 @@ def projection_matrices(geometry: Geometry) -> Doubles:
     return in_mm / in_mm[:, 2:, 3:] @ to_mm
 
 
+def usual_centre(geometry: Geometry) -> tuple[float, float]:
+    """The row and column that the volume's centre falls on: the median over some of the views."""
+    matrices = projection_matrices(geometry[:: max(len(geometry) // 64, 1)])
+    row, column, _ = np.median(projected_centre(matrices, geometry.volume_shape), axis=0).tolist()
+    return row, column
+
+
 def central_rays(geometry: Geometry) -> Doubles:
     """``(views, 3)``: the unit direction ``(x, y, z)`` along each view's central ray."""
     beams = geometry.vectors[:, :3] - geometry.vectors[:, 3:6] * (geometry.mode == "cone")
@@ -189,9 +200,14 @@ def angular_gaps(angles: Doubles, period: float) -> Doubles:
     return np.diff(directions, append=directions[0] + period)
 
 
+def projected_centre(matrices: Doubles, shape: tuple[int, ...]) -> Doubles:
+    """``(views, 3)``: the row, column and depth of the volume's centre."""
+    return matrices @ np.append((np.array(shape) - 1) / 2, 1)
+
+
 def central_slopes(matrices: Doubles, shape: tuple[int, ...]) -> Doubles:
     """``(views, 2, 3)``: the rows and columns that a voxel's step moves by, at the volume's centre."""
-    centre = matrices @ np.append((np.array(shape) - 1) / 2, 1)
+    centre = projected_centre(matrices, shape)
     return matrices[:, :2, :3] - centre[:, :2, None] * matrices[:, 2:, :3]
 
 

@@ -64,7 +64,7 @@ def first_plan(
     likely = likely_settings(options, pacing, len(scan.times))
     if options.basis == "auto" and (local := local_settings(options, pacing)):
         try:
-            plan_for(local)
+            plan = plan_for(local)
         except InputError as error:
             plan = plan_for(least_settings(options))
             if likely.local:
@@ -73,4 +73,6 @@ def first_plan(
                 )
                 warnings.warn(message, InputWarning, stacklevel=4)
             return replace(options, basis="dct"), plan
+        if likely.local:
+            return options, plan
     return options, plan_for(likely)

@@ -20,7 +20,7 @@ from ..runtime.scheduling import available_cores, local_threads
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.admm import admm_step
-from ..solver.filtered_step import misfit_by_view
+from ..solver.misfit import misfit_by_view
 from ..solver.problem import Problem, State
 from ..solver.settings import BlockedScan, Settings, iterations_of, make_problem
 from ..solver.start import first_state, local_start, mean_level, static_fit

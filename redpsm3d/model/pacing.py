@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from redpsm3d_kernels.protocol import Doubles
 
 from ..geometry.geometry import Geometry
-from ..geometry.rays import central_rays, projection_matrices
+from ..geometry.rays import central_rays, usual_centre
 from .temporal import Clock
 
 _OFF_CENTRE = 0.25  # of the detector's width: beyond this, the outer voxels are seen once a turn
@@ -52,8 +52,7 @@ class Pacing:
     @classmethod
     def of(cls, geometry: Geometry, times: Doubles) -> "Pacing":
         instants, counts = np.unique(times, return_counts=True)
-        middle = np.append((np.array(geometry.volume_shape) - 1) / 2, 1)
-        axis = np.median(projection_matrices(geometry[:: max(len(geometry) // 64, 1)])[:, 1] @ middle)
+        axis = usual_centre(geometry)[1]
         sweep = np.pi * (1 + (abs(axis / geometry.detector_shape[1] - 0.5) > _OFF_CENTRE))
         turned, starts = _turned(geometry, times), np.cumsum(counts) - counts
         # A jump, as back to the first angle or over dropped frames, shows no more than a step does.
@@ -83,15 +82,18 @@ class Pacing:
                     cuts.append(int(after))
         return [slice(*ends) for ends in zip(cuts, [*cuts[1:], len(self.instants)], strict=True)]
 
-    @property
+    def _sweeps_in(self, run: slice) -> int:
+        return max(round(float(self.progress[run].sum())), 1)
+
+    @cached_property
     def sweeps(self) -> int:
         """The number of knots that the scan supports."""
-        return sum(max(round(float(self.progress[run].sum())), 1) for run in self._runs)
+        return sum(map(self._sweeps_in, self._runs))
 
     def local_clock(self, knots: int) -> Clock:
         """Each knot gets an equal share of its run's rotation, and none lies in a pause."""
         runs = self._runs if knots >= len(self._runs) else [slice(None)]
-        shares = np.array([max(round(float(self.progress[run].sum())), 1) for run in runs])
+        shares = np.array([self._sweeps_in(run) for run in runs])
         spare = np.cumsum(shares * (knots / shares.sum()) - 1).round().astype(int)
         counts = 1 + np.diff(np.maximum.accumulate(spare.clip(0, knots - len(runs))), prepend=0)
         places = []

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..storage.tiling import corner_of, widened, within
 from .learned import LearnedDenoiser
 from .planes import mirrored, shifted_axes
 from .protocol import Block, Denoiser, Step
@@ -82,18 +83,10 @@ class SpaceTime:
         return halo[0], halo[1], halo[2]
 
     def __call__(self, block: Block, step: Step, apply: Apply = on_host) -> Any:
-        wide = tuple(
-            slice(max(part.start - extra, 0), min(part.stop + extra, size))
-            for part, extra, size in zip(
-                block.core, self.space.halo(step), block.frames.shape[1:], strict=True
-            )
-        )
+        wide = widened(block.core, self.space.halo(step), block.frames.shape[1:])
         steadied = self._through_time(block, wide, step, apply)
-        origin: Any = tuple(first + part.start for first, part in zip(block.origin, wide, strict=True))
-        core: Any = tuple(
-            slice(part.start - outer.start, part.stop - outer.start)
-            for part, outer in zip(block.core, wide, strict=True)
-        )
+        origin: Any = tuple(np.add(block.origin, corner_of(wide)).tolist())
+        core: Any = within(block.core, wide)
         guides: tuple[Any, ...] = ()
         if self._guided:
             noisy = replace(block, frames=block.frames[:, *wide])

@@ -18,6 +18,7 @@ from redpsm3d_kernels.protocol import DeviceArray, Doubles, Floats
 
 from ..projector.operator import Operator, Partials, TileOperator
 from ..storage.arrays import ChunkedArray
+from .misfit import block_misfit, dot_by_view
 from .sums import Sum
 from .workspace import Workspace
 
@@ -105,10 +106,7 @@ def _record(system: System, out: _Iterate, index: int, misfit: Floats, solution:
 
 def _begin(system: System, partials: Partials | None, data: ChunkedArray, out: _Iterate, index: int) -> float:
     region = system.operator.blocks[index]
-    misfit = data.read(region)
-    if partials is not None:
-        projected = system.operator.sum_block(partials, index)
-        misfit = np.subtract(misfit, projected, out=projected)
+    misfit = block_misfit(system.operator, data, partials, index)
     return _record(system, out, index, misfit, None if out.solution is None else out.solution.read(region))
 
 
@@ -158,7 +156,7 @@ def _move(
     new.solution.write(region, solution)
     if not last:
         return _record(system, new, index, misfit, solution), np.zeros(0)
-    return 0.0, np.einsum("vrc,vrc->vr", misfit, misfit).sum(axis=1, dtype=np.float64)
+    return 0.0, dot_by_view(misfit, misfit)
 
 
 def solve(

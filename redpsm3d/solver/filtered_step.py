@@ -10,48 +10,16 @@ import numpy as np
 from scipy.fft import dct, idct
 
 from redpsm3d_kernels.products import inner
-from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.protocol import Doubles
 
 from ..projector.operator import Operator, Partials
 from ..storage.arrays import ChunkedArray
+from .misfit import block_misfit, dot_by_view, projected
 from .sums import Sum
-from .workspace import Scratch, Workspace
+from .workspace import Scratch
 
 _OVERSHOOT = 1.5
 """α is 1, or this many times the exact line search's if that is less. Under 2, the step cannot diverge."""
-
-
-def _project(operator: Operator, volumes: Sum, partials: Partials, index: int) -> None:
-    operator.tile(index).forward(operator.backend.upload(volumes.read(operator.chunks[index])), partials)
-
-
-def projected(operator: Operator, volumes: Sum, scratch: Scratch) -> Partials | None:
-    if not volumes.terms:
-        return None
-    partials = scratch.partials()
-    scratch.space.runner.map(partial(_project, operator, volumes, partials), len(operator.chunks))
-    return partials
-
-
-def _misfit(operator: Operator, data: ChunkedArray, partials: Partials | None, index: int) -> Floats:
-    measured = data.read(operator.blocks[index])
-    return measured if partials is None else measured - operator.sum_block(partials, index)
-
-
-def _by_view(a: Floats, b: Floats) -> Doubles:
-    return np.einsum("vrc,vrc->vr", a, b).sum(axis=1, dtype=np.float64)
-
-
-def _squared_misfit(operator: Operator, data: ChunkedArray, partials: Partials | None, index: int) -> Doubles:
-    misfit = _misfit(operator, data, partials, index)
-    return _by_view(misfit, misfit)
-
-
-def misfit_by_view(operator: Operator, data: ChunkedArray, volumes: Sum, space: Workspace) -> Doubles:
-    """``‖A volumes − g‖²``."""
-    with space.scope() as scratch:
-        task = partial(_squared_misfit, operator, data, projected(operator, volumes, scratch))
-        return operator.sum_by_view(space.runner.map(task, len(operator.blocks)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +49,11 @@ class FilteredStep:
         region, (own, shared) = self.operator.blocks[index], self._spectrum
         gaussian = np.exp(-0.5 * (np.pi * self.blur * np.arange(len(own)) / len(own)) ** 2)
         weights = gaussian / (own + shared * self.density[region[0], None, None] + self.stiffness)
-        misfit = dct(_misfit(self.operator, data, partials, index), norm="ortho")
+        misfit = dct(block_misfit(self.operator, data, partials, index), norm="ortho")
         filtered = misfit * weights.astype(np.float32)
         out.write(region, idct(filtered, norm="ortho"))
         pairs = ((misfit, misfit), (misfit, filtered), (filtered, filtered))
-        return np.column_stack([_by_view(a, b) for a, b in pairs])
+        return np.column_stack([dot_by_view(a, b) for a, b in pairs])
 
     def _backproject(self, filtered: ChunkedArray, out: ChunkedArray, index: int) -> float:
         tile = self.operator.tile(index)

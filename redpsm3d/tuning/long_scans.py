@@ -11,7 +11,7 @@ import numpy as np
 from redpsm3d_kernels.protocol import Floats
 
 from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
-from ..geometry.rays import Rays, projection_matrices
+from ..geometry.rays import Rays, usual_centre
 from ..model.pacing import Pacing
 from ..options import Options
 from ..solver.settings import BlockedScan, Settings
@@ -45,8 +45,7 @@ def is_long(pacing: Pacing, views: int) -> bool:
 def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:
     """Rows that are 2D problems of their own, and their geometry: any in parallel beam, and a cone's middle one."""
     (rows, columns), shape = geometry.detector_shape, geometry.volume_shape
-    few = geometry[:: max(len(geometry) // 64, 1)]
-    middle = float(np.median(projection_matrices(few)[:, 0] @ np.append((np.array(shape) - 1) / 2, 1)))
+    middle = usual_centre(geometry)[0]
     one = regrid_volume(
         regrid_detector(geometry, (middle - 0.5, 0), (1, columns)), (1, *shape[1:]), geometry.voxel_size
     )

@@ -9,7 +9,7 @@ from scipy.fft import dct
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
-from ..geometry.rays import Rays, angular_gaps, central_rays, central_slopes, filter_rows
+from ..geometry.rays import Rays, angular_gaps, central_rays, filter_rows
 from ..model.temporal import TemporalBasis
 from ..options import Options
 from ..projector.projection import forward, operator_in_memory
@@ -165,10 +165,8 @@ class Trials:
 
     def noise_in(self, misfit: Floats) -> float:
         """The level of white noise that is as strong at middle frequencies. 0 if rows are too short to tell."""
-        pitch = np.linalg.norm(
-            central_slopes(self._unseen_rays.matrices, self.fitted.geometry.volume_shape)[:, 1], axis=1
-        )
-        low, high = (round(2 * misfit.shape[2] * edge / max(pitch.mean(), 1)) for edge in _NOISE_BAND)
+        pitch = self._unseen_rays.pitch(self.fitted.geometry.volume_shape)
+        low, high = (round(2 * misfit.shape[2] * edge / max(pitch, 1)) for edge in _NOISE_BAND)
         band = dct(misfit, norm="ortho")[..., max(low, 1) : high]
         return float(np.sqrt(np.mean(np.square(band), dtype=float))) if band.size else 0.0
 
