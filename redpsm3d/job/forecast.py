@@ -19,7 +19,7 @@ from ..solver.settings import Settings, iterations_of
 from ..storage.stores import MemoryStore, open_store
 from ..storage.tiling import shape_of, whole
 from ..tuning.decision import likely_settings
-from .admission import check_job, operator_for
+from .admission import check_job, first_plan, operator_for
 from .deployment import deploy
 from .planning import check_disk, demand_of, make_plan
 
@@ -98,21 +98,22 @@ def forecast(
     """The plan in words. With ``timed``, a trial of a few seconds estimates the run time. Nothing is written."""
     check_job(scan, options)
     pacing = Pacing.of(scan.geometry, scan.times)
-    instants, settings = len(pacing.instants), likely_settings(options, pacing, len(scan.times))
-    iterations = iterations_of(options, settings)
-    model = f"rank {settings.rank}, temporal_dim {settings.temporal_dim}"
-    if settings.local:
-        model = f"local, rank {settings.rank}" + ", unless nothing changes" * (options.basis == "auto")
-    elif not (options.rank or options.temporal_dim):
-        size = min(_USUAL_RANK, instants)
-        settings, model = (
-            replace(settings, rank=size, temporal_dim=size),
-            f"chosen at the start; planned here for rank {size}",
-        )
     with deploy(options, in_memory=False) as deployment:
+        store = MemoryStore() if path is None else open_store(path)
+        options, _ = first_plan(scan, options, pacing, deployment.resources, store)
+        instants, settings = len(pacing.instants), likely_settings(options, pacing, len(scan.times))
+        iterations = iterations_of(options, settings)
+        model = f"rank {settings.rank}, temporal_dim {settings.temporal_dim}"
+        if settings.local:
+            model = f"local, rank {settings.rank}" + ", unless nothing changes" * (options.basis == "auto")
+        elif not (options.rank or options.temporal_dim):
+            size = min(_USUAL_RANK, instants)
+            settings, model = (
+                replace(settings, rank=size, temporal_dim=size),
+                f"chosen at the start; planned here for rank {size}",
+            )
         plan = make_plan(demand_of(scan, options, settings), deployment.resources, options.tile)
-    if path is not None:
-        check_disk(open_store(path), plan, resuming=bool(open_store(path).names("generations")))
+    check_disk(store, plan, resuming=bool(store.names("generations")))
     lines = {
         "Model": model + " without motion" * (options.motion != "off" and not settings.local),
         "Device": deployment.processor,

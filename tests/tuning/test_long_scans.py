@@ -8,6 +8,8 @@ from small import psnr
 
 import redpsm3d as rp
 from redpsm3d.job import admission
+from redpsm3d.job.forecast import forecast
+from redpsm3d.options import Options
 
 
 def defaults(scan, path=None, **options):
@@ -61,6 +63,8 @@ def test_without_room_for_a_local_basis_the_job_warns_and_goes_on(tmp_path, monk
 
     monkeypatch.setattr(admission, "check_disk", too_full)
     scan, options = scan_of(filling(17), 36, 30), {"motion": "off", "strength": 1, "detector_sharpness": 0}
+    with pytest.warns(rp.InputWarning, match="global basis.*more disk"):
+        assert "local" not in forecast(scan, Options(**options), tmp_path / "r")["Model"]
     with pytest.warns(rp.InputWarning, match="global basis.*more disk"):
         defaults(scan, tmp_path / "r", iterations=1, **options)
     assert defaults(scan, tmp_path / "r", iterations=2, **options).settings["basis"] == "dct"
