@@ -214,3 +214,33 @@ def denoise(
     scratch = (planes, noise, batch, winograd.room_for(network))
     offsets = np.empty(noise.size // _PIXELS + BATCH, np.int32)
     _denoise(memory.read_only(source), padded, out, core, starts, windows, rule, network, scratch, offsets)
+
+
+@kernel
+def _noise_in_stack(
+    planes: Floats,
+    noise: Floats,
+    offsets: NDArray[np.int32],
+    ones: Floats,
+    rule: Rule,
+    network: Network,
+    batch: Floats,
+    room: Floats,
+) -> None:
+    _add_noise(
+        planes, noise, address(offsets), len(noise) // PATCH - 1, address(ones), rule, network, batch, room
+    )
+
+
+def denoise_stack(stack: Floats, levels: Floats, rule: Rule, network: Network) -> Floats:
+    """Denoise separate patches ``(patch, pixel)``, each at ``rule.sigma`` times its own level."""
+    planes, noise = memory.zeros(2, len(stack) + 1, _PIXELS)
+    np.divide(stack, levels[:, None], out=planes[1:])
+    offsets = np.arange(1, len(stack) + 1 + BATCH, dtype=np.int32) * _PIXELS
+    scratch = (memory.zeros(2 * _PIXELS + 1, BATCH), winograd.room_for(network))
+    ones = np.ones(_PIXELS, np.float32)
+    _noise_in_stack(
+        planes.reshape(1, -1, PATCH), noise.reshape(-1, PATCH), offsets, ones, rule, network, *scratch
+    )
+    noise[1:] *= -rule.sigma * levels[:, None]
+    return np.add(noise[1:], stack, out=noise[1:])

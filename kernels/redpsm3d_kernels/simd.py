@@ -316,20 +316,32 @@ def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     return result
 
 
+def _gathered_quads(builder: Any, places: list[Any]) -> list[Any]:
+    """Four vectors, from the place of each lane's quad."""
+    rows = []
+    for first in range(4):
+        quads = [builder.load(place, align=4) for place in places[first::4]]
+        low, high = (_shuffle(builder, quads[i], quads[i + 1], range(8)) for i in (0, 2))
+        rows.append(_shuffle(builder, low, high, range(LANES)))
+    return _transposed(builder, rows)
+
+
+def _quads_of(builder: Any, vectors: Any) -> list[Any]:
+    """Each lane's quad, from four vectors."""
+    rows = _transposed(builder, list(vectors))
+    return [
+        _shuffle(builder, rows[lane % 4], rows[lane % 4], range(lane // 4 * 4, lane // 4 * 4 + 4))
+        for lane in range(LANES)
+    ]
+
+
 @intrinsic
 def load_quads(_: Any, pointer: Any, offsets: Any) -> Any:
     """Four vectors: ``pointer[offsets + tap]`` for taps 0 to 3."""
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        rows = []
-        for first in range(4):
-            quads = [
-                builder.load(_quad(builder, args[0], args[1], lane), align=4)
-                for lane in range(first, LANES, 4)
-            ]
-            low, high = (_shuffle(builder, quads[i], quads[i + 1], range(8)) for i in (0, 2))
-            rows.append(_shuffle(builder, low, high, range(LANES)))
-        return context.make_tuple(builder, sig.return_type, _transposed(builder, rows))
+        places = [_quad(builder, args[0], args[1], lane) for lane in range(LANES)]
+        return context.make_tuple(builder, sig.return_type, _gathered_quads(builder, places))
 
     return types.UniTuple(_vec, 4)(pointer, offsets), lower
 
@@ -339,13 +351,107 @@ def add_quads(_: Any, pointer: Any, offsets: Any, a: Any, b: Any, c: Any, d: Any
     """The adjoint of ``load_quads``. Lanes may share an offset."""
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        rows = _transposed(builder, list(args[2:]))
-        for lane in range(LANES):
+        for lane, quad in enumerate(_quads_of(builder, args[2:])):
             target = _quad(builder, args[0], args[1], lane)
-            quad = _shuffle(builder, rows[lane % 4], rows[lane % 4], range(lane // 4 * 4, lane // 4 * 4 + 4))
             builder.store(builder.fadd(builder.load(target, align=4), quad), target, align=4)
 
     return types.none(pointer, offsets, _vec, _vec, _vec, _vec), lower
+
+
+def _pair_of(first: list[int], second: list[int]) -> Any:
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        halves = [_shuffle(builder, args[0], args[1], lanes) for lanes in (first, second)]
+        return context.make_tuple(builder, sig.return_type, halves)
+
+    return types.UniTuple(_vec, 2)(_vec, _vec), lower
+
+
+@intrinsic
+def interleave(_: Any, a: Any, b: Any) -> Any:
+    """``a[0], b[0], a[1], b[1], ...`` as two vectors."""
+    lanes = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
+    return _pair_of(lanes[:LANES], lanes[LANES:])
+
+
+@intrinsic
+def deinterleave(_: Any, a: Any, b: Any) -> Any:
+    return _pair_of(list(range(0, 2 * LANES, 2)), list(range(1, 2 * LANES, 2)))
+
+
+def _octets(spreading: bool) -> Any:
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        rows, stride, weights, octet = args
+        kind = ir.VectorType(_F32, 8)
+        held = _at(builder, octet, _I64(0), kind)
+        value = builder.load(held, align=4) if spreading else None
+        for tap in range(4):
+            row = _at(builder, rows, builder.mul(stride, _I64(tap)), kind)
+            weight = _broadcast(builder, builder.load(builder.gep(weights, [_I64(tap * LANES)])), 8)
+            source, total = builder.load(row, align=4), value
+            if spreading:
+                source, total = total, source
+            term = builder.fmul(weight, source, flags=["contract"])
+            total = term if total is None else builder.fadd(total, term, flags=["contract"])
+            if spreading:
+                builder.store(total, row, align=4)
+            else:
+                value = total
+        if not spreading:
+            builder.store(value, held, align=4)
+
+    return lambda rows, weights, octet: (types.none(rows, types.intp, weights, octet), lower)
+
+
+@intrinsic
+def blend_octets(_: Any, rows: Any, stride: Any, weights: Any, octet: Any) -> Any:
+    """Write ``Σ_tap weights[16 tap] · rows[tap · stride :][:8]`` to ``octet``, for taps 0 to 3."""
+    return _octets(False)(rows, weights, octet)
+
+
+@intrinsic
+def spread_octet(_: Any, rows: Any, stride: Any, weights: Any, octet: Any) -> Any:
+    """Add the adjoint of ``blend_octets`` to ``rows``."""
+    return _octets(True)(rows, weights, octet)
+
+
+@intrinsic
+def move_octet(_: Any, source: Any, target: Any, adding: Any) -> Any:
+    """Copy eight floats, or add them."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        here, there = (_at(builder, pointer, _I64(0), ir.VectorType(_F32, 8)) for pointer in args[:2])
+        value = builder.load(here, align=4)
+        builder.store(
+            builder.select(args[2], builder.fadd(builder.load(there, align=4), value), value), there, align=4
+        )
+
+    return types.none(source, target, types.boolean), lower
+
+
+def _octet_quads(builder: Any, pointer: Any, first: int) -> list[Any]:
+    return [_at(builder, pointer, _I64(8 * lane + first), _QUAD) for lane in range(LANES)]
+
+
+@intrinsic
+def load_octets(_: Any, pointer: Any) -> Any:
+    """Eight vectors: ``pointer[8 · lane + tap]`` for taps 0 to 7."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        taps = [_gathered_quads(builder, _octet_quads(builder, args[0], first)) for first in (0, 4)]
+        return context.make_tuple(builder, sig.return_type, taps[0] + taps[1])
+
+    return types.UniTuple(_vec, 8)(pointer), lower
+
+
+@intrinsic
+def store_half_octets(_: Any, pointer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Write four vectors to ``pointer[8 · lane + tap]``."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        for target, quad in zip(_octet_quads(builder, args[0], 0), _quads_of(builder, args[1:]), strict=True):
+            builder.store(quad, target, align=4)
+
+    return types.none(pointer, _vec, _vec, _vec, _vec), lower
 
 
 def _transposing(add: bool) -> Any:
@@ -392,6 +498,18 @@ def fold_quads(_: Any, pointer: Any) -> Any:
         return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
 
     return _vec(pointer), lower
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(b: Any, x: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            x = b.fadd(_shuffle(b, x, x, range(half)), _shuffle(b, x, x, range(half, 2 * half)))
+        return b.extract_element(x, _I32(0))
+
+    return _lanewise(emit, types.float32)(a)
 
 
 @intrinsic

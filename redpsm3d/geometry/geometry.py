@@ -274,3 +274,9 @@ def regrid_volume(
     vectors[:, (0 if geometry.mode == "cone" else 1) : 2] -= np.asarray(centre)[::-1]
     grid: dict[str, Any] = {"volume_shape": shape, "voxel_size": voxel_size}
     return replace(geometry, vectors=vectors, **grid)
+
+
+def first_slices(geometry: Geometry, count: int) -> Geometry:
+    """The geometry with only so many slices of its volume."""
+    (depth, *plane), size = geometry.volume_shape, geometry.voxel_size
+    return regrid_volume(geometry, (count, *plane), size, ((count - depth) / 2 * size[0], 0, 0))

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,21 @@ class Rays:
             gain,
             float(chord),
         )
+
+    @cached_property
+    def level(self) -> bool:
+        """Whether rays are parallel, and each stays within one slice."""
+        m = self.matrices
+        aslant = self.layout == "general" or (self.layout == "upright" and np.abs(m[:, 0, 1:3]).max() > 1e-9)
+        return not aslant and not m[:, 2, :3].any()
+
+    def part(self, views: Any, rows: slice, first_slice: int) -> "Rays":
+        """For some views and rows of a level beam, and the volume from ``first_slice`` on."""
+        matrices = self.matrices[views].copy()
+        matrices[:, :, 3] += matrices[:, :, 0] * first_slice
+        matrices[:, 0] -= rows.start * matrices[:, 2]
+        shape = (rows.stop - rows.start, self.detector_shape[1])
+        return replace(self, matrices=matrices, obliquity=self.obliquity[views], detector_shape=shape)
 
     def sharpened(self, amount: float, moving: bool) -> "Rays":
         """With the filter ``[−amount, 1 + 2 amount, −amount]`` on the detector.

@@ -1,6 +1,7 @@
 """Whether a job can run at all, and the plan that it starts with."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,10 @@ from ..model.pacing import Pacing
 from ..options import Options
 from ..priors import load_denoiser
 from ..projector.operator import Operator
+from ..projector.slabs import is_faster
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
+from ..solver.pieces import piece_shape
 from ..solver.prosep import circular_scan
 from ..solver.settings import Settings
 from ..storage.arrays import stored_header
@@ -20,6 +23,8 @@ from ..storage.stores import Store
 from ..tuning.decision import likely_settings
 from ..tuning.selection import least_settings, local_settings
 from .planning import Plan, Resources, check_disk, demand_of, make_plan
+
+_VOLUMES_A_VIEW = {"local": 2, "spline": 5}
 
 
 def check_job(scan: Scan, options: Options) -> None:
@@ -45,7 +50,28 @@ def operator_for(scan: Scan, plan: Plan, device: str) -> Operator:
         plan.batch,
         device,
         window=plan.window,
+        slabs=plan.slabs,
     )
+
+
+def routed(scan: Scan, options: Options, settings: Settings, resources: Resources) -> tuple[Settings, Plan]:
+    """The settings with their route and their pieces, which follow from the problem; and their plan.
+
+    Only where whole slices do not fit the budget, or on a GPU, do the tile kernels replace a faster route.
+    """
+    rays, shape, parts = Rays.of(split_geometry(scan)), scan.geometry.volume_shape, parts_of(scan.projections)
+    seen = min(settings.rank, _VOLUMES_A_VIEW.get(settings.basis, settings.rank))
+    if settings.local:
+        settings = replace(settings, piece=piece_shape(rays, settings.rank, shape[0]))
+    if (
+        resources.device_budget is None
+        and not settings.motion
+        and is_faster(rays, shape, parts * settings.rank, seen)
+    ):
+        with suppress(InputError):
+            fast = replace(settings, fourier=True)
+            return fast, make_plan(demand_of(scan, options, fast), resources, options.tile)
+    return settings, make_plan(demand_of(scan, options, settings), resources, options.tile)
 
 
 def first_plan(
@@ -54,7 +80,7 @@ def first_plan(
     """Refuse a job that cannot fit. Where only a local basis does not, and it was not asked for, do without."""
 
     def plan_for(settings: Settings) -> Plan:
-        plan = make_plan(demand_of(scan, options, settings), resources, options.tile)
+        plan = routed(scan, options, settings, resources)[1]
         if not store.names():
             check_disk(store, plan)
         return plan

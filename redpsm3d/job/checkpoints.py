@@ -104,6 +104,8 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
         "motion": "on" if settings.motion else "off",
         "swelling": settings.motion and settings.motion.swelling,
         "pace": settings.pace,
+        "route": "fourier" if settings.fourier else "tiles",
+        "piece": settings.piece and list(settings.piece),
     }
     return dataclasses.replace(record, settings=record.options | chosen | facts, has_phases=True).commit(
         store
@@ -126,7 +128,23 @@ def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings
         noise=stored["noise"],
         pace=stored.get("pace", 1.0),
         limits_noise=record.has_phases,
+        fourier=stored.get("route") == "fourier",
+        piece=stored.get("piece") and tuple(stored["piece"]),
     )
+
+
+def write_view_residuals(store: Store, generation: str, misfit: Doubles, energy: Doubles, parts: int) -> None:
+    misfit, energy = (values.reshape(-1, parts).sum(axis=1) for values in (misfit, energy))
+    write_table(store, f"{generation}/view_residuals", np.sqrt(misfit / (energy.mean() or 1)))
+
+
+def history_entry(iteration: int, squared_residual: float, *measured: float) -> dict[str, float]:
+    names = ("objective", "lagrangian", "primal_residual", "dual_residual")
+    return {
+        "iteration": iteration,
+        "residual": float(squared_residual**0.5),
+        **dict(zip(names, measured, strict=True)),
+    }
 
 
 def commit_state(
@@ -135,16 +153,11 @@ def commit_state(
     """The arrays of ``state`` are on the store already. Replacing the header makes them the result."""
     assert state.spatial is not None
     generation = state.spatial.name.rpartition("/")[0]
-    misfit, energy = (values.reshape(-1, parts).sum(axis=1) for values in (progress.misfit, energy))
     if state.temporal.ndim:
         write_table(store, f"{generation}/temporal", state.temporal)
-    write_table(store, f"{generation}/view_residuals", np.sqrt(misfit / (energy.mean() or 1)))
-    measured = {name: value for name, value in vars(progress).items() if name != "misfit"}
-    entry = {
-        "iteration": state.iteration,
-        "residual": float(np.sqrt(misfit.sum() / (energy.sum() or 1))),
-        **measured,
-    }
+    write_view_residuals(store, generation, progress.misfit, energy, parts)
+    measured = (progress.objective, progress.lagrangian, progress.primal_residual, progress.dual_residual)
+    entry = history_entry(state.iteration, progress.misfit.sum() / (energy.sum() or 1), *measured)
     changes: Any = {
         "generation": generation,
         "iteration": state.iteration,
@@ -165,8 +178,9 @@ def load_state(store: Store, record: Record, problem: Problem) -> State:
 
 
 def delete_old_generations(store: Store, record: Record) -> None:
+    needed = (record.generation, (record.slabs or {}).get("generation"))
     for name in store.names(GENERATIONS):
-        if name != "zarr.json" and f"{GENERATIONS}/{name}" != record.generation:
+        if name != "zarr.json" and f"{GENERATIONS}/{name}" not in needed:
             store.delete(f"{GENERATIONS}/{name}")
 
 

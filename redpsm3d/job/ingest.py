@@ -1,8 +1,9 @@
-"""Copying a scan into the solver's blocks, and what is learned about it on the way."""
+"""Reading a scan once: what is learned about it, and a copy in the solver's blocks if one is needed."""
 
 import hashlib
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,8 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ..runtime.scheduling import Runner
 from ..scans.blocks import parts_of, read_block
 from ..storage.arrays import ChunkedArray
+from ..storage.stores import MemoryStore
+from ..storage.tiling import Grid, Region, overlap, whole
 
 _DIFFERENCES = 6
 _NOISE_FROM_MEDIAN = 1.4826 / np.sqrt(924)  # white noise's sixth differences have the variance C(12, 6)
@@ -29,6 +32,26 @@ class Survey:
     noise: float
     signed: bool
     """Whether there are negative values that noise does not explain."""
+
+
+@dataclass(frozen=True, eq=False)
+class ScanInPlace(ChunkedArray):
+    """Reads as a copy in blocks would, from where the scan lies."""
+
+    projections: Any = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, projections: Any, blocks: Grid) -> "ScanInPlace":
+        return cls(MemoryStore(), "scan", blocks.shape, blocks.box, projections=projections)
+
+    def read(self, region: Region | None = None) -> Floats:
+        region = region or whole(self.shape)
+        return read_block(self.projections, region)[..., region[2]]
+
+    def pieces(self, region: Region) -> Iterator[tuple[Region, Floats]]:
+        for cell in self.grid.cells_in(region):
+            held = (*overlap(self.grid.region(cell), region)[:2], slice(0, self.shape[2]))
+            yield held, self.read(held)
 
 
 def row_noise(block: Floats) -> Doubles:

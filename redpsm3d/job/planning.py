@@ -9,14 +9,16 @@ import numpy as np
 from redpsm3d_kernels.patch_shape import PATCH
 
 from ..errors import InputError
-from ..geometry.geometry import Geometry
+from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
 from ..geometry.rays import Rays, central_slopes
 from ..options import Options, format_size
 from ..priors import is_network, load_denoiser, load_movie_denoiser, uses_torch
+from ..projector.slabs import Slabs
 from ..runtime.budget import PROCESS_BYTES, MiB
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.model import node_count
+from ..solver.pieces import Pieces
 from ..solver.schedule import is_light
 from ..solver.settings import Settings, iterations_of
 from ..storage.stores import FolderStore, Store
@@ -38,6 +40,7 @@ _BLOCK_PIXELS = 1 << 20
 _BLOCK_COPIES = 10
 _WINDOW_COPIES = 4
 _SCRATCH_ARRAYS = 9  # the data and the vectors of the conjugate gradients
+_LOCAL_ARRAYS = 2  # the data and the filtered misfit
 _HALO, _HALO_THROUGH_TIME = 8, 10
 _WINDOW = 40  # knots in a task: enough that its halo in time costs little
 _LAYER_COPIES = 10  # of a layer, while it is denoised through time
@@ -64,14 +67,21 @@ class Demand:
     """With a local basis, the volumes that a task holds."""
     time_halo: int = 0
     """And those that the denoiser reads on each side."""
+    extendable: bool = True
     ends_light: bool = False
+    fourier: bool = False
+    piece: "Demand | None" = None
+    """That of the largest piece, if the job is finished in pieces. The whole is then only looked at, and written."""
+    slabs: int = 1
 
     @property
     def state_bytes(self) -> int:
         """Two generations, each with Λ, f, γ and the warm start; and room for the static fit."""
         voxels = math.prod(self.geometry.volume_shape)
+        if self.piece:
+            return 4 * voxels * self.rank
         if self.window:  # Λ is f, there is no warm start, and the data step is stored
-            return 4 * voxels * self.rank * (3 + 2 * self.has_prior + 2 * self.ends_light)
+            return 4 * voxels * self.rank * (3 + self.has_prior * (2 + self.extendable + self.ends_light))
         volumes = self.rank + 2 * self.channels * self.has_prior + 1
         return 8 * (volumes * voxels + math.prod(self.geometry.projection_shape))
 
@@ -91,16 +101,41 @@ def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
         tuple(motion.reach(scan.geometry.volume_shape)) if motion else (0, 0, 0),
         settings.rank < settings.temporal_dim or options.factor_penalty > 0,
         (uses_torch(options.denoiser), is_network(options.denoiser)),
+        fourier=settings.fourier,
     )
     if not settings.local:
         return demand
-    windows = -(-settings.rank // min(_WINDOW, options.tile or _WINDOW))
-    return replace(
+    demand = replace(
         demand,
-        window=parts * -(-settings.rank // windows),
         time_halo=parts * load_movie_denoiser(options.denoiser).time_halo if denoiser else 0,
-        ends_light=is_light(iterations_of(options, settings) - 1, settings.pace),
+        extendable=settings.piece is None,
+        ends_light=settings.piece is None and is_light(iterations_of(options, settings) - 1, settings.pace),
     )
+
+    def with_knots(knots: int, most: int) -> Demand:
+        windows = -(-knots // most)
+        return replace(
+            demand, rank=parts * knots, channels=parts * knots, window=parts * -(-knots // windows)
+        )
+
+    if settings.piece is None:
+        return with_knots(settings.rank, _WINDOW)
+    pieces = Pieces(settings.piece, settings.rank, demand.geometry.volume_shape[0], parts)
+    knots, slices = pieces.largest
+    piece = replace(
+        with_knots(knots, knots), geometry=_shrunk(demand.geometry, knots / settings.rank, slices)
+    )
+    return replace(with_knots(settings.rank, _WINDOW), piece=piece, slabs=pieces.slabs)
+
+
+def _shrunk(geometry: Geometry, share: float, slices: int) -> Geometry:
+    """As large as that of a piece with this share of the views."""
+    (depth, *plane), (rows, columns) = geometry.volume_shape, geometry.detector_shape
+    geometry = regrid_volume(
+        geometry[: math.ceil(len(geometry) * share)], (slices, *plane), geometry.voxel_size
+    )
+    fewer = min(-(-rows * slices // depth), rows)
+    return regrid_detector(geometry, ((rows - fewer) / 2, 0), (fewer, columns))
 
 
 @dataclass(frozen=True)
@@ -135,15 +170,26 @@ class Plan:
     state_bytes: int
     spare_bytes: int = field(compare=False)
     """What the reduced problem may take."""
+    slabs: Slabs | None = None
+    piece: "Plan | None" = None
+    """For the largest piece, if the job is finished in pieces."""
+    at_once: int = 0
+    """In the plan of a piece: how many slabs run side by side, each as one task. With 0, all workers share one."""
 
     def describe(self) -> dict[str, str]:
         def by(box: tuple[int, ...]) -> str:
             return " x ".join(map(str, box))
 
+        inner, place = (
+            self.piece or self,
+            "in memory" if self.piece and self.piece.scratch_in_memory else "on disk",
+        )
         return {
-            "Tiles": f"{len(self.tiles)} of {by(self.tiles.box)} voxels, {self.batch} views at a time"
-            + f", in windows of {self.window} volumes" * bool(self.window),
-            "Blocks": f"{len(self.blocks)} of {by(self.blocks.box)} pixels",
+            **({"Pieces": f"up to {by(inner.tiles.shape)} voxels, solved {place}"} if self.piece else {}),
+            "Projector": "Fourier transforms of whole slices" if inner.slabs else "tile kernels",
+            "Tiles": f"{len(inner.tiles)} of {by(inner.tiles.box)} voxels, {inner.batch} views at a time"
+            + f", in windows of {inner.window} volumes" * bool(inner.window),
+            "Blocks": f"{len(inner.blocks)} of {by(inner.blocks.box)} pixels",
             "Workers": str(self.workers),
             "Memory": f"at most {format_size(self.peak_bytes)}",
             "Disk": f"at most {format_size(self.disk_bytes)}",
@@ -158,8 +204,8 @@ def _layer_share(tiles: Grid, network: bool) -> float:
 class _Costs:
     """The memory that tasks take, for a choice of tiles."""
 
-    def __init__(self, demand: Demand, tiles: Grid, slopes: np.ndarray, room: float) -> None:
-        self.tiles = tiles
+    def __init__(self, demand: Demand, tiles: Grid, slopes: np.ndarray, room: float, cores: int) -> None:
+        self.tiles, self.slabs = tiles, None
         views, rows, columns = shape = demand.geometry.projection_shape
         spanned = (slopes @ (np.array(tiles.box) + 2 * np.array(demand.reach))).max(axis=0) + 4
         window = 4 * math.prod(np.minimum(spanned, (rows, columns)))
@@ -197,12 +243,66 @@ class _Costs:
                 block + 2 * tile * rank + _LAYER_COPIES * layer + demand.denoiser_bytes, 7 * tile * rank
             )
         summing = 4 * _BLOCK_COPIES * math.prod(self.blocks.box) + window * self.batch
+        shares = window * views * len(tiles)
+        if demand.fourier:
+            self.slabs = Slabs.of(tiles.shape, shape, demand.rank, bool(demand.window), cores, room)
+            projecting, summing, shares = self.slabs.task_bytes, 0, 6 * math.prod(shape)
+            if not demand.piece:  # which only reads the scan by these blocks
+                self.blocks, self.batch = self.slabs.blocks, self.slabs.batch
+        self.least = int(projecting) if demand.fourier else 0
+        """What smaller tiles cannot lower."""
         self.task = int(max(projecting, comparing, denoising, summing)) + 4 * MiB
-        arrays = _SCRATCH_ARRAYS + rank * demand.learns_temporal
-        self.scratch = int(window * views * len(tiles)) + 4 * arrays * math.prod(shape)
+        arrays = _LOCAL_ARRAYS if demand.window else _SCRATCH_ARRAYS + rank * demand.learns_temporal
+        self.scratch = int(shares) + 4 * arrays * math.prod(shape)
 
 
 def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> Plan:
+    """Raise an ``InputError`` if the job does not fit."""
+    plan = _fitted(demand, resources, tile)
+    if demand.piece is None:
+        return plan
+    result = demand.state_bytes * resources.in_memory
+    piece = _fitted_piece(
+        demand.piece, demand.slabs, replace(resources, budget=resources.budget - result), tile
+    )
+    return replace(
+        plan,
+        piece=piece,
+        workers=min(plan.workers, piece.workers),
+        peak_bytes=max(plan.peak_bytes, piece.peak_bytes + result),
+        disk_bytes=plan.disk_bytes + piece.disk_bytes,
+    )
+
+
+def _fitted_piece(demand: Demand, count: int, resources: Resources, tile: int | None) -> Plan:
+    """In memory if it fits. Processes share none, so each then takes a slab, if there are enough."""
+    try:
+        if resources.kind == "threads":
+            return _fitted(demand, replace(resources, in_memory=True), tile)
+        if count >= resources.cores:
+            remote = resources.kind == "cluster"
+            tasks, fixed = (
+                (resources.workers, PROCESS_BYTES)
+                if remote
+                else (max(resources.cores, resources.workers), CLIENT_BYTES)
+            )
+            shared = PROCESS_BYTES * remote
+            alone = Resources(
+                (resources.budget - fixed) // tasks + shared, 1, 1, "threads", True, resources.device_budget
+            )
+            plan = _fitted(demand, alone, tile)
+            peak, at_once = (
+                fixed + tasks * (plan.peak_bytes - shared),
+                resources.cores if remote else resources.workers,
+            )
+            return replace(plan, workers=resources.workers, at_once=at_once, peak_bytes=peak)
+    except InputError:
+        if resources.in_memory:
+            raise
+    return _fitted(demand, resources, tile)
+
+
+def _fitted(demand: Demand, resources: Resources, tile: int | None) -> Plan:
     """The largest tiles that fit. They are sized for all cores, so that ``workers`` does not change the answer."""
     geometry, kind = demand.geometry, resources.kind
     shape, views = geometry.volume_shape, len(geometry)
@@ -229,12 +329,18 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         room = max(share(tasks), 16 * MiB)
         room = min(room, resources.device_budget or room, 1024 * MiB)
         if tile is not None:
-            return _Costs(demand, Grid(shape, tuple(min(tile, size) for size in shape)), slopes, room)
+            return _Costs(
+                demand, Grid(shape, tuple(min(tile, size) for size in shape)), slopes, room, resources.cores
+            )
         volumes = demand.window or max(demand.rank, demand.channels * demand.has_prior)
         voxels = min(_LARGEST_TILE, _TILE_BYTES // (4 * volumes))
         while True:
-            costs = _Costs(demand, split_volume(shape, voxels, resources.cores, views), slopes, room)
-            if costs.task <= room or math.prod(costs.tiles.box) <= 1 << (12 if demand.window else 14):
+            costs = _Costs(
+                demand, split_volume(shape, voxels, resources.cores, views), slopes, room, resources.cores
+            )
+            if costs.task <= max(room, costs.least + 4 * MiB) or math.prod(costs.tiles.box) <= 1 << (
+                12 if demand.window else 14
+            ):
                 return costs
             voxels = int(math.prod(costs.tiles.box) * 0.9)
 
@@ -292,6 +398,7 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         int(disk),
         demand.state_bytes,
         int(spare),
+        costs.slabs,
     )
 
 

@@ -19,12 +19,11 @@ from ..runtime.progress import Reporter
 from ..runtime.scheduling import available_cores, local_threads
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
-from ..solver.admm import admm_step
-from ..solver.misfit import misfit_by_view
+from ..solver.admm import iterate
+from ..solver.pieces import Pieces
 from ..solver.problem import Problem, State
 from ..solver.settings import BlockedScan, Settings, iterations_of, make_problem
 from ..solver.start import first_state, local_start, mean_level, static_fit
-from ..solver.sums import Sum
 from ..solver.workspace import Workspace
 from ..storage.lock import exclusive
 from ..storage.results import Record
@@ -40,10 +39,11 @@ from ..storage.stores import (
 from ..tuning.decision import decide
 from ..tuning.search import Bench
 from . import checkpoints
-from .admission import check_job, first_plan, operator_for
+from .admission import check_job, first_plan, operator_for, routed
 from .deployment import Deployment, deploy, is_threaded
-from .ingest import Survey, ingest
+from .ingest import ScanInPlace, Survey, ingest
 from .planning import Plan, check_disk, demand_of, make_plan
+from .slabwise import SlabwiseRun
 
 
 def reconstruct(
@@ -166,7 +166,7 @@ class _Job:
 
     def _is_done(self, record: Record, settings: Settings) -> bool:
         converged = bool(record.history) and record.history[-1]["dual_residual"] < self.options.tolerance
-        return record.iteration == iterations_of(self.options, settings) or converged
+        return not record.slabs and (record.iteration == iterations_of(self.options, settings) or converged)
 
     def _start_workers(self, running: ExitStack, plan: Plan) -> Workspace:
         runner = running.enter_context(self.deployment.runner(plan.workers, self.store))
@@ -176,19 +176,20 @@ class _Job:
         return Workspace(runner, self.store, scratch)
 
     def _read(self, running: ExitStack, plan: Plan, keep: bool) -> _Site:
-        """Survey the scan, and with ``keep`` copy it into blocks."""
+        """Survey the scan, and with ``keep`` copy it into blocks, unless each piece can read its own."""
         space, projections = self._start_workers(running, plan), self.scan.projections
         operator = operator_for(self.scan, plan, self.deployment.device)
         data = space.projections(operator)
         self.reporter.say(f"Reading {self.scan.geometry}")
         with ExitStack() as stack:
-            runner = space.runner
+            runner, in_place = space.runner, plan.piece is not None
             if self.deployment.resources.kind != "threads":
                 from ..runtime.cluster import is_portable
 
                 if not is_portable(projections):
-                    runner = stack.enter_context(local_threads(1))
-            survey = ingest(projections, data, runner, keep)
+                    runner, in_place = stack.enter_context(local_threads(1)), False
+            survey = ingest(projections, data, runner, keep and not in_place)
+        data = ScanInPlace.of(projections, operator.blocks) if in_place else data
         times, clock = self.scan.times.repeat(self.parts), self.pacing.global_clock()
         scan = BlockedScan(operator, data, times, clock, self.pacing.sweeps, self.parts, survey.noise)
         return _Site(plan, space, scan, survey)
@@ -206,6 +207,7 @@ class _Job:
                 split_geometry(self.scan), site.scan, self.pacing, options, site.space, bench
             )
         settings = replace(settings, clock=settings.clock or site.scan.clock)
+        settings = routed(self.scan, options, settings, self.deployment.resources)[0]
         errors = [trial["held_out_error"] for trial in trials if trial["chosen"]]
         facts = {
             "noise": settings.noise or survey.noise,
@@ -226,14 +228,16 @@ class _Job:
             self._start_workers(running, plan),
             operator_for(self.scan, plan, self.deployment.device),
         )
-        scan = replace(site.scan, operator=operator, data=space.copied(site.scan.data, operator))
-        site.scan.data.delete()
+        scan = replace(site.scan, operator=operator)
+        if not (plan.piece and isinstance(scan.data, ScanInPlace)):
+            scan = replace(scan, data=space.copied(scan.data, operator))
+            site.scan.data.delete()
         return _Site(plan, space, scan, site.survey)
 
     def _start(self, site: _Site, settings: Settings, record: Record) -> tuple[Problem, State, Record]:
         """From the last complete iteration, or else from nothing or a static fit."""
         options, scan, stored = self.options, site.scan, record.settings or {}
-        if record.generation is not None:
+        if record.generation is not None and not settings.piece:
             problem = make_problem(options, settings, scan, stored["level"])
             return problem, checkpoints.load_state(self.store, record, problem), record
         if settings.local:
@@ -258,18 +262,17 @@ class _Job:
             f"strength {settings.strength:.3g}, "
             f"motion {'on' if settings.motion else 'off'}, on {self.deployment.processor}"
             + f"; continuing after iteration {record.iteration}"
-            * bool(record.iteration)
+            * bool(record.iteration and not settings.piece)
         )
-        problem, state, record = self._start(
+        problem, start, record = self._start(
             site, settings, replace(record, iterations=iterations, finished=False)
         )
-        with self.reporter.bar(state.iteration, iterations) as bar, recycling():
-            while state.iteration < iterations:
-                last = state.iteration + 1 == iterations
-                state, progress = admm_step(state, problem, space, last)
-                if last and settings.local and state.spatial is not None:  # else it is that before the step
-                    misfit = misfit_by_view(problem.operator, problem.data, Sum.of(state.spatial), space)
-                    progress = replace(progress, misfit=misfit)
+        if settings.piece and site.plan.piece:
+            pieces = Pieces(settings.piece, settings.rank, self.scan.geometry.volume_shape[0], self.parts)
+            job = SlabwiseRun(self.store, problem, pieces, site.plan.piece, space, self.reporter, confirm)
+            return job.run(record, self.options.tolerance)
+        with self.reporter.bar(start.iteration, iterations) as bar, recycling():
+            for state, progress in iterate(start, problem, space, iterations, self.options.tolerance):
                 confirm()
                 record = checkpoints.commit_state(
                     self.store, record, state, progress, site.survey.energy, self.parts
@@ -277,6 +280,4 @@ class _Job:
                 checkpoints.delete_old_generations(space.state, record)
                 bar.set_postfix_str(f"data residual {record.history[-1]['residual']:.2%}", refresh=False)
                 bar.update()
-                if progress.dual_residual < self.options.tolerance:
-                    break
         return record

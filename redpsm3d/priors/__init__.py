@@ -9,6 +9,7 @@ from .loading import (
     is_network,
     load_denoiser,
     load_movie_denoiser,
+    load_run_denoiser,
     uses_torch,
 )
 from .protocol import Block, Denoiser, Step
@@ -22,5 +23,6 @@ __all__ = [
     "is_network",
     "load_denoiser",
     "load_movie_denoiser",
+    "load_run_denoiser",
     "uses_torch",
 ]

@@ -15,6 +15,7 @@ from .image import ImageDenoiser
 from .learned import LearnedDenoiser
 from .patch import GRIDS, PatchDenoiser
 from .protocol import Denoiser
+from .resting import RunDenoiser
 from .through_time import GUIDE_FRAMES, PAIR_LEVEL, MovieDenoiser, SpaceTime, Windowed
 from .tv import TotalVariation
 from .weights import SHIPPED, SHIPPED_PAIR, read_weights
@@ -65,6 +66,12 @@ def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu")
     if isinstance(denoiser, TotalVariation):
         return Windowed(denoiser, denoiser.iterations * denoiser.couples_time)
     return Windowed(denoiser, GUIDE_FRAMES * denoiser.couples_time)
+
+
+def load_run_denoiser(spec: DenoiserSpec | MovieDenoiser) -> RunDenoiser | None:
+    """What takes over from ``load_movie_denoiser`` where matter rests: a patch network that runs in our kernel."""
+    network = None if isinstance(spec, SpaceTime) else load_denoiser(cast(DenoiserSpec, spec))
+    return RunDenoiser(network) if isinstance(network, PatchDenoiser) and not network.needs_torch else None
 
 
 def is_network(spec: DenoiserSpec) -> bool:

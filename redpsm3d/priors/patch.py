@@ -16,6 +16,7 @@ from .weights import Weights, check_count
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from redpsm3d_kernels.patches import Rule
     from redpsm3d_kernels.winograd import Network
 
 GRIDS = 2
@@ -70,21 +71,31 @@ class PatchDenoiser(LearnedDenoiser):
             np.arange(len(rows) - 2 * PATCH_HALO),
             np.arange(len(columns) - 2 * PATCH_HALO),
         ]
-        direct = self.weights.architecture.predict == "direct"
-        sigma, flat, textured, limit = np.array([step.sigma, FLAT, TEXTURED, MAX_NOISE], np.float32)
         denoised = np.empty(noisy.shape, np.float32)
         inputs = np.stack([block.frames, *block.guides]) if block.guides else block.frames[None]
         patches.denoise(
             np.asarray(inputs, np.float32).reshape(len(inputs), -1),
-            _flat_offsets(block.frames.shape, normal, slices, rows, columns),
+            flat_offsets(block.frames.shape, normal, slices, rows, columns),
             denoised.reshape(-1),
-            _flat_offsets(noisy.shape, normal, *core),
+            flat_offsets(noisy.shape, normal, *core),
             np.column_stack([row_starts, column_starts]),
             self.windows(step),
-            patches.Rule(sigma, flat, textured, limit, direct),
+            self._rule(step.sigma),
             self._network,
         )
         return denoised
+
+    def on_stack(self, stack: NDArray[np.float32], levels: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Denoise separate patches ``(patch, pixel)``, each with its own level of noise, in our kernel."""
+        from redpsm3d_kernels import patches
+
+        return patches.denoise_stack(stack, levels, self._rule(1), self._network)
+
+    def _rule(self, sigma: float) -> "Rule":
+        from redpsm3d_kernels.patches import Rule
+
+        level, flat, textured, limit = np.array([sigma, FLAT, TEXTURED, MAX_NOISE], np.float32)
+        return Rule(level, flat, textured, limit, self.weights.architecture.predict == "direct")
 
     def add_noise_estimate(self, slices: "Tensor", block: Block, step: Step, out: "Tensor") -> None:
         from .tensors import add_patch_noise
@@ -114,7 +125,7 @@ class PatchDenoiser(LearnedDenoiser):
         return places
 
 
-def _flat_offsets(
+def flat_offsets(
     shape: tuple[int, ...], normal: int, slices: Indices, rows: Indices, columns: Indices
 ) -> tuple[Indices, Indices, Indices]:
     """In a C-contiguous ``(frame, z, y, x)``: of these slices in every frame, and of their rows and columns."""

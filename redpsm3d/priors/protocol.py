@@ -20,6 +20,8 @@ class Step:
     """Whether a rougher answer will do, if it is quicker."""
     frame_count: int = 0
     """Of the whole movie, where blocks hold a window of time."""
+    lasting: float = 0.0
+    """The share of the noise's variance that no mean over time takes away."""
 
 
 @dataclass(frozen=True)

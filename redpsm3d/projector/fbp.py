@@ -1,13 +1,15 @@
 """Windowed FBP/FDK: the ordinary reconstruction from the views nearest in time, as a baseline."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.protocol import Backend, Doubles, Floats
 from redpsm3d_kernels.windows import cut
 
 from ..errors import InputError
@@ -15,9 +17,10 @@ from ..geometry.rays import Rays, Windows, angular_gaps, central_rays, central_s
 from ..runtime.devices import backend
 from ..scans.blocks import parts_of, read_block
 from ..scans.scan import Scan
-from ..storage.tiling import Region, index_box, shape_of
+from ..storage.tiling import Region, index_box, shape_of, split, within
+from .slabs import fourier_backend, is_faster
 
-_PIXELS_AT_ONCE = 1 << 21
+_PIXELS_AT_ONCE, _LONGER = 1 << 21, 4
 
 
 def _shares(angles: Doubles, period: float) -> Doubles:
@@ -82,16 +85,27 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
 
     parts = parts_of(scan.projections)
     volumes = np.zeros((parts, *shape_of(box)), np.float32)
-    everywhere = rays.windows_of(box, 0, slice(0, len(views)))
-    step = max(_PIXELS_AT_ONCE // (everywhere.shape[0] * geometry.detector_shape[1]), 1) if everywhere else 1
-    for start in range(0, len(views), step):
-        if windows := rays.windows_of(box, 0, slice(start, start + step)):
+    fourier = is_faster(rays, shape_of(box))
+    kernels = fourier_backend(rays, geometry.volume_shape) if fourier else backend("cpu")
+    for slab, batch in _batches(rays, box, fourier):
+        if windows := rays.windows_of(slab, 0, batch):
             for part in range(parts):
                 images = _filtered(scan, rays, windows, views * parts + part)
-                _backproject(
-                    volumes[part : part + 1], rays, box, windows, images, weights, geometry.mode == "cone"
-                )
+                volume = volumes[part : part + 1, *within(slab, box)]
+                _backproject(volume, rays, slab, windows, images, weights, kernels)
     return (volumes[0] if parts == 1 else volumes[0] + np.complex64(1j) * volumes[1])[rest]
+
+
+def _batches(rays: Rays, box: Region, fourier: bool) -> Iterator[tuple[Region, slice]]:
+    """The tile kernels take a few views of the whole box at a time, and the Fourier route all views of a few slices."""
+    views, (depth, *plane) = len(rays.matrices), shape_of(box)
+    if everywhere := rays.windows_of(box, 0, slice(0, views)):
+        pixels = everywhere.shape[0] * rays.detector_shape[1]
+        slices = max(_PIXELS_AT_ONCE * _LONGER * depth // (pixels * views), 1) if fourier else depth
+        step = views if fourier else max(_PIXELS_AT_ONCE // pixels, 1)
+        yield from product(
+            split(box, (slices, *plane)), (slice(at, at + step) for at in range(0, views, step))
+        )
 
 
 def _filtered(scan: Scan, rays: Rays, windows: Windows, numbers: NDArray[np.int64]) -> Floats:
@@ -118,15 +132,20 @@ def _filtered(scan: Scan, rays: Rays, windows: Windows, numbers: NDArray[np.int6
 
 
 def _backproject(
-    volume: Floats, rays: Rays, box: Region, windows: Windows, images: Floats, weights: Doubles, cone: bool
+    volume: Floats,
+    rays: Rays,
+    box: Region,
+    windows: Windows,
+    images: Floats,
+    weights: Doubles,
+    kernels: Backend,
 ) -> None:
     """With no obliquity, the kernels' adjoint is FDK's backprojection: the mean under a voxel, over w²."""
     for views in rays.local(box, windows, weights[windows.places[:, 0], None]):
         views = replace(views, obliquity=np.broadcast_to(np.diag([0.0, 0, 1]), views.obliquity.shape))
-        if (
-            cone and views.layout == "planar"
-        ):  # that layout divides by w only once: put the slice inside one row
+        if views.layout == "planar" and not rays.level:
+            # That layout divides by w only once: put the slice inside one row
             matrices = views.matrices.copy()
             matrices[:, 0] = 0.5 * matrices[:, 2] + (0.01, 0, 0, 0)
             views = replace(views, matrices=matrices, layout="general")
-        backend("cpu").back(volume, views, images, None)
+        kernels.back(volume, views, images, None)

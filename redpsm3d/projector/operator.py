@@ -1,7 +1,7 @@
 """The operator A, from K basis volumes to all views, one tile or one block of views at a time."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +18,12 @@ from ..runtime.devices import backend
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
 from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, within
+from .slabs import Slabs, fourier_backend
 
 _BOUNDS_AT_ONCE = 1 << 16  # tiles × views
+
+Layout = tuple[tuple[int, ...], tuple[int, ...]]
+"""The shape and the chunks of a stack of volumes."""
 
 
 @dataclass(frozen=True)
@@ -65,13 +69,22 @@ class Operator:
     band: Band | None = None
     window: int | None = None
     """With a band, time is tiled too: a task holds this many volumes of a tile. By default, all."""
+    slabs: Slabs | None = None
+    """With these, the Fourier route is taken, on a CPU. Frames are still stored and denoised in ``tiles``."""
+
+    def on_slabs(self, slabs: Slabs) -> "Operator":
+        return replace(self, slabs=slabs, blocks=slabs.blocks, batch=slabs.batch)
 
     def with_weights(self, weights: Doubles, band: Band | None = None) -> "Operator":
         return replace(self, weights=weights, band=band)
 
     @property
     def backend(self) -> Backend:
-        return backend(self.device)
+        return self._fourier if self.slabs else backend(self.device)
+
+    @cached_property
+    def _fourier(self) -> Backend:
+        return fourier_backend(self.rays, self.tiles.shape)
 
     @cached_property
     def reach(self) -> Doubles:
@@ -82,15 +95,21 @@ class Operator:
         assert self.motion is not None and self.phases is not None
         return self.motion.weights(self.phases).astype(np.float32)
 
-    def layout(self, channels: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The shape and the chunks of a stack of volumes."""
+    def layout(self, channels: int) -> Layout:
         window = min(self.window or channels, channels) if self.band else channels
         return (channels, *self.tiles.shape), (window, *self.tiles.box)
+
+    def task_layout(self, channels: int) -> Layout:
+        """The ``layout`` of volumes that a backprojection writes."""
+        if self.slabs is None:
+            return self.layout(channels)
+        window = min(self.slabs.volumes, channels) if self.band else channels
+        return (channels, *self.tiles.shape), (window, self.slabs.slices, *self.tiles.shape[1:])
 
     @cached_property
     def chunks(self) -> Grid:
         """Over ``(k, z, y, x)``: the tasks."""
-        return Grid(*self.layout(self.band.volumes if self.band else self.weights.shape[1]))
+        return Grid(*self.task_layout(self.band.volumes if self.band else self.weights.shape[1]))
 
     def volumes_of(self, views: Any) -> slice:
         """The range of volumes that these views see."""
@@ -142,21 +161,28 @@ class Operator:
             total[region[0]] += part
         return total
 
+    def _tiles_near(self, grid: Grid, batch: slice, rows: slice) -> NDArray[np.int64]:
+        """Slabs are many and their batches long, so most are ruled out by their height alone."""
+        if self.slabs is None or self.rays.layout == "planar":
+            return np.arange(len(grid))
+        step, middle = self.rays.matrices[batch, 0, ::3].T
+        spare = len(self.rays.softening[0])
+        heights = (np.array([[rows.start - spare], [rows.stop + spare]]) - middle) / step + 0.5
+        first, last = (int(height // grid.box[0]) for height in (heights.min(), heights.max()))
+        return np.arange(max(first, 0), min(last + 1, len(grid)))
+
     def _chunks_reaching(self, batch: slice, rows: slice) -> Iterator[tuple[int, Windows]]:
         volumes, window = self.volumes_of(batch), self.chunks.box[0]
+        grid = Grid(self.chunks.shape[1:], self.chunks.box[1:])
         seen = {
-            at * len(self.tiles): self.sees(batch, slice(at * window, (at + 1) * window))
+            at * len(grid): self.sees(batch, slice(at * window, (at + 1) * window))
             for at in range(volumes.start // window, -(-volumes.stop // window))
         }
-        step = max(_BOUNDS_AT_ONCE // self.batch, 1)
-        for start in range(0, len(self.tiles), step):
-            tiles = np.arange(start, min(start + step, len(self.tiles)))
-            low = np.column_stack(np.unravel_index(tiles, self.tiles.counts)) * np.array(
-                self.tiles.box, float
-            )
-            first, last = self.rays.bounds(
-                low, np.minimum(low + self.tiles.box, self.tiles.shape), self.reach, batch
-            )
+        step, near = max(_BOUNDS_AT_ONCE // self.batch, 1), self._tiles_near(grid, batch, rows)
+        for start in range(0, len(near), step):
+            tiles = near[start : start + step]
+            low = np.column_stack(np.unravel_index(tiles, grid.counts)) * np.array(grid.box, float)
+            first, last = self.rays.bounds(low, np.minimum(low + grid.box, grid.shape), self.reach, batch)
             for i in np.flatnonzero(((first[..., 0] < rows.stop) & (last[..., 0] > rows.start)).any(axis=1)):
                 for offset, views in seen.items():
                     if windows := self.rays.windows(first[i], last[i], batch, views):
@@ -171,20 +197,29 @@ class TileOperator:
     index: int
     volumes: slice
     region: Region
+    kept: dict[str, Any] = field(default_factory=dict, repr=False)
+    """What a copy with other weights shares. On Python 3.11 a ``cached_property`` would make all threads wait."""
 
-    @cached_property
+    @property
     def _batches(self) -> list[tuple[slice, Windows]]:
+        if "batches" not in self.kept:
+            self.kept["batches"] = self._find_batches()
+        return list(self.kept["batches"])
+
+    def _find_batches(self) -> list[tuple[slice, Windows]]:
         op = self.operator
         seen = op.sees(slice(0, len(op.weights)), self.volumes)
         batches = [op.batch_of(int(at) * op.batch) for at in np.unique(np.flatnonzero(seen) // op.batch)]
         found = [(batch, op.rays.windows_of(self.region, op.reach, batch, seen[batch])) for batch in batches]
         return [(batch, windows) for batch, windows in found if windows]
 
-    @cached_property
+    @property
     def _field(self) -> DeviceArray:
         op = self.operator
         assert op.motion is not None
-        return op.backend.upload(op.motion.on_voxels(op.tiles.shape, self.region))
+        if "field" not in self.kept:
+            self.kept["field"] = op.backend.upload(op.motion.on_voxels(op.tiles.shape, self.region))
+        return self.kept["field"]
 
     def _calls(self, windows: Windows) -> Iterator[tuple[Region, Views, Any]]:
         """Each with the part of the tile that it needs."""

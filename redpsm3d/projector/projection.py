@@ -21,9 +21,11 @@ from ..storage.arrays import ChunkedArray
 from ..storage.stores import MemoryStore
 from ..storage.tiling import Grid, split_volume, whole
 from .operator import Operator, Partials
+from .slabs import Slabs, is_faster
 
 _TILE_VOXELS = 1 << 23
 _BATCH_PIXELS = 1 << 23
+_ROOM = 1 << 28  # bytes a task
 
 
 def operator_in_memory(
@@ -44,6 +46,17 @@ def operator_in_memory(
     return Operator(Rays.of(geometry), weights, tiles, blocks, batch, device)
 
 
+def quickest(operator: Operator) -> Operator:
+    """An operator in memory, by the Fourier route if that is faster."""
+    shape, volumes, banded = operator.tiles.shape, operator.chunks.shape[0], operator.band is not None
+    seen = int(np.count_nonzero(operator.weights, axis=1).max())
+    if operator.device != "cpu" or operator.motion or not is_faster(operator.rays, shape, volumes, seen):
+        return operator
+    return operator.on_slabs(
+        Slabs.of(shape, operator.blocks.shape, volumes, banded, available_cores(), _ROOM)
+    )
+
+
 def forward(operator: Operator, runner: Runner, volumes: Floats) -> Floats:
     """A applied to ``(K, z, y, x)``."""
     partials = Partials(MemoryStore(), "partials")
@@ -56,7 +69,7 @@ def forward(operator: Operator, runner: Runner, volumes: Floats) -> Floats:
     def sum_block(index: int) -> None:
         result[operator.blocks[index]] = operator.sum_block(partials, index)
 
-    runner.map(project_tile, len(operator.tiles))
+    runner.map(project_tile, len(operator.chunks))
     runner.map(sum_block, len(operator.blocks))
     return result
 
@@ -77,7 +90,7 @@ def adjoint(operator: Operator, runner: Runner, projections: Floats) -> Floats:
         part = result[:, *tile.region]
         part[...] = device.download(tile.back(device.upload(part), stored))  # on a CPU, this copies nothing
 
-    runner.map(backproject_tile, len(operator.tiles))
+    runner.map(backproject_tile, len(operator.chunks))
     return result
 
 
@@ -111,7 +124,7 @@ def _apply(
         geometry, np.ones((len(geometry), 1)), available_cores(), choose_device(device)
     )
     with local_threads(workers or available_cores(), uses_blas=False) as runner:
-        run = partial(direction, operator, runner)
+        run = partial(direction, quickest(operator), runner)
         if np.iscomplexobj(values):
             return run(values.real) + np.complex64(1j) * run(values.imag)
         return run(values)

@@ -25,6 +25,8 @@ class Movie:
     clock: Clock
     motion: Deformation | None
     nonnegative: bool
+    finished_slices: int | None = None
+    """The others are NaN. By default all are there."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,6 +41,11 @@ class Movie:
 
     def _reference(self, weights: Doubles, region: Region) -> Floats:
         total = np.zeros(shape_of(region), np.float32)
+        if self.finished_slices is not None and region[0].stop > self.finished_slices:
+            total[max(self.finished_slices - region[0].start, 0) :] = np.nan
+            if region[0].start >= self.finished_slices:
+                return total
+            region = (slice(region[0].start, self.finished_slices), *region[1:])
         needed = np.flatnonzero(weights).tolist() or [0]
         for held, chunk in self.spatial.pieces((slice(needed[0], needed[-1] + 1), *region)):
             shared = overlap(held[1:], region)

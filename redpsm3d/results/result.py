@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.protocol import Doubles
 
 from ..errors import InputError, InputWarning
-from ..geometry.geometry import Geometry
+from ..geometry.geometry import Geometry, first_slices
 from ..model.motion.field import Deformation
 from ..model.temporal import IDENTITY, Clock, TemporalBasis
 from ..scans.saved import read_acquisition
@@ -67,7 +68,7 @@ class Result:
         store, record = self._store, Record.read(self._store)
         if record.generation is None or record.settings is None:
             raise InputError(
-                f"{store} is unfinished and has no complete iteration yet. "
+                f"{store} is unfinished and has no complete {'slice' if record.slabs else 'iteration'} yet. "
                 "Wait for its job, or run the same command again."
             )
         try:
@@ -81,6 +82,7 @@ class Result:
                 stored_clock(store, record, self.times.copy()),
                 stored_motion(store, record.settings),
                 record.settings["nonnegative"] == "on",
+                record.finished_slices,
             )
         except DamagedStore:
             if Record.read(store).generation == record.generation:
@@ -94,11 +96,15 @@ class Result:
             if self.finished
             else f", unfinished: {self._record.iteration} of {self._record.iterations} iterations"
         )
+        if (slices := self._record.finished_slices) is not None:
+            state = f", unfinished: only the first {slices} slices are there"
         return f"Result({len(self.times)} times of {self.geometry.volume_shape} in {self._store}{state})"
 
     @property
     def finished(self) -> bool:
         """False while its job runs, and after an interruption. Frames are then those of the last iteration.
+
+        A long scan in parallel beam is finished a slab at a time instead. Slices that are still to come are NaN.
 
         Example:
             >>> result.finished
@@ -164,6 +170,16 @@ class Result:
 
         dtype = np.dtype(np.complex64 if len(self._movie.weights(self.times[0])) == 2 else np.float32)
         return lazy_frames(self.frame, self.times, self.geometry.volume_shape, dtype)
+
+    def _so_far(self) -> "Result":
+        """The finished slices, as a result of their own."""
+        if (slices := self._record.finished_slices) is None:
+            return self
+        part, spatial = copy.copy(self), self._movie.spatial
+        part.geometry = first_slices(self.geometry, slices)
+        spatial = replace(spatial, shape=(len(spatial), *part.geometry.volume_shape))
+        part._movie = replace(self._movie, spatial=spatial)
+        return part
 
     def _render(
         self, render: Callable[[Movie, float, Region], NDArray[Any]], time: float, region: Any

@@ -180,7 +180,7 @@ def solve(
         with space.scope() as shares:
             partials = shares.partials() if offset.terms or source is not None else None
             if partials is not None:
-                space.runner.map(partial(_project_tile, system, offset, source, partials), len(op.tiles))
+                space.runner.map(partial(_project_tile, system, offset, source, partials), len(op.chunks))
             yield partials
 
     with space.scope() as scratch:
@@ -205,5 +205,5 @@ def solve(
             iterate, old, size = following, direction, following_size
             scratch.keep(iterate.solution, iterate.misfit, iterate.filtered, old.cosines)
 
-    grams = space.runner.map(partial(_write_tile, system, mean, solution, spatial), len(op.tiles))
+    grams = space.runner.map(partial(_write_tile, system, mean, solution, spatial), len(op.chunks))
     return op.sum_by_view(misfit for _, misfit in moved), sum(grams[1:], grams[0])

@@ -17,8 +17,10 @@ def fit_spatial_basis(problem: Problem, state: State, out: Generation) -> Fit:
 def _step_once(problem: Problem, state: State, out: Generation) -> Fit:
     """From Λ = 0 this is FBP. Frames at the knots barely share views, so one filtered step nearly solves it."""
     assert isinstance(problem.model, LocalModel)
+    parameters = problem.schedule.at(state.iteration)
+    relaxation = max(parameters.relaxation) * (problem.prior is not None)
     filtered = FilteredStep(
-        problem.operator, problem.model.density, problem.schedule.at(state.iteration).penalty / 2
+        problem.operator, problem.model.density, parameters.penalty / 2, relaxation=relaxation
     )
     step, misfit = filtered.towards(problem.data, state.target, out.scratch)
     if problem.prior is None:

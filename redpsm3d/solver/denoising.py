@@ -1,6 +1,5 @@
-"""From one tile of stored channels, with its halo, through the denoiser and back."""
+"""From one tile of a global basis, with its halo, through the denoiser and back."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,12 +10,11 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Floats
 
-from ..priors import Block, Denoiser, Step, load_denoiser, load_movie_denoiser
+from ..priors import Block, Denoiser, Step, load_denoiser
 from ..priors.learned import LearnedDenoiser
-from ..priors.through_time import SpaceTime
 from ..storage.tiling import Region, corner_of, shape_of, split, whole, widened, within
 from .device_arrays import arrays_for
-from .model import GlobalModel, LocalModel
+from .model import GlobalModel
 from .problem import Prior
 from .sums import Sum
 
@@ -41,14 +39,14 @@ def denoise_nodes(
         source = Block(arrays.upload(noisy.read((chunk[0], *wide))), *place)
         towards = None if pull is None else arrays.upload(pull.read(chunk))
         frames = arrays.empty(*shape_of(chunk))
-        layers, groups = (
+        parts, groups = (
             [(whole(shape_of(chunk[1:])), source)],
             _groups(model, denoiser, math.prod(shape_of(wide))),
         )
         if arrays.cached and isinstance(denoiser, LearnedDenoiser):
-            layers = list(_layers(source, halo, GROUP_VOXELS // len(model.to_nodes), _CACHE_LINE))
+            parts = list(layers(source, halo, GROUP_VOXELS // len(model.to_nodes), _CACHE_LINE))
             groups = [np.concatenate(groups)]
-        for part, block in layers:
+        for part, block in parts:
             for index, group in enumerate(groups):
                 nodes = arrays.empty(len(group), *block.frames.shape[1:])
                 arrays.mix(model.to_nodes[group], block.frames, nodes, False)
@@ -61,24 +59,6 @@ def denoise_nodes(
         return arrays.download(frames)
 
 
-def denoise_window(prior: Prior, model: LocalModel, step: Step, noisy: Sum, chunk: Region) -> Floats:
-    """``D(noisy)`` on a window of the frames at the knots, with a halo in time as well."""
-    denoiser, parts = load_movie_denoiser(prior.denoiser, prior.device), model.parts
-    step, halo = replace(step, frame_count=model.channels // parts), denoiser.halo(step)
-    wide = widened(chunk, (parts * denoiser.time_halo, *halo), (model.channels, *step.volume_shape))
-    first, start, stop = (at // parts for at in (wide[0].start, chunk[0].start, chunk[0].stop))
-    place: Any = (corner_of(wide[1:]), within(chunk[1:], wide[1:]), first, slice(start - first, stop - first))
-    with arrays_for(denoiser.space if isinstance(denoiser, SpaceTime) else None) as arrays:
-        source, frames = Block(arrays.upload(noisy.read(wide)), *place), arrays.empty(*shape_of(chunk))
-        layers = [(whole(shape_of(chunk[1:])), source)]
-        if 0 in halo:
-            layers = list(_layers(source, halo, GROUP_VOXELS * parts // len(source.frames), 1))
-        for (region, block), part in itertools.product(layers, range(parts)):
-            clean = denoiser(replace(block, frames=block.frames[part::parts]), step, arrays.denoise)
-            frames[part::parts, *region] = clean.clip(0) if prior.nonnegative else clean
-        return arrays.download(frames)
-
-
 def _groups(model: GlobalModel, denoiser: Denoiser, voxels: int) -> list[NDArray[np.int64]]:
     """The nodes that are denoised together."""
     nodes = np.arange(len(model.to_nodes))
@@ -87,7 +67,7 @@ def _groups(model: GlobalModel, denoiser: Denoiser, voxels: int) -> list[NDArray
     return np.array_split(nodes, min(math.ceil(len(nodes) * voxels / GROUP_VOXELS), len(nodes)))
 
 
-def _layers(
+def layers(
     block: Block, halo: tuple[int, ...], voxels: int, narrowest: int
 ) -> Iterator[tuple[Region, Block]]:
     """Parts of the core, each with its block, cut along the axis that needs no halo; along x, not under ``narrowest``.

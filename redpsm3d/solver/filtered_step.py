@@ -18,6 +18,9 @@ from .misfit import block_misfit, dot_by_view, projected
 from .sums import Sum
 from .workspace import Scratch
 
+_CAUTION = (
+    0.7  # of the relaxation. With less, an error of the model by half could make the iterations diverge
+)
 _OVERSHOOT = 1.5
 """α is 1, or this many times the exact line search's if that is less. Under 2, the step cannot diverge."""
 
@@ -31,6 +34,8 @@ class FilteredStep:
     """β / 2."""
     blur: float = 0.0
     """Of a Gaussian along the rows, in pixels."""
+    relaxation: float = 0.0
+    """The step will be lengthened by this share, so frequencies that it would nearly settle are held back."""
 
     @cached_property
     def _spectrum(self) -> tuple[Doubles, Doubles]:
@@ -48,7 +53,8 @@ class FilteredStep:
         """Write y = M r. Return each view's ⟨r, r⟩, ⟨r, y⟩ and ⟨y, y⟩."""
         region, (own, shared) = self.operator.blocks[index], self._spectrum
         gaussian = np.exp(-0.5 * (np.pi * self.blur * np.arange(len(own)) / len(own)) ** 2)
-        weights = gaussian / (own + shared * self.density[region[0], None, None] + self.stiffness)
+        gain = own + shared * self.density[region[0], None, None]
+        weights = gaussian / (gain + np.maximum(self.stiffness, _CAUTION * self.relaxation * gain))
         misfit = dct(block_misfit(self.operator, data, partials, index), norm="ortho")
         filtered = misfit * weights.astype(np.float32)
         out.write(region, idct(filtered, norm="ortho"))
@@ -65,7 +71,7 @@ class FilteredStep:
     def towards(self, data: ChunkedArray, start: Sum, scratch: Scratch) -> tuple[Sum, Doubles]:
         """The step from ``start``, which lives in ``scratch``, and each view's squared misfit before it."""
         op, run = self.operator, scratch.space.runner.map
-        direction = scratch.volumes(op, op.chunks.shape[0])
+        direction = scratch.volumes(op.task_layout(op.chunks.shape[0]))
         with scratch.space.scope() as passing:
             filtered = passing.projections(op)
             task = partial(self._filter, data, projected(op, start, passing), filtered)
@@ -73,5 +79,7 @@ class FilteredStep:
             passing.keep(filtered)
             curvature = sum(run(partial(self._backproject, filtered, direction), len(op.chunks)))
         curvature += self.stiffness * size.sum()
-        length = min(_OVERSHOOT * slope.sum() / curvature, 1.0) if curvature > 0 else 1.0
+        length = (
+            min(_OVERSHOOT / (1 + self.relaxation) * slope.sum() / curvature, 1.0) if curvature > 0 else 1.0
+        )
         return Sum.of(direction).times(length), misfit

@@ -28,13 +28,14 @@ class Generation:
     def _store(self) -> Store:
         return self.scratch.space.state
 
-    def _volumes(self, name: str, channels: int) -> ChunkedArray:
-        layout = self.problem.operator.layout(channels)
+    def _volumes(self, name: str, channels: int, backprojected: bool = False) -> ChunkedArray:
+        operator = self.problem.operator
+        layout = operator.task_layout(channels) if backprojected else operator.layout(channels)
         return ChunkedArray(self._store, f"{self.name}/{name}", *layout).declare("k", "z", "y", "x")
 
     @cached_property
     def _spatial(self) -> ChunkedArray:
-        return self._volumes("spatial", self.rank)
+        return self._volumes("spatial", self.rank, not self.problem.answer_is_denoised)
 
     def warm_start(self) -> ChunkedArray:
         blocks = self.problem.operator.blocks
@@ -44,7 +45,7 @@ class Generation:
     def fitted(self) -> ChunkedArray:
         """For the data step's Λ, which is kept only if it is the answer."""
         if self.problem.answer_is_denoised:
-            return self.scratch.volumes(self.problem.operator, self.rank)
+            return self.scratch.volumes(self.problem.operator.task_layout(self.rank))
         return self._spatial
 
     def frames(self, temporal: Doubles, are_answer: bool) -> ChunkedArray:

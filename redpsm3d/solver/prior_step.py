@@ -12,12 +12,13 @@ from redpsm3d_kernels.protocol import Doubles
 from ..priors import Step
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Region, shape_of, split, within
-from .denoising import denoise_nodes, denoise_window
+from .denoising import denoise_nodes
 from .generation import Generation
 from .model import GlobalModel, LocalModel
 from .objective import InnerProducts, coupled
 from .problem import Fit, Prior, Problem, State
 from .sums import Sum
+from .window_denoising import denoise_window
 from .workspace import Workspace
 
 _CACHED_VALUES = 1 << 19
@@ -32,33 +33,41 @@ def apply_prior(
     """Write the next f and γ, and the answer.
 
     With v = ΛΨᵀ + γ, plug-and-play is ``f = D(v)``. RED is ``f = trust · D(f) + (1 − trust) · v``, applied
-    once (Algorithm 2) or until it settles (Algorithm 1). After a light iteration that is the ``last``, the
-    answer is denoised thoroughly, and f is what it would be in a longer run.
+    once (Algorithm 2) or until it settles (Algorithm 1). The ``last`` answer is denoised thoroughly and is not
+    over-relaxed, while f is what it would be in a longer run.
     """
     if problem.prior is None:
         return None
     model, parameters, space = problem.model, problem.schedule.at(state.iteration), out.scratch.space
+    if last and not problem.extendable:
+        parameters = replace(parameters, light=False, relaxation=(0, 0))
     shape: Any = problem.operator.tiles.shape
-    step = Step(parameters.sigma, state.iteration, problem.seed, shape, parameters.light)
+    step = Step(
+        parameters.sigma, state.iteration, problem.seed, shape, parameters.light, lasting=parameters.lasting
+    )
     trust = parameters.prior_weight / (parameters.prior_weight + parameters.penalty)
     product, again = fit.spatial.times(model.embedding(fit.temporal)), last and parameters.light
-    frames = out.frames(fit.temporal, are_answer=not again)
+    unrelaxed = last and any(parameters.relaxation) and not again
+    frames = out.frames(fit.temporal, are_answer=not (again or unrelaxed))
+    answer = out.frames(fit.temporal, are_answer=True) if unrelaxed else None
     sweep = _Sweep(problem.prior, model, step, trust, product, state.dual, state.frames, state.frames, frames)
     with space.scope() as scratch:
         change = math.inf
         for _ in range(_MAX_SWEEPS if problem.prior.form == "exact" else 0):
-            latest = scratch.volumes(problem.operator, model.channels)
+            latest = scratch.volumes(problem.operator.layout(model.channels))
             products = replace(sweep, baseline=sweep.previous, new_frames=latest).run(space)
             sweep = replace(sweep, previous=Sum.of(latest))
             scratch.keep(latest)
             if not _SETTLED**2 * products.frames < products.change < _STALLED**2 * change:
                 break
             change = products.change
-        products = replace(sweep, new_dual=out.dual()).run(space)
+        products = replace(sweep, new_dual=out.dual(), relaxation=parameters.relaxation, answer=answer).run(
+            space
+        )
         if again:
-            frames = scratch.volumes(problem.operator, model.channels)
-            replace(sweep, step=replace(step, light=False), new_frames=frames).run(space)
-        out.answer_from(frames, fit.temporal)
+            answer = scratch.volumes(problem.operator.layout(model.channels))
+            replace(sweep, step=replace(step, light=False), new_frames=answer).run(space)
+        out.answer_from(frames if answer is None else answer, fit.temporal)
     return products
 
 
@@ -78,6 +87,9 @@ class _Sweep:
     """The f that the change is measured from."""
     new_frames: ChunkedArray
     new_dual: ChunkedArray | None = None
+    relaxation: tuple[float, float] = (0, 0)
+    answer: ChunkedArray | None = None
+    """For f before it is over-relaxed."""
 
     def run(self, space: Workspace) -> InnerProducts:
         return InnerProducts(*np.sum(space.runner.map(self, len(self.new_frames.grid)), axis=0).tolist())
@@ -85,11 +97,17 @@ class _Sweep:
     def __call__(self, index: int) -> Doubles:
         chunk, target = self.new_frames.grid[index], self.product + self.dual
         if isinstance(self.model, LocalModel):
-            frames = denoise_window(self.prior, self.model, self.step, target, chunk)
+            frames, unrest = denoise_window(
+                self.prior, self.model, self.step, target, self.new_frames.grid, index
+            )
+            further = np.interp(unrest, (0, 1), self.relaxation).astype(np.float32)
+            if self.prior.nonnegative:
+                np.maximum(frames, 0, out=frames)
         else:
             noisy, pull = (target, None) if self.prior.form == "pnp" else (self.previous, target)
             frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunk)
-        self.new_frames.write(chunk, frames)
+        if self.answer is not None:
+            self.answer.write(chunk, frames.copy())
 
         sums, parts = np.zeros(5), _slabs(chunk)
         new_dual = None if self.new_dual is None else memory.empty(*frames.shape)
@@ -103,6 +121,10 @@ class _Sweep:
                 np.multiply(dual, np.float32(self.prior.dual_memory), out=new_dual[within(part, chunk)])
             pairs = ((gap, gap), (change, change), (f, f), (f, dual), (gap, dual))
             sums += [coupled(a, b, self.model.coupling) for a, b in pairs]
+            if any(self.relaxation):
+                change *= further[within(part, chunk)[1:]]
+                frames[within(part, chunk)] -= change
+        self.new_frames.write(chunk, frames)
         if self.new_dual is not None and new_dual is not None:
             self.new_dual.write(chunk, new_dual)
         return sums

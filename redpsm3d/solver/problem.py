@@ -40,6 +40,8 @@ class Problem:
     passes: int
     """Conjugate-gradient steps in the data step."""
     seed: int
+    extendable: bool = True
+    """Whether the last iteration leaves all that one more would need."""
 
     @property
     def global_model(self) -> GlobalModel:

@@ -36,6 +36,8 @@ _LOCAL_LIGHT = 7  # iterations, at full pace
 LOCAL_ITERATIONS = 12
 _WELL_SAMPLED, _MOST_ITERATIONS = 0.58, 40
 _STREAKS = 1.5  # σ, of the mean attenuation, that the slowest pace would add at the start
+_RELAXATION = 0.8
+_UNRELAXED = 0.55  # the power of the pace that is left to more iterations
 
 
 def local_pace(sampling: float) -> float:
@@ -44,9 +46,14 @@ def local_pace(sampling: float) -> float:
     return LOCAL_ITERATIONS / min(max(iterations, LOCAL_ITERATIONS), _MOST_ITERATIONS)
 
 
+def local_iterations(pace: float) -> int:
+    """Over-relaxation makes up for part of a slow pace."""
+    return round(LOCAL_ITERATIONS / pace**_UNRELAXED)
+
+
 def is_light(iteration: int, pace: float) -> bool:
     """With a local basis."""
-    return iteration * pace < _LOCAL_LIGHT
+    return iteration * LOCAL_ITERATIONS < _LOCAL_LIGHT * local_iterations(pace)
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,10 @@ class Parameters:
     """λ."""
     light: bool
     """Whether half of the usual work will do."""
+    relaxation: tuple[float, float] = (0.0, 0.0)
+    """The share of its last step by which f goes further: where matter rests, and where it does not."""
+    lasting: float = 0.0
+    """See ``Step.lasting``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +141,18 @@ class LocalSchedule:
     light_iterations: bool = False
 
     def at(self, iteration: int) -> Parameters:
-        decay = _LOCAL_DECAY ** (iteration * self.pace * self.haste)
+        decay = _LOCAL_DECAY ** (iteration * self.haste * LOCAL_ITERATIONS / local_iterations(self.pace))
         share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * decay
-        variance = self.strength**0.5 * (self.noise**2 + (_UNMODELLED * self.level) ** 2 * self.gain)
+        unmodelled = (_UNMODELLED * self.level) ** 2 * self.gain
+        variance = self.strength**0.5 * (self.noise**2 + unmodelled)
         relative = (share * _FBP_NOISE) ** 2 / (self.gain * self.sampling)
         sigma = math.hypot((variance * relative) ** 0.5, _STREAKS * (1 - self.pace) * self.level * decay)
         penalty = 2 * _LOCAL_NOISE_WEIGHT * self.strength**0.5 / relative
-        return Parameters(sigma, penalty, penalty, self.light_iterations and is_light(iteration, self.pace))
+        light, further = (
+            self.light_iterations and is_light(iteration, self.pace),
+            _RELAXATION * (iteration > 0),
+        )
+        relaxation = (further, further * min(2 * (1 - self.pace), 1))
+        return Parameters(
+            sigma, penalty, penalty, light, relaxation, unmodelled / (self.noise**2 + unmodelled or 1)
+        )

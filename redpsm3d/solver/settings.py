@@ -17,11 +17,11 @@ from .problem import Prior, Problem
 from .schedule import (
     DUAL_MEMORY,
     ITERATIONS,
-    LOCAL_ITERATIONS,
     MODEL_ERROR,
     LocalSchedule,
     NoisePath,
     Schedule,
+    local_iterations,
 )
 
 
@@ -46,6 +46,10 @@ class Settings:
     """Of a local basis's schedule."""
     limits_noise: bool = True
     """See ``NoisePath``. A job that began in format version 1 ends without, as it began."""
+    fourier: bool = False
+    """Whether the operator takes the Fourier route."""
+    piece: tuple[int, int] | None = None
+    """The knots and slices that are finished at a time. By default all iterate together."""
 
     @property
     def local(self) -> bool:
@@ -53,7 +57,7 @@ class Settings:
 
     @property
     def usual_iterations(self) -> int:
-        return round(LOCAL_ITERATIONS / self.pace) if self.local else ITERATIONS
+        return local_iterations(self.pace) if self.local else ITERATIONS
 
 
 def iterations_of(options: Options, settings: Settings) -> int:

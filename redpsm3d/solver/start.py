@@ -43,10 +43,10 @@ def static_fit(
     views = len(operator.weights)
     static = operator.with_weights(np.tile(np.eye(parts), (views // parts, 1)))
     system = System(static, np.eye(parts) / (_DAMPING * operator.rays.gain))
-    volumes = space.volumes(operator, parts)
+    volumes = space.volumes(static.task_layout(parts))
     with space.scope() as scratch:
         solve(system, data, Sum(), None, _PASSES, space, volumes, scratch.projections(operator))
-    squares, cubes = np.sum(space.runner.map(partial(_moments, volumes), len(operator.tiles)), axis=0)
+    squares, cubes = np.sum(space.runner.map(partial(_moments, volumes), len(volumes.grid)), axis=0)
     return volumes, float(cubes / squares) if squares else 1.0
 
 

@@ -55,7 +55,7 @@ def _projected_grams(problem: Problem, spatial: Sum, rank: int, space: Workspace
         projected = [scratch.projections(static) for _ in range(rank)]
         for k, out in enumerate(projected):
             partials = scratch.partials()
-            run(partial(_project_volume, static, spatial, k, partials), len(static.tiles))
+            run(partial(_project_volume, static, spatial, k, partials), len(static.chunks))
             run(partial(_sum, static, partials, out), len(static.blocks))
             scratch.keep(*projected)
         return static.sum_by_view(run(partial(_view_grams, [*projected, problem.data]), len(static.blocks)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
-from ..projector.operator import Operator, Partials
+from ..projector.operator import Layout, Operator, Partials
 from ..runtime.scheduling import Runner
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import MemoryStore, Store, without_sync
@@ -31,6 +31,10 @@ class Workspace:
     token: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     serial: Iterator[int] = field(default_factory=itertools.count)
 
+    def anew(self) -> "Workspace":
+        """The same places, for another run from its first iteration."""
+        return Workspace(self.runner, self.state, self.scratch, self.scratch_volumes)
+
     def _scratch_name(self) -> str:
         return f"{SCRATCH}/{self.token}-{next(self.serial)}"
 
@@ -43,9 +47,8 @@ class Workspace:
     def projections(self, operator: Operator) -> ChunkedArray:
         return ChunkedArray(self.scratch, self._scratch_name(), operator.blocks.shape, operator.blocks.box)
 
-    def volumes(self, operator: Operator, channels: int) -> ChunkedArray:
-        store = self.scratch_volumes or without_sync(self.state)
-        return ChunkedArray(store, self._scratch_name(), *operator.layout(channels))
+    def volumes(self, layout: Layout) -> ChunkedArray:
+        return ChunkedArray(self.scratch_volumes or without_sync(self.state), self._scratch_name(), *layout)
 
     def copied(self, projections: ChunkedArray, operator: Operator) -> ChunkedArray:
         """The same projections in the blocks of ``operator``."""
@@ -85,8 +88,8 @@ class Scratch:
     def projections(self, operator: Operator) -> ChunkedArray:
         return self._own(self.space.projections(operator))
 
-    def volumes(self, operator: Operator, channels: int) -> ChunkedArray:
-        return self._own(self.space.volumes(operator, channels))
+    def volumes(self, layout: Layout) -> ChunkedArray:
+        return self._own(self.space.volumes(layout))
 
     def keep(self, *needed: ChunkedArray | None) -> None:
         """Delete now all that were made here but these."""

@@ -34,6 +34,14 @@ class Record:
     history: list[dict[str, float]] = field(default_factory=list)
     has_phases: bool = False
     """Whether the table ``phases`` is stored. A job that began in version 1 has them from its times alone."""
+    slabs: dict[str, Any] | None = None
+    """While slabs are being finished: their ``generation`` and ``iterations``, and the ``slices`` that are done."""
+
+    @property
+    def finished_slices(self) -> int | None:
+        """Of ``generation``, if it does not have all yet."""
+        partial = self.slabs is not None and self.slabs["generation"] == self.generation
+        return self.slabs["slices"] if self.slabs and partial else None
 
     def commit(self, store: Store) -> "Record":
         write_header(store, "result", FORMAT_VERSION, asdict(self))
@@ -42,6 +50,7 @@ class Record:
     @classmethod
     def read(cls, store: Store) -> "Record":
         header = read_header(store, "result", FORMAT_VERSION)
+        header.setdefault("slabs", None)
         if header["format_version"] == 1:
             header["has_phases"] = False
         try:

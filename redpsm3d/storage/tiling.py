@@ -103,6 +103,13 @@ class Grid:
             for i, edge, size in zip(cell, self.box, self.shape, strict=True)
         )
 
+    def around(self, region: Region) -> Region:
+        """The whole boxes that ``region`` touches, as one region."""
+        sides = zip(region, self.box, self.shape, strict=True)
+        return tuple(
+            slice(p.start // edge * edge, min(-(-p.stop // edge) * edge, size)) for p, edge, size in sides
+        )
+
     def cells_in(self, region: Region) -> Iterator[tuple[int, ...]]:
         """The boxes that ``region`` touches."""
         return itertools.product(

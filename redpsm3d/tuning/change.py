@@ -34,14 +34,14 @@ def _swings(frames: ChunkedArray, tiles: Grid, parts: int, index: int) -> Double
     """
     tile, steps, before, mean = tiles[index], 0.0, None, 0.0
     lowest, highest = (np.full((2, parts, *shape_of(tile)), bound, np.float32) for bound in (np.inf, -np.inf))
-    for held, chunk in frames.pieces((slice(0, len(frames)), *tile)):
-        for knot, frame in enumerate(chunk.reshape(-1, parts, *chunk.shape[1:]), held[0].start // parts):
-            if 0 < knot < len(frames) // parts - 1:
-                steps += 0 if before is None else np.abs(frame - before).sum(dtype=float)
-                before, mean = frame, mean + (frame - mean) / min(knot, _MEMORY)
-                for at, values in enumerate([frame, mean / _NOISE_OF_MEAN][: 1 + (knot > _MEMORY)]):
-                    np.minimum(lowest[at], values, out=lowest[at])
-                    np.maximum(highest[at], values, out=highest[at])
+    volumes = (volume for _, chunk in frames.pieces((slice(0, len(frames)), *tile)) for volume in chunk)
+    for knot, frame in enumerate(map(np.stack, zip(*[volumes] * parts, strict=True))):
+        if 0 < knot < len(frames) // parts - 1:
+            steps += 0 if before is None else np.abs(frame - before).sum(dtype=float)
+            before, mean = frame, mean + (frame - mean) / min(knot, _MEMORY)
+            for at, values in enumerate([frame, mean / _NOISE_OF_MEAN][: 1 + (knot > _MEMORY)]):
+                np.minimum(lowest[at], values, out=lowest[at])
+                np.maximum(highest[at], values, out=highest[at])
     return np.array([steps, (highest - lowest).max()])
 
 
@@ -57,9 +57,13 @@ def _static_fit(scan: BlockedScan, scratch: Scratch) -> Sum:
 def is_at_rest(scan: BlockedScan, local: Settings, space: Workspace) -> bool:
     """Whether no change stands out from the noise. In doubt, as with artefacts that come and go, it is not."""
     assert local.clock is not None
-    knots, parts, tiles = local.rank, scan.parts, scan.operator.tiles
+    knots, parts = local.rank, scan.parts
     model = LocalModel.of(local.clock.phase(scan.times[::parts]), knots, scan.sweeps, parts)
-    operator, voxels = scan.operator.with_weights(model.at_views, model.band), parts * math.prod(tiles.shape)
+    operator = scan.operator.with_weights(model.at_views, model.band)
+    tiles, voxels = (
+        Grid(operator.tiles.shape, operator.chunks.box[1:]),
+        parts * math.prod(operator.tiles.shape),
+    )
     with space.scope() as kept:
         resting = _static_fit(scan, kept).times(np.tile(np.eye(parts), (knots, 1)))
 

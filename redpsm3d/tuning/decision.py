@@ -27,7 +27,8 @@ def decide(
 ) -> tuple[Settings, Log]:
     """``geometry`` has a view for each part. ``space`` is the job's own, for a look at the whole scan."""
     settings = likely_settings(options, pacing, len(geometry) // scan.parts)
-    local = local_settings(options, pacing)
+    local = local_settings(options, pacing, scan.operator.rays.level)
+    settings = local if local and settings.local else settings
     if settings.local:
         if options.basis == "local" and None not in (options.strength, options.detector_sharpness):
             return settings, []

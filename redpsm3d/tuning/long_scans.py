@@ -21,7 +21,7 @@ from .selection import FEWEST_VIEWS, tunes
 from .trials import Trials, held_out_directions
 
 _MANY_VIEWS = 1000
-_DENSE = (64, 0.25)  # views in a sweep; and those over the voxels across
+_DENSE = (32, 0.25)  # views in a sweep; and those over the voxels across
 STRENGTHS = (0.5, 1.0, 2.0, 4.0)
 _NOISE_ROUNDS, _OTHER_NOISE = 2, 1.2
 """A detector's blur, or phase retrieval, hides noise from the survey, but not from the misfit to held-out views."""
@@ -29,7 +29,7 @@ _WORTH_IT = 0.997  # the error is nearly all noise of the held-out views
 _OVERFITTING = 1.007
 """A weak prior also fits what voxels cannot hold, which predicts views well but spoils the volume."""
 _HASTE = 2.0
-_SWEEPS, _MOST_SHARE = (12, 6), 1 / 3
+_SWEEPS, _MOST_SHARE = (12, 8), 1 / 3
 """In the window: the larger number, if that fits in memory and is at most this share of the scan."""
 _SLICES, _ROWS_A_SLICE = 3, 16
 _BYTES_A_VOXEL = 96  # at each knot

@@ -19,6 +19,7 @@ SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
 STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 SHARPNESSES = (0.0, 0.06, 0.12)
 _BOX_BLUR = 0.08  # undoes the variance of two boxes, 2/12: a voxel holds a mean, and is projected as a box
+_LEVEL_BOX_BLUR = 0.06  # less, where the prior's own blur outweighs that along one axis
 _SHARPER_WORTH_IT = 0.97
 _BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
 FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
@@ -40,10 +41,10 @@ def least_settings(options: Options) -> Settings:
     )
 
 
-def local_settings(options: Options, pacing: Pacing) -> Settings | None:
+def local_settings(options: Options, pacing: Pacing, level: bool = False) -> Settings | None:
     """One knot a sweep unless a rank is given. None where a local basis is out of the question.
 
-    Left to choose, it needs a network: only those share what neighbouring knots know.
+    Left to choose, it needs a network: only those share what neighbouring knots know. ``level`` is as in ``Rays``.
     """
     size = options.rank or options.temporal_dim
     free = options.basis == "auto" and not size and not options.global_only() and is_network(options.denoiser)
@@ -51,7 +52,7 @@ def local_settings(options: Options, pacing: Pacing) -> Settings | None:
         return None
     size = size or pacing.sweeps
     if options.detector_sharpness is None:
-        options = replace(options, detector_sharpness=_BOX_BLUR)
+        options = replace(options, detector_sharpness=_LEVEL_BOX_BLUR if level else _BOX_BLUR)
     return replace(
         least_settings(options),
         rank=size,

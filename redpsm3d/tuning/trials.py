@@ -12,7 +12,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ..geometry.rays import Rays, angular_gaps, central_rays, filter_rows
 from ..model.temporal import TemporalBasis
 from ..options import Options
-from ..projector.projection import forward, operator_in_memory
+from ..projector.projection import forward, operator_in_memory, quickest
 from ..runtime.scheduling import Runner, available_cores
 from ..solver.admm import admm_step
 from ..solver.problem import Problem, State
@@ -107,6 +107,7 @@ class Trials:
         if settings.local:
             energy = float(np.square(self.fitted.projections).sum(dtype=float))
             problem, state = make_problem(options, settings, scan, mean_level(scan, energy)), local_start()
+            problem = replace(problem, operator=quickest(problem.operator), extendable=False)
         else:
             problem = make_problem(options, settings, scan, self.level)
             static = (
@@ -119,8 +120,9 @@ class Trials:
         problem = replace(
             problem, schedule=replace(problem.schedule, haste=haste, light_iterations=settings.local)
         )
-        for _ in range(round(settings.usual_iterations / haste)):
-            state, _ = admm_step(state, problem, space)
+        iterations = round(settings.usual_iterations / haste)
+        for done in range(iterations):
+            state, _ = admm_step(state, problem, space, settings.local and done + 1 == iterations)
             space.state.delete(space.generation_name(state.iteration - 1))
         return problem, state
 
@@ -142,9 +144,8 @@ class Trials:
             unseen.geometry, np.dot(basis, temporal), available_cores(), self._scan.operator.device
         )
         rays = operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
-        predicted = forward(
-            replace(operator, rays=rays, motion=settings.motion, phases=phases), self._space.runner, spatial
-        )
+        operator = replace(operator, rays=rays, motion=settings.motion, phases=phases)
+        predicted = forward(quickest(operator), self._space.runner, spatial)
         return predicted - unseen.projections
 
     def error_of(self, misfit: Floats) -> float:

@@ -116,7 +116,7 @@ def test_an_unfinished_slice_without_its_scan_says_so(tmp_path):
     )
     (tmp_path / "r.html").write_text('<meta name="generator" content="redpsm3d 0.1.0">')
     text = report(result).read_text(encoding="utf-8")
-    assert re.search(r"unfinished:</strong> 1 of\s+9", text) and text.count("<canvas") == 1
+    assert re.search(r"unfinished:</strong>\s+1 of 9", text) and text.count("<canvas") == 1
     assert re.search(r'id="no-fbp".*gone\.h5', text)
 
 

@@ -82,7 +82,9 @@ def export(
     chosen, is_movie = choose_times(result.times, times, frames), kind not in ("ome-zarr", "tiff")
     if is_movie and frames is None and (times is None or (isinstance(times, str) and ":" in times)):
         chosen = choose_times(result.times, chosen, min(len(chosen), _MOVIE_FRAMES))
-    excerpt = Excerpt(result, chosen, choose_box(region, result.geometry.volume_shape), quantity, time_unit)
+    excerpt = Excerpt(
+        result, chosen, choose_box(region, result._so_far().geometry.volume_shape), quantity, time_unit
+    )
     if quantity == "displacement" and result.settings["motion"] == "off":
         _warn("This result has no motion field, so its displacement is zero. Reconstruct with motion on.")
     if not is_movie and excerpt.time_step is None:

@@ -54,12 +54,16 @@ def report(
     target = destination(_default_path(result) if path is None else path, is_report)
     if path is not None and target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{target} must end in .html, or browsers will not show it.")
-    preview = Preview.of(result, _crossing(at, result.geometry.volume_shape))
+    ready = result._so_far()
+    preview = Preview.of(ready, _crossing(at, ready.geometry.volume_shape))
     given = None if scan is None else _load(result, scan)
 
     methods, no_fbp = [sections.result_slices(preview)], None
     try:
-        methods.append(sections.fbp_slices(preview, given or _load(result, None), methods[0].times))
+        source = given or _load(result, None)
+        if ready is not result:
+            source = Scan(source.projections, ready.geometry, source.times)
+        methods.append(sections.fbp_slices(preview, source, methods[0].times))
     except (InputError, OSError) as error:
         if given is not None:
             raise
@@ -72,7 +76,7 @@ def report(
         times=result.times,
         record=result._record,
         used=result.settings,
-        sampled=preview.shape if preview.shape != result.geometry.volume_shape else None,
+        sampled=preview.shape if preview.shape != ready.geometry.volume_shape else None,
         no_fbp=no_fbp,
         viewer=sections.viewer(preview, methods, limits),
         space_time=sections.space_time(preview, methods, limits),

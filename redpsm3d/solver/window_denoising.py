@@ -1,0 +1,175 @@
+"""The frames at the knots of one tile through the denoisers: by runs where matter rests, else through time."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from redpsm3d_kernels import memory
+from redpsm3d_kernels.protocol import Doubles, Floats
+
+from ..priors import Block, Step, load_movie_denoiser, load_run_denoiser
+from ..priors.resting import CELL, RunDenoiser, spread_of_change, unrest
+from ..priors.through_time import SpaceTime
+from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, whole, widened, within
+from .denoising import GROUP_VOXELS, layers
+from .device_arrays import arrays_for
+from .model import LocalModel
+from .problem import Prior
+from .sums import Sum
+
+_FEWEST_FRAMES = 7  # in fewer, gradual change looks sudden
+_SLICES_APART = 3  # of those in a cell that are looked at
+
+
+def covering(marked: Doubles) -> list[Region]:
+    """A few boxes that together are the cells that are not zero."""
+    left, boxes = marked > 0, []
+    while left.any():
+        box = [slice(at, at + 1) for at in np.argwhere(left)[0].tolist()]
+        for axis in (2, 1, 0):
+            while (
+                box[axis].stop < left.shape[axis]
+                and left[*box[:axis], box[axis].stop, *box[axis + 1 :]].all()
+            ):
+                box[axis] = slice(box[axis].start, box[axis].stop + 1)
+        left[*box] = False
+        boxes.append(tuple(box))
+    return boxes
+
+
+@dataclass(frozen=True)
+class _Window:
+    prior: Prior
+    parts: int
+    step: Step
+    noisy: Sum
+    channels: slice
+    length: int
+    """Of a whole window, in channels."""
+
+    def unrest_in(self, region: Region) -> Doubles:
+        """For each cell of ``region``, which is made of whole ones."""
+        found = []
+        for first in range(region[0].start, region[0].stop, CELL[0]):
+            slices, spreads = range(first, min(first + CELL[0], region[0].stop)), []
+            for z in slices[(len(slices) - 1) % _SLICES_APART // 2 :: _SLICES_APART]:
+                frames = self.noisy.read((self.channels, slice(z, z + 1), *region[1:]))[:, 0]
+                spreads += [
+                    spread_of_change(frames[part :: self.parts], self.step.sigma)
+                    for part in range(self.parts)
+                ]
+            found.append(unrest(spreads))
+        return np.array(found)
+
+    def _spans(self) -> list[slice]:
+        """Runs end with a span of time. So that no seam builds up, every other iteration's straddle the windows."""
+        own, count = self.channels, self.parts * self.step.frame_count
+        if self.length >= count or self.step.iteration % 2:
+            return [own]
+        middle = own.start + self.length // (2 * self.parts) * self.parts
+        spans = (slice(max(at, 0), min(at + self.length, count)) for at in (middle - self.length, middle))
+        return [span for span in spans if span.start < own.stop]
+
+    def by_runs(self, denoiser: RunDenoiser, tile: Region, needed: Any, out: Floats) -> None:
+        halo, parts = denoiser.halo(self.step), self.parts
+        wide = widened(tile, halo, self.step.volume_shape)
+        place: Any = (corner_of(wide), within(tile, wide))
+        for span in self._spans():
+            source, shared = Block(self.noisy.read((span, *wide)), *place), overlap((span,), (self.channels,))
+            target, first = out[within(shared, (self.channels,))], (shared[0].start - span.start) // parts
+            for (region, block), part in itertools.product(
+                layers(source, halo, GROUP_VOXELS * parts // len(source.frames), 8), range(parts)
+            ):
+                clean = denoiser(replace(block, frames=block.frames[part::parts]), self.step, needed[region])
+                target[part::parts, *region] = clean[first : first + len(target) // parts]
+
+    def through_time(self, box: Region) -> Floats:
+        """With a halo in time as well."""
+        denoiser, parts, step = (
+            load_movie_denoiser(self.prior.denoiser, self.prior.device),
+            self.parts,
+            self.step,
+        )
+        chunk, halo = (self.channels, *box), denoiser.halo(step)
+        wide = widened(
+            chunk, (parts * denoiser.time_halo, *halo), (parts * step.frame_count, *step.volume_shape)
+        )
+        first, start, stop = (at // parts for at in (wide[0].start, chunk[0].start, chunk[0].stop))
+        place: Any = (corner_of(wide[1:]), within(box, wide[1:]), first, slice(start - first, stop - first))
+        with arrays_for(denoiser.space if isinstance(denoiser, SpaceTime) else None) as arrays:
+            source, frames = (
+                Block(arrays.upload(self.noisy.read(wide)), *place),
+                arrays.empty(*shape_of(chunk)),
+            )
+            pieces = [(whole(shape_of(box)), source)]
+            if 0 in halo:
+                pieces = list(layers(source, halo, GROUP_VOXELS * parts // len(source.frames), 1))
+            for (region, block), part in itertools.product(pieces, range(parts)):
+                block = replace(block, frames=block.frames[part::parts])
+                frames[part::parts, *region] = denoiser(block, step, arrays.denoise)
+            return arrays.download(frames)
+
+
+def _boxes(cells: Doubles, around: Region, tile: Region) -> list[Region]:
+    """The parts of the tile that do not rest; or one box around them all, if their halos would cost more."""
+
+    def cost(box: Region) -> int:
+        return math.prod(edge + 10 * (edge > 1) for edge in shape_of(box))
+
+    def in_voxels(box: Region) -> Region:
+        sides = zip(box, corner_of(around), CELL, strict=True)
+        return overlap(
+            tuple(slice(at + part.start * edge, at + part.stop * edge) for part, at, edge in sides), tile
+        )
+
+    if not (boxes := [in_voxels(box) for box in covering(cells)]):
+        return []
+    hull = tuple(
+        slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in zip(*boxes, strict=True)
+    )
+    return boxes if sum(map(cost, boxes)) < cost(hull) else [hull]
+
+
+def denoise_window(
+    prior: Prior, model: LocalModel, step: Step, noisy: Sum, chunks: Grid, index: int
+) -> tuple[Floats, Floats]:
+    """``D(noisy)`` on a window of time, and for each voxel the share of it that came through time.
+
+    Runs end with the window, so windows must follow from the problem alone. Tiles need not.
+    """
+    chunk = chunks[index]
+    window = _Window(
+        prior,
+        model.parts,
+        replace(step, frame_count=model.channels // model.parts),
+        noisy,
+        chunk[0],
+        chunks.box[0],
+    )
+    runs, tile = load_run_denoiser(prior.denoiser), chunk[1:]
+    if (
+        runs is None
+        or shape_of(chunk)[0] < _FEWEST_FRAMES * model.parts
+        or step.sigma < np.finfo(np.float32).tiny
+    ):
+        return window.through_time(tile), np.ones(shape_of(tile), np.float32)
+    around = Grid(step.volume_shape, CELL).around(tile)
+    cells = window.unrest_in(around)
+    places = (
+        (np.arange(part.start, part.stop) - at) // edge
+        for part, at, edge in zip(tile, corner_of(around), CELL, strict=True)
+    )
+    share = cells.astype(np.float32)[np.ix_(*places)]
+    if cells.min() == 1:
+        return window.through_time(tile), share
+    frames = memory.empty(*shape_of(chunk))
+    window.by_runs(runs, tile, share < 1, frames)
+    for box in _boxes(cells, around, tile):
+        inside, moving = within(box, tile), window.through_time(box)
+        moving *= share[inside]
+        frames[:, *inside] *= 1 - share[inside]
+        frames[:, *inside] += moving
+    return frames, share
