@@ -104,6 +104,7 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
         "motion": "on" if settings.motion else "off",
         "swelling": settings.motion and settings.motion.swelling,
         "pace": settings.pace,
+        "upright_planes": settings.upright_planes,
         "route": "fourier" if settings.fourier else "tiles",
         "piece": settings.piece and list(settings.piece),
     }
@@ -128,6 +129,7 @@ def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings
         noise=stored["noise"],
         pace=stored.get("pace", 1.0),
         limits_noise=record.has_phases,
+        upright_planes=stored.get("upright_planes", True),
         fourier=stored.get("route") == "fourier",
         piece=stored.get("piece") and tuple(stored["piece"]),
     )

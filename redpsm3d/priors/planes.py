@@ -12,6 +12,8 @@ def normal_axis(step: Step) -> int:
     """The axis across this iteration's slices. xy, xz and yz take turns, if a patch fits in them."""
     shape = step.volume_shape
     usable = [axis for axis in range(3) if all(shape[other] >= PATCH for other in range(3) if other != axis)]
+    if 0 in usable and not step.upright_planes:
+        return 0
     return usable[step.iteration % len(usable)] if usable else int(np.argmin(shape))
 
 

@@ -45,6 +45,7 @@ def apply_prior(
     step = Step(
         parameters.sigma, state.iteration, problem.seed, shape, parameters.light, lasting=parameters.lasting
     )
+    step = replace(step, upright_planes=problem.prior.upright_planes)
     trust = parameters.prior_weight / (parameters.prior_weight + parameters.penalty)
     product, again = fit.spatial.times(model.embedding(fit.temporal)), last and parameters.light
     unrelaxed = last and any(parameters.relaxation) and not again

@@ -22,6 +22,7 @@ class Prior:
     device: str
     dual_memory: float
     """The share of the dual that the next iteration gets. A network takes a large dual for structure."""
+    upright_planes: bool = True
 
 
 @dataclass(frozen=True)

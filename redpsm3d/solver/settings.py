@@ -46,6 +46,8 @@ class Settings:
     """Of a local basis's schedule."""
     limits_noise: bool = True
     """See ``NoisePath``. A job that began in format version 1 ends without, as it began."""
+    upright_planes: bool = True
+    """See ``Step``."""
     fourier: bool = False
     """Whether the operator takes the Fourier route."""
     piece: tuple[int, int] | None = None
@@ -109,7 +111,14 @@ def make_problem(options: Options, settings: Settings, scan: BlockedScan, level:
         if usual and is_network(options.denoiser) and settings.limits_noise:
             schedule = replace(schedule, noise_path=_noise_path(operator, model, settings.rank))
     memory = DUAL_MEMORY if usual else 1.0
-    prior = Prior(options.denoiser, options.prior_step, settings.nonnegative, operator.device, memory)
+    prior = Prior(
+        options.denoiser,
+        options.prior_step,
+        settings.nonnegative,
+        operator.device,
+        memory,
+        settings.upright_planes,
+    )
     return Problem(
         operator,
         scan.data,

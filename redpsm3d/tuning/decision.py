@@ -8,6 +8,7 @@ from ..options import Options
 from ..solver.settings import BlockedScan, Settings
 from ..solver.workspace import Workspace
 from .change import is_at_rest
+from .likeness import slices_are_unrelated
 from .long_scans import is_long, try_window
 from .reduction import reduce_scan
 from .search import Bench, Log
@@ -28,6 +29,7 @@ def decide(
     """``geometry`` has a view for each part. ``space`` is the job's own, for a look at the whole scan."""
     settings = likely_settings(options, pacing, len(geometry) // scan.parts)
     local = local_settings(options, pacing, scan.operator.rays.level)
+    local = local and replace(local, upright_planes=not slices_are_unrelated(scan.data))
     settings = local if local and settings.local else settings
     if settings.local:
         if options.basis == "local" and None not in (options.strength, options.detector_sharpness):
