@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from redpsm3d.runtime.scheduling import local_threads
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
@@ -28,3 +30,9 @@ def device(request):
         pytest.skip(f"needs a GPU. {missing}")
     with emulated_cuda() if request.param == "emulated" else nullcontext():
         yield "cpu" if request.param == "cpu" else "cuda"
+
+
+@pytest.fixture(scope="module")
+def runner():
+    with local_threads(1) as threads:
+        yield threads

@@ -13,6 +13,7 @@ from .canvas import move_transposed
 from .protocol import Floats
 from .simd import (
     LANES,
+    WIDE_REGISTERS,
     Pointer,
     Vec,
     absolute,
@@ -46,6 +47,7 @@ _LINE, _RIGHT, _MASS, _SHARE, _NEXT_SHARE, _BASE, _STEP, _INVERSE, _FIRST_ROW, _
 _FRACTION_BITS = 32
 _ONE = 1 << _FRACTION_BITS
 _MAX_PERMUTED_STEP = 1.85  # 16 intervals and their three taps then fit a window of 32
+_MOST_EDGES = 4
 
 Group = tuple[Pointer, int, int, int]
 """The first image of some views, their number, the size of an image, and its rows."""
@@ -90,12 +92,44 @@ def _footprints(
 
 
 @inlined
+def _taps(step: np.float32) -> int:
+    """How many elements an interval can touch, or 0 for any number; or minus the edges for ``_average_by_shifts``."""
+    edges = step + (LANES - 1) * abs(step - np.float32(1))
+    if not WIDE_REGISTERS and edges < _MOST_EDGES:
+        return -max(int(edges) + 1, 2)
+    return 2 if step <= 1 else 3 if step <= _MAX_PERMUTED_STEP else 0
+
+
+@inlined
+def _average_by_shifts(source: Pointer, start: int, steps: tuple[np.float32, np.float32], edges: int) -> Vec:
+    """Intervals of about one element stay near their lanes, so plain loads can replace permutes, which AVX2 is slow at.
+
+    A mean is the first element, plus each later rise times the share of the interval that lies beyond it.
+    """
+    drift, inverse = steps[0] - np.float32(1), steps[1]
+    lag = min(drift * np.float32(LANES - 1), np.float32(0))
+    start += int(lag * np.float32(_ONE))
+    window = advance(source, start >> _FRACTION_BITS)
+    ends = ((ramp() * drift - lag) * inverse + 1) + splat(start & (_ONE - 1)) * (
+        inverse * np.float32(1 / _ONE)
+    )
+    value = before = load(window, 0)
+    for edge in range(1, edges + 1):
+        after, share = load(window, edge), ends - inverse * np.float32(edge)
+        share = share if edge == edges else minimum(share, 1)
+        value, before = value + (after - before) * maximum(share, 0), after
+    return value
+
+
+@inlined
 def _average(source: Pointer, start: int, steps: tuple[np.float32, np.float32], taps: int) -> Vec:
     """Means of the step function ``source`` over 16 consecutive intervals.
 
-    ``start`` is in fixed point, and ``steps`` an interval's length and its inverse. 0 taps stands for any number.
+    ``start`` is in fixed point, and ``steps`` an interval's length and its inverse. ``taps`` is as ``_taps`` gives it.
     """
     step, inverse = steps
+    if taps < 0:
+        return _average_by_shifts(source, start, steps, -taps)
     window = advance(source, start >> _FRACTION_BITS)
     low = ramp() * step + splat(start & (_ONE - 1)) * (1 / _ONE)
     passed = fraction(low)
@@ -224,11 +258,18 @@ def _scatter(values: Pointer, footprint: Pointer, image: Pointer, rows: int, mar
     line, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_RIGHT]
     ahead = advance(image, np.int64(footprint[_AHEAD]) * rows)
     pace, shares = np.int64(LANES * exact), (footprint[_SHARE], footprint[_NEXT_SHARE])
+    taps = _taps(steps[0])
     while True:
         # A constant number of taps gives each case a loop without branches
-        if steps[0] <= 1:
+        if taps == -2:
+            _scatter_rows(values, start, pace, steps, -2, line, ahead, rows, reached, shares)
+        elif taps == -3:
+            _scatter_rows(values, start, pace, steps, -3, line, ahead, rows, reached, shares)
+        elif taps == -4:
+            _scatter_rows(values, start, pace, steps, -4, line, ahead, rows, reached, shares)
+        elif taps == 2:
             _scatter_rows(values, start, pace, steps, 2, line, ahead, rows, reached, shares)
-        elif steps[0] <= _MAX_PERMUTED_STEP:
+        elif taps == 3:
             _scatter_rows(values, start, pace, steps, 3, line, ahead, rows, reached, shares)
         else:
             _scatter_rows(values, start, pace, steps, 0, line, ahead, rows, reached, shares)
@@ -278,9 +319,16 @@ def _resample(line: Pointer, rows: int, margin: int, footprint: Pointer, depth: 
     steps = (footprint[_STEP], footprint[_INVERSE])
     source, limit = advance(line, -margin), (rows + margin) * _ONE
     start = int(np.float64(footprint[_BASE]) * _ONE) + margin * _ONE
-    if steps[0] <= 1:
+    taps = _taps(steps[0])
+    if taps == -2:
+        _resample_rows(source, start, limit, steps, -2, depth, out)
+    elif taps == -3:
+        _resample_rows(source, start, limit, steps, -3, depth, out)
+    elif taps == -4:
+        _resample_rows(source, start, limit, steps, -4, depth, out)
+    elif taps == 2:
         _resample_rows(source, start, limit, steps, 2, depth, out)
-    elif steps[0] <= _MAX_PERMUTED_STEP:
+    elif taps == 3:
         _resample_rows(source, start, limit, steps, 3, depth, out)
     else:
         _resample_rows(source, start, limit, steps, 0, depth, out)
@@ -361,13 +409,13 @@ def sweep(
     The tile starts at ``corner``, and has ``strides`` along k, z and y. With ``level``, row z of the canvas sees
     slice z alone. ``weights`` is ``(groups, K, GROUP)``, and ``ranks`` the range of k that is not zero in each
     group. The scratch arrays start as zeros: the staged block; footprints for a group; a group of lines with
-    ``margin`` floats on both sides; and a group of columns.
+    more than ``margin`` floats on both sides; and a group of columns.
     """
     staged, footprints, lines, seen = scratch
     views, line_count, rows = canvas.shape
     rank, depth, size = weights.shape[1], seen.shape[1], line_count * rows
     used = (ranks[:, 0].min(), ranks[:, 1].max())
-    inside, stride = advance(address(lines), margin), lines.shape[1]
+    inside, stride = advance(address(lines), LANES + margin), lines.shape[1]
     for y0 in range(0, shape[1], staged.shape[0]):
         for x0 in range(0, shape[2], LANES):
             block = (shape[0], min(staged.shape[0], shape[1] - y0), min(LANES, shape[2] - x0))

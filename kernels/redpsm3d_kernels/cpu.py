@@ -94,7 +94,7 @@ class _ColumnSweep:
         weights = np.ascontiguousarray(weights.reshape(-1, columns.GROUP, rank).transpose(0, 2, 1))
         step = self.tallest if adjoint else 1 / self.shortest
         before = round_up(int((LANES + 1) * step) + 2)
-        line = before + (self.canvas.array.shape[2] if adjoint else depth) + before + 3 * LANES
+        line = before + (self.canvas.array.shape[2] if adjoint else depth) + before + 4 * LANES
         # An odd number of cache lines spreads the staged columns over the cache's sets
         column = rank * depth | LANES
         scratch = (

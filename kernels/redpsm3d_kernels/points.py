@@ -311,6 +311,49 @@ def _row(table: Floats, view: int) -> Pointer:
     return advance(address(table), view * table.shape[1])
 
 
+@inlined
+def _one_view(
+    operands: Operands, view: int, vectors: int, quads: Pointer, planar: bool, moving: bool, adjoint: bool
+) -> None:
+    """Project the staged brick, or add the adjoint to it."""
+    scratch, canvas, margin, tables, ranges, scale, swelling = operands[5:12]
+    points, values, staged_field, footprints = scratch
+    _, lines, positions = canvas.shape
+    frame, spacing = (lines, positions, margin[0], margin[1]), 1 if adjoint else 4
+    matrix, psi, phi = _row(tables[0], view), _row(tables[1], view), _row(tables[2], view)
+    k0, k1, j0, j1 = ranges[view, 0], ranges[view, 1], ranges[view, 2] * moving, ranges[view, 3] * moving
+    image = advance(address(canvas), view * lines * positions)
+    box = (splat(lines), splat(positions), splat(0), splat(0))
+    for start in range(0, vectors, BATCH):
+        batch = range(start, min(start + BATCH, vectors))
+        for vector in batch:
+            out = _row(footprints, vector - start)
+            position, stretch = _carry(
+                _point(points, vector), _point(staged_field, vector), phi, j0, j1, planar
+            )
+            _, _, _, line, first = _footprint(position, stretch, matrix, frame, scale, planar, out)
+            store_offsets(advance(out, _OFFSETS), line, spacing * positions, first * spacing)
+            mass = load(out, _MASS) * _gain(stretch, swelling) if moving else load(out, _MASS)
+            if not adjoint:
+                mass *= _contract(_point(values, vector), psi, k0, k1)
+                last_line = line if planar else line + load(out, _LINE_HIGH)
+                box = (
+                    minimum(box[0], line),
+                    minimum(box[1], first),
+                    maximum(box[2], last_line),
+                    maximum(box[3], first + load(out, _HIGH)),
+                )
+            store(out, _MASS, mass)
+        for vector in batch:
+            out = _row(footprints, vector - start)
+            if adjoint:
+                _distribute(_point(values, vector), psi, k0, k1, LANES, _read(out, image, positions, planar))
+            else:
+                _draw(out, quads, positions, planar)
+    if not adjoint:
+        _fold(quads, image, positions, (box[0], box[1], 0 - box[2], 0 - box[3]))
+
+
 @kernel
 def sweep(operands: Operands, quads: Floats, adjoint: bool) -> None:
     """Project the tile onto the canvas, or add the adjoint to the tile.
@@ -318,50 +361,19 @@ def sweep(operands: Operands, quads: Floats, adjoint: bool) -> None:
     Projection draws into ``quads`` (16 floats, then four for each pixel of one view), as sums that overlap
     only in part would stall the processor.
     """
-    tile, _, shape, edge, voxels, scratch, canvas, margin, tables, ranges, scale, swelling, planar = operands
-    points, values, staged_field, footprints = scratch
-    views, lines, positions = canvas.shape
-    frame = (lines, positions, margin[0], margin[1])
-    for index in range(_brick_count(shape, edge)):
+    drawn, yes, no = advance(address(quads), LANES), np.bool_(True), np.bool_(False)
+    for index in range(_brick_count(operands.shape, operands.edge)):
         vectors = _stage_brick(operands, index, not adjoint)
-        for view in range(views):
-            matrix, psi, phi = _row(tables[0], view), _row(tables[1], view), _row(tables[2], view)
-            k0, k1, j0, j1 = ranges[view, 0], ranges[view, 1], ranges[view, 2], ranges[view, 3]
-            image = advance(address(canvas), view * lines * positions)
-            spacing = 1 if adjoint else 4
-            box = (splat(lines), splat(positions), splat(0), splat(0))
-            for start in range(0, vectors, BATCH):
-                batch = range(start, min(start + BATCH, vectors))
-                for vector in batch:
-                    out = _row(footprints, vector - start)
-                    position, stretch = _carry(
-                        _point(points, vector), _point(staged_field, vector), phi, j0, j1, planar
-                    )
-                    _, _, _, line, first = _footprint(position, stretch, matrix, frame, scale, planar, out)
-                    store_offsets(advance(out, _OFFSETS), line, spacing * positions, first * spacing)
-                    mass = load(out, _MASS) * _gain(stretch, swelling)
-                    if not adjoint:
-                        mass *= _contract(_point(values, vector), psi, k0, k1)
-                        last_line = line if planar else line + load(out, _LINE_HIGH)
-                        box = (
-                            minimum(box[0], line),
-                            minimum(box[1], first),
-                            minimum(box[2], 0 - last_line),
-                            minimum(box[3], 0 - first - load(out, _HIGH)),
-                        )
-                    store(out, _MASS, mass)
-                for vector in batch:
-                    out = _row(footprints, vector - start)
-                    if adjoint:
-                        _distribute(
-                            _point(values, vector), psi, k0, k1, LANES, _read(out, image, positions, planar)
-                        )
-                    else:
-                        _draw(out, advance(address(quads), LANES), positions, planar)
-            if not adjoint:
-                _fold(advance(address(quads), LANES), image, positions, box)
+        for view in range(len(operands.canvas)):
+            # Constants give each case a loop of its own, with fewer values to hold in registers
+            if not operands.planar:
+                _one_view(operands, view, vectors, drawn, no, yes, adjoint)
+            elif len(operands.field):
+                _one_view(operands, view, vectors, drawn, yes, yes, adjoint)
+            else:
+                _one_view(operands, view, vectors, drawn, yes, no, adjoint)
         if adjoint:
-            _stage(tile, voxels, vectors, values, adjoint)
+            _stage(operands.tile, operands.voxels, vectors, operands.scratch[1], adjoint)
 
 
 @inlined

@@ -11,7 +11,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "result", metavar="RESULT", help="a new folder or URL, or this job's own to continue it"
     )
-    parser.add_argument("--dry-run", action="store_true", help="print the plan and write nothing")
+    parser.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="choose the settings, print the plan and its time, and write nothing",
+    )
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     add_solver_arguments(parser)
     add_loading_arguments(parser)

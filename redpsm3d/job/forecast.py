@@ -3,130 +3,178 @@
 import math
 import os
 import time
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 from ..model.pacing import Pacing
 from ..options import Options
-from ..priors import Block, Step, load_denoiser, load_movie_denoiser
-from ..projector.operator import Operator, Partials
+from ..runtime.progress import Reporter
+from ..runtime.scheduling import available_cores, local_threads
+from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
-from ..solver.model import node_count
-from ..solver.settings import Settings, iterations_of
+from ..solver.pieces import Pieces
+from ..solver.settings import BlockedScan, Settings, iterations_of, make_problem
+from ..solver.start import mean_level
+from ..solver.workspace import Workspace
 from ..storage.stores import MemoryStore, open_store
-from ..storage.tiling import shape_of, whole
-from ..tuning.decision import likely_settings
-from .admission import check_job, first_plan, operator_for
-from .deployment import deploy
-from .planning import check_disk, demand_of, make_plan
+from ..tuning.decision import decide, likely_settings
+from ..tuning.long_scans import middle_window, settings_for
+from ..tuning.reduction import BYTES_A_PIXEL, ReducedScan, reduce_scan
+from ..tuning.search import Bench
+from .admission import check_job, first_plan, operator_for, routed
+from .deployment import Deployment, deploy
+from .ingest import ScanInPlace, glance
+from .planning import Plan, check_disk
+from .rehearsal import prior_seconds, solving_seconds
 
 _USUAL_RANK = 8
-_TRIAL_VIEWS, _TRIAL_FRAMES = 32, 32
-_OVERHEAD = 1.25  # reading, writing and the work on projections
-
-
-def _fastest(work: Callable[[], object]) -> float:
-    """The first call compiles."""
-    times = []
-    for _ in range(2):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def _seconds_an_iteration(operator: Operator, options: Options, settings: Settings, instants: int) -> float:
-    """On one core: some views of the middle tile and one frame of it, scaled up to the whole."""
-    views = np.unique(
-        np.linspace(0, len(operator.weights) - 1, min(_TRIAL_VIEWS, operator.batch)).astype(int)
-    )
-    rays = replace(
-        operator.rays, matrices=operator.rays.matrices[views], obliquity=operator.rays.obliquity[views]
-    )
-    few = replace(
-        operator,
-        rays=rays,
-        weights=np.ones((len(views), min(settings.rank, {"local": 2, "spline": 5}.get(settings.basis, 256)))),
-    )
-    tile = few.tile(
-        int(np.ravel_multi_index([count // 2 for count in operator.tiles.counts], operator.tiles.counts))
-    )
-    values = tile.zeros()
-    sweep = (
-        _fastest(lambda: tile.forward(values, Partials(MemoryStore(), "trial")))
-        * len(operator.weights)
-        / len(views)
-    )
-    passes = 2 * options.data_passes + 3 + settings.rank * (settings.rank < settings.temporal_dim)
-    seconds, shape = sweep * (2 if settings.local else passes), shape_of(tile.region)
-    denoiser = load_denoiser(options.denoiser, operator.device)
-    if denoiser and settings.local:
-        seconds += _seconds_a_voxel(options, operator.device, shape) * math.prod(shape) * settings.rank
-    elif denoiser:
-        frame = np.random.default_rng(0).normal(size=(1, *shape)).astype(np.float32)
-        block, step = Block(frame, (0, 0, 0), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
-        seconds += _fastest(lambda: denoiser(block, step)) * node_count(
-            settings.temporal_dim, instants, options.nodes == "all"
-        )
-    return seconds * _OVERHEAD * math.prod(operator.tiles.shape) / math.prod(shape_of(tile.region))
-
-
-def _seconds_a_voxel(options: Options, device: str, tile: tuple[int, ...]) -> float:
-    """Of denoising one frame through time, in the mean of a light and a full iteration."""
-    shape: Any = (1, *(min(edge, 128) for edge in tile[1:]))
-    frames = np.random.default_rng(0).normal(size=(_TRIAL_FRAMES, *shape)).astype(np.float32)
-    denoiser, block = load_movie_denoiser(options.denoiser, device), Block(frames, (0, 0, 0), whole(shape))  # type: ignore[arg-type]
-    steps = [Step(1.0, 0, 0, shape, light, _TRIAL_FRAMES) for light in (True, False)]
-    return _fastest(lambda: [denoiser(block, step) for step in steps]) / (2 * frames.size)
+_REHEARSED_SWEEPS = (40, 20, 10)
+_SMALL = 1 << 23  # voxels at all knots: a rehearsal takes so few whole
 
 
 def _duration(seconds: float) -> str:
-    unit, size = next(
-        pair
-        for pair in (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
-        if seconds >= 2 * pair[1] or pair[1] == 1
-    )
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+    unit, size = next(pair for pair in units if seconds >= 5 * pair[1] or pair[1] == 1)
     return f"{max(seconds / size, 1):.0f} {unit}"
+
+
+def _model(settings: Settings, may_rest: bool) -> str:
+    if settings.local:
+        return f"local, rank {settings.rank}" + ", unless nothing changes" * may_rest
+    return f"rank {settings.rank}, temporal_dim {settings.temporal_dim}, motion {'on' if settings.motion else 'off'}"
+
+
+def _guessed(options: Options, pacing: Pacing, views: int) -> tuple[Settings, str]:
+    settings = likely_settings(options, pacing, views)
+    if settings.local or options.rank or options.temporal_dim:
+        return settings, _model(settings, options.basis == "auto")
+    size = min(_USUAL_RANK, len(pacing.instants))
+    settings = replace(settings, rank=size, temporal_dim=size)
+    return settings, f"chosen at the start; planned here for {_model(settings, False)}"
+
+
+@dataclass(frozen=True)
+class _DryRun:
+    """The scan where it lies, and this machine's threads."""
+
+    scan: Scan
+    options: Options
+    pacing: Pacing
+    blocked: BlockedScan
+    bench: Bench
+    level: float
+
+    def fits(self, bytes_a_voxel: int) -> bool:
+        """Whether a volume for each sweep fits in memory, with the projections."""
+        voxels = self.pacing.sweeps * self.blocked.parts * math.prod(self.scan.geometry.volume_shape)
+        return bytes_a_voxel * voxels + BYTES_A_PIXEL * math.prod(self.blocked.data.shape) < self.bench.memory
+
+    def choose(self) -> tuple[Settings, float]:
+        """As the job would, and the seconds that this took."""
+        start, space = time.perf_counter(), Workspace(self.bench.runner) if self.fits(4) else None
+        with _compiling() as spent:
+            settings, _ = decide(
+                split_geometry(self.scan), self.blocked, self.pacing, self.options, space, self.bench
+            )
+        return replace(
+            settings, clock=settings.clock or self.blocked.clock
+        ), time.perf_counter() - start - sum(spent)
+
+    def _sample(self, settings: Settings) -> ReducedScan:
+        geometry, scan, memory = split_geometry(self.scan), self.blocked, self.bench.memory
+        if settings.local and settings.rank * math.prod(geometry.volume_shape) <= _SMALL and self.fits(96):
+            return ReducedScan(
+                geometry, scan.data.read(), scan.times, scan.clock, scan.sweeps, scan.parts, scan.noise
+            )
+        window = settings.local and middle_window(geometry, scan, self.pacing, memory, _REHEARSED_SWEEPS)
+        return window or reduce_scan(geometry, scan, memory, self.bench.runner)
+
+    def core_seconds(self, settings: Settings, plan: Plan, workers: int) -> float:
+        """For all the iterations."""
+        sample, runner, inner = self._sample(settings), self.bench.runner, plan.piece or plan
+        small = settings_for(sample, settings, self.pacing) if settings.local else settings
+        for _ in range(2):  # again, if the first compiled
+            with _compiling() as spent:
+                prior = prior_seconds(sample, self.options, small, runner, self.bench.device)
+            if not spent:
+                break
+        operator = operator_for(
+            self.scan, replace(plan, slabs=inner.slabs, batch=inner.batch), self.bench.device
+        )
+        problem = make_problem(self.options, settings, replace(self.blocked, operator=operator), self.level)
+        seconds = solving_seconds(
+            problem, settings, iterations_of(self.options, settings), inner, prior, runner, workers
+        )
+        depth = self.scan.geometry.volume_shape[0]
+        return seconds * (
+            Pieces(settings.piece, settings.rank, depth, self.blocked.parts).overlap if settings.piece else 1
+        )
+
+
+@contextmanager
+def _compiling() -> Iterator[list[float]]:
+    """The seconds that Numba spends, which a job after this one will not."""
+    from numba.core.event import install_timer
+
+    spent: list[float] = []
+    with install_timer("numba:compile", spent.append):  # type: ignore[no-untyped-call,unused-ignore]
+        yield spent
+
+
+def _rehearsed(
+    scan: Scan, options: Options, pacing: Pacing, deployment: Deployment, plan: Plan
+) -> tuple[Plan, dict[str, str]]:
+    """The plan for the settings that the job would choose, its model and its time. ``plan`` is the first one."""
+    resources, parts = deployment.resources, parts_of(scan.projections)
+    remote = resources.kind == "cluster"
+    threads, device = (available_cores(), "cpu") if remote else (plan.workers, deployment.device)
+    operator = operator_for(scan, plan, device)
+    with local_threads(threads) as runner:
+        data = ScanInPlace.of(scan.projections, operator.blocks)
+        survey, reading = glance(data, runner)
+        blocked = BlockedScan(
+            operator,
+            data,
+            scan.times.repeat(parts),
+            pacing.global_clock(),
+            pacing.sweeps,
+            parts,
+            survey.noise,
+        )
+        bench, level = (
+            Bench(runner, device, Reporter(False), plan.spare_bytes),
+            mean_level(blocked, survey.energy.sum()),
+        )
+        run = _DryRun(scan, survey.settled(options), pacing, blocked, bench, level)
+        settings, choosing = run.choose()
+        settings, plan = routed(scan, options, settings, resources)
+        lines = {"Model": _model(settings, options.basis == "auto" and not run.fits(4))}
+        if remote and deployment.gpus:  # which cannot be timed from here
+            return plan, lines
+        workers = min(plan.workers, threads, available_cores())
+        solving = run.core_seconds(settings, plan, workers) / (
+            len(deployment.gpus) or (resources.cores if remote else workers)
+        )
+    total, iterations = reading + choosing + solving, iterations_of(options, settings)
+    return plan, lines | {
+        "Time": f"about {_duration(total)} for {iterations} iterations, with choosing the settings"
+    }
 
 
 def forecast(
     scan: Scan, options: Options, path: str | os.PathLike[str] | None = None, timed: bool = False
 ) -> dict[str, str]:
-    """The plan in words. With ``timed``, a trial of a few seconds estimates the run time. Nothing is written."""
+    """The plan in words. With ``timed``, the settings are chosen and the time estimated. Nothing is written."""
     check_job(scan, options)
     pacing = Pacing.of(scan.geometry, scan.times)
     with deploy(options, in_memory=False) as deployment:
         store = MemoryStore() if path is None else open_store(path)
-        options, _ = first_plan(scan, options, pacing, deployment.resources, store)
-        instants, settings = len(pacing.instants), likely_settings(options, pacing, len(scan.times))
-        iterations = iterations_of(options, settings)
-        model = f"rank {settings.rank}, temporal_dim {settings.temporal_dim}"
-        if settings.local:
-            model = f"local, rank {settings.rank}" + ", unless nothing changes" * (options.basis == "auto")
-        elif not (options.rank or options.temporal_dim):
-            size = min(_USUAL_RANK, instants)
-            settings, model = (
-                replace(settings, rank=size, temporal_dim=size),
-                f"chosen at the start; planned here for rank {size}",
-            )
-        plan = make_plan(demand_of(scan, options, settings), deployment.resources, options.tile)
+        options, plan = first_plan(scan, options, pacing, deployment.resources, store)
+        if timed:
+            plan, lines = _rehearsed(scan, options, pacing, deployment, plan)
+        else:
+            settings, model = _guessed(options, pacing, len(scan.times))
+            plan, lines = routed(scan, options, settings, deployment.resources)[1], {"Model": model}
     check_disk(store, plan, resuming=bool(store.names("generations")))
-    lines = {
-        "Model": model + " without motion" * (options.motion != "off" and not settings.local),
-        "Device": deployment.processor,
-        **plan.describe(),
-    }
-    if timed and not (deployment.gpus and deployment.resources.kind == "cluster"):  # its GPUs are elsewhere
-        workers = deployment.resources.cores if deployment.resources.kind == "cluster" else plan.workers
-        seconds = _seconds_an_iteration(
-            operator_for(scan, plan, deployment.device), options, settings, instants
-        )
-        workers = len(deployment.gpus) or workers
-        total = seconds * iterations / min(workers, deployment.resources.cores, len(plan.tiles))
-        lines["Time"] = (
-            f"about {_duration(total)} for {iterations} iterations, and up to half as much to choose settings"
-        )
-    return lines
+    return {"Model": lines.pop("Model"), "Device": deployment.processor, **plan.describe(), **lines}

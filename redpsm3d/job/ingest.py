@@ -1,9 +1,10 @@
 """Reading a scan once: what is learned about it, and a copy in the solver's blocks if one is needed."""
 
 import hashlib
+import time
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ..options import Options
 from ..runtime.scheduling import Runner
 from ..scans.blocks import parts_of, read_block
 from ..storage.arrays import ChunkedArray
@@ -19,6 +21,7 @@ from ..storage.stores import MemoryStore
 from ..storage.tiling import Grid, Region, overlap, whole
 
 _DIFFERENCES = 6
+_GLANCED_PIXELS = 1 << 24
 _NOISE_FROM_MEDIAN = 1.4826 / np.sqrt(924)  # white noise's sixth differences have the variance C(12, 6)
 
 
@@ -32,6 +35,12 @@ class Survey:
     noise: float
     signed: bool
     """Whether there are negative values that noise does not explain."""
+
+    def settled(self, options: Options) -> Options:
+        """With ``nonnegative`` on or off."""
+        if options.nonnegative != "auto":
+            return options
+        return replace(options, nonnegative="off" if self.signed else "on")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,3 +110,18 @@ def ingest(projections: Any, out: ChunkedArray, runner: Runner, keep: bool = Tru
     signed = negative.sum() > 0.02 * energy.sum() + noise**2 * views * rows * columns
     digest = hashlib.sha256(checksums.astype("<u8").tobytes()).hexdigest()
     return Survey(digest, energy, noise, bool(signed) or parts_of(projections) == 2)
+
+
+def glance(scan: ScanInPlace, runner: Runner) -> tuple[Survey, float]:
+    """The survey of a few views that stand for all, and the seconds that the whole would take."""
+    start, (views, rows, columns), parts = time.perf_counter(), scan.shape, parts_of(scan.projections)
+    count = min(max(_GLANCED_PIXELS // (rows * columns), 2), views) // parts
+    picked = np.linspace(0, views // parts - 1, count).round().astype(int).tolist()
+    few = np.concatenate(
+        [scan.read((slice(parts * at, parts * (at + 1)), *whole((rows, columns)))) for at in picked]
+    )
+    survey = ingest(
+        few, ScanInPlace.of(few, Grid(few.shape, (-(-len(few) // 8), rows, columns))), runner, keep=False
+    )
+    survey = replace(survey, energy=np.full(views, survey.energy.mean()), signed=survey.signed or parts == 2)
+    return survey, (time.perf_counter() - start) * views / len(few)

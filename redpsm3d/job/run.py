@@ -196,9 +196,8 @@ class _Job:
 
     def _choose(self, site: _Site, record: Record) -> tuple[Settings, Record]:
         """Decide what the options leave open, and commit it."""
-        options, survey, here = self.options, site.survey, self.deployment.resources.kind == "threads"
-        if options.nonnegative == "auto":
-            options = replace(options, nonnegative="off" if survey.signed else "on")
+        survey, here = site.survey, self.deployment.resources.kind == "threads"
+        options = survey.settled(self.options)
         with local_threads(site.plan.workers if here else available_cores()) as threads:
             bench = Bench(
                 threads, self.deployment.device if here else "cpu", self.reporter, site.plan.spare_bytes

@@ -18,7 +18,7 @@ from ..runtime.devices import backend
 from ..scans.blocks import parts_of, read_block
 from ..scans.scan import Scan
 from ..storage.tiling import Region, index_box, shape_of, split, within
-from .slabs import fourier_backend, is_faster
+from .slabs import fourier_backend, is_faster, whole_rows
 
 _PIXELS_AT_ONCE, _LONGER = 1 << 21, 4
 
@@ -88,7 +88,7 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
     fourier = is_faster(rays, shape_of(box))
     kernels = fourier_backend(rays, geometry.volume_shape) if fourier else backend("cpu")
     for slab, batch in _batches(rays, box, fourier):
-        if windows := rays.windows_of(slab, 0, batch):
+        if windows := rays.windows_of(slab, whole_rows(rays) * fourier, batch):
             for part in range(parts):
                 images = _filtered(scan, rays, windows, views * parts + part)
                 volume = volumes[part : part + 1, *within(slab, box)]

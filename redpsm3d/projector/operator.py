@@ -18,7 +18,7 @@ from ..runtime.devices import backend
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
 from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, within
-from .slabs import Slabs, fourier_backend
+from .slabs import Slabs, fourier_backend, whole_rows
 
 _BOUNDS_AT_ONCE = 1 << 16  # tiles × views
 
@@ -88,6 +88,8 @@ class Operator:
 
     @cached_property
     def reach(self) -> Doubles:
+        if self.slabs:
+            return whole_rows(self.rays)
         return np.zeros(3) if self.motion is None else self.motion.reach(self.tiles.shape)
 
     @cached_property

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from redpsm3d_kernels.protocol import Backend
+from redpsm3d_kernels.protocol import Backend, Doubles
 
 from ..geometry.rays import Rays
 from ..storage.tiling import Grid
@@ -31,6 +31,11 @@ def is_faster(rays: Rays, shape: tuple[int, ...], volumes: int = 1, seen: int = 
     fourier = volumes * (_A_TRANSFORM + _A_VOXEL * voxels) + views * seen * frequencies * _A_FREQUENCY
     a_voxel = _TILES_THIN if rays.layout == "planar" else _TILES_TALL * max(16 / shape[0], 1)
     return fourier < views * voxels * a_voxel * (1 + _TILES_A_VOLUME * seen)
+
+
+def whole_rows(rays: Rays) -> Doubles:
+    """A ``reach`` that widens every window to the whole detector. Footprints ring, so cropping would change them."""
+    return np.array([0.0, 8, 8]) * rays.detector_shape[1]
 
 
 def fourier_backend(rays: Rays, shape: tuple[int, ...]) -> Backend:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..geometry.rays import Rays
 from ..projector.operator import Band, Operator
-from ..storage.tiling import Region, split, widened
+from ..storage.tiling import Region, shape_of, split, widened
 from .model import LocalModel
 
 _MOST_KNOTS, _SLICES = 48, 16
@@ -22,8 +22,11 @@ _SAME_ROW = 1e-3  # pixels
 
 
 def piece_shape(rays: Rays, knots: int, depth: int) -> tuple[int, int] | None:
-    """The knots and slices of a piece. None unless each row sees the same slices in all views."""
-    if not rays.level or np.ptp(rays.matrices[:, 0, ::3] * (depth, 1), axis=0).max() > _SAME_ROW:
+    """The knots and slices of a piece. None unless each row lies within one slice, the same in all views."""
+    step, middle = rays.matrices[:, 0, ::3].T
+    faces = np.column_stack([step, middle - step / 2])
+    astray = np.abs(faces - faces[0].round()) * (depth, 1)
+    if not rays.level or (rays.layout != "planar" and astray.max() > _SAME_ROW):
         return None
     windows, slabs = -(-knots // _MOST_KNOTS), max(round(depth / _SLICES), 1)
     return -(-knots // windows), -(-depth // slabs)
@@ -96,3 +99,11 @@ class Pieces:
         """Knots and slices, with the margins."""
         knots = min(self.shape[0] + FADE + 2 * _MARGINS[0], self.knots)
         return knots, self.shape[1] + _MARGINS[1] * min(self.slabs - 1, 2)
+
+    @property
+    def overlap(self) -> float:
+        """The voxels and knots that are solved for, over those of the result."""
+        solved = (
+            math.prod(shape_of(piece.wide)) for slab in range(self.slabs) for piece in self.of_slab(slab)
+        )
+        return sum(solved) / (self.parts * self.knots * self.depth)

@@ -51,7 +51,9 @@ def apply_prior(
     unrelaxed = last and any(parameters.relaxation) and not again
     frames = out.frames(fit.temporal, are_answer=not (again or unrelaxed))
     answer = out.frames(fit.temporal, are_answer=True) if unrelaxed else None
-    sweep = _Sweep(problem.prior, model, step, trust, product, state.dual, state.frames, state.frames, frames)
+    sweep = PriorSweep(
+        problem.prior, model, step, trust, product, state.dual, state.frames, state.frames, frames
+    )
     with space.scope() as scratch:
         change = math.inf
         for _ in range(_MAX_SWEEPS if problem.prior.form == "exact" else 0):
@@ -73,7 +75,7 @@ def apply_prior(
 
 
 @dataclass(frozen=True)
-class _Sweep:
+class PriorSweep:
     prior: Prior
     model: GlobalModel | LocalModel
     step: Step

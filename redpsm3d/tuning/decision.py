@@ -24,9 +24,14 @@ def likely_settings(options: Options, pacing: Pacing, views: int) -> Settings:
 
 
 def decide(
-    geometry: Geometry, scan: BlockedScan, pacing: Pacing, options: Options, space: Workspace, bench: Bench
+    geometry: Geometry,
+    scan: BlockedScan,
+    pacing: Pacing,
+    options: Options,
+    space: Workspace | None,
+    bench: Bench,
 ) -> tuple[Settings, Log]:
-    """``geometry`` has a view for each part. ``space`` is the job's own, for a look at the whole scan."""
+    """``geometry`` has a view for each part. ``space`` is for a look at the whole scan, if there is room for one."""
     settings = likely_settings(options, pacing, len(geometry) // scan.parts)
     local = local_settings(options, pacing, scan.operator.rays.level)
     local = local and replace(local, upright_planes=not slices_are_unrelated(scan.data))
@@ -36,7 +41,7 @@ def decide(
             return settings, []
         bench.reporter.say("Choosing settings by held-out views of a few slices and a window of time")
         settings, log, changes = try_window(geometry, scan, pacing, options, settings, bench)
-        if changes or options.basis == "local":
+        if changes or options.basis == "local" or space is None:
             return settings, log
         bench.reporter.say("Looking for change in the whole scan")
         if not is_at_rest(scan, settings, space):
@@ -48,5 +53,9 @@ def decide(
         return settings, []
     bench.reporter.say("Choosing settings by the error on held-out views")
     return choose_settings(
-        reduce_scan(geometry, scan, bench.memory, space.runner), options, settings, local, bench
+        reduce_scan(geometry, scan, bench.memory, space.runner if space else bench.runner),
+        options,
+        settings,
+        local,
+        bench,
     )

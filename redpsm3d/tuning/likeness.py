@@ -1,4 +1,4 @@
-"""Whether neighbouring slices are alike. Where they are not, as with very thick rows, upright planes hold no picture."""
+"""Whether neighbouring slices are alike. If not, as with very thick rows, upright planes hold no picture."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _AS_UNLIKE = 0.8  # of the difference between rows that are far apart
 
 
 def slices_are_unrelated(projections: ChunkedArray) -> bool:
-    """They are if a row differs from the next nearly as much as from a far one, and clearly more than noise explains."""
+    """They are if a row differs from the next nearly as much as from a far one, and by more than noise."""
     views, rows, columns = projections.shape
     if min(rows, columns) < PATCH:
         return False

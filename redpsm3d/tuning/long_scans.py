@@ -4,6 +4,7 @@ Binning would hide the small, sudden changes that such a scan is taken for.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -62,13 +63,14 @@ def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:
     return stack, [rows * (index + 1) // (count + 1) for index in range(count)]
 
 
-def _window(geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int) -> ReducedScan | None:
-    """From the middle of the scan. None if the geometry has no slices of their own, or they do not fit."""
+def middle_window(
+    geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int, lengths: Sequence[int]
+) -> ReducedScan | None:
+    """The first of these ``lengths`` in sweeps that fits, if any does and the geometry has slices of their own."""
     if (found := _slices(geometry)) is None:
         return None
     (sliced, rows), place = found, pacing.local_clock(pacing.sweeps).phase(scan.times) * pacing.sweeps
-    affordable = _SWEEPS[0] * len(rows) <= _MOST_SHARE * pacing.sweeps * geometry.detector_shape[0]
-    for sweeps in _SWEEPS[not affordable :]:
+    for sweeps in lengths:
         first = max(pacing.sweeps - sweeps, 0) // 2
         chosen = (first <= place) & (place < first + sweeps)
         voxels = scan.parts * min(sweeps, pacing.sweeps) * math.prod(sliced.volume_shape)
@@ -89,6 +91,13 @@ def _window(geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int) 
     return ReducedScan(
         sliced[views], projections, times, scan.clock, min(sweeps, pacing.sweeps), scan.parts, scan.noise
     )
+
+
+def settings_for(sample: ReducedScan, local: Settings, pacing: Pacing) -> Settings:
+    """The ``local`` settings of a scan with this ``pacing``, for a part of it."""
+    parts, knots = sample.parts, max(round(sample.sweeps * local.rank / pacing.sweeps), 1)
+    clock = Pacing.of(sample.geometry[::parts], sample.times[::parts]).local_clock(knots)
+    return replace(local, rank=knots, temporal_dim=knots, clock=clock)
 
 
 def _judged(search: Search, local: Settings) -> tuple[Floats, float]:
@@ -122,13 +131,11 @@ def try_window(
 
     It was, if the frames predict held-out views clearly better than their mean does.
     """
-    sample = _window(geometry, scan, pacing, bench.memory)
+    affordable = _SWEEPS[0] <= _MOST_SHARE * pacing.sweeps * min(geometry.detector_shape[0], _ROWS_A_SLICE)
+    sample = middle_window(geometry, scan, pacing, bench.memory, _SWEEPS[not affordable :])
     if sample is None or len(sample.times) < FEWEST_VIEWS * sample.parts:
         return settings, [], False
-    parts, knots = sample.parts, max(round(sample.sweeps * settings.rank / pacing.sweeps), 1)
-    clock = Pacing.of(sample.geometry[::parts], sample.times[::parts]).local_clock(knots)
-    local = replace(settings, rank=knots, temporal_dim=knots, clock=clock)
-    held_out = held_out_directions(sample)
+    local, held_out = settings_for(sample, settings, pacing), held_out_directions(sample)
     if not 0 < held_out.mean() < 0.5:
         return settings, [], False
     trials = Trials(sample, held_out, options, bench.runner, bench.device, _HASTE)

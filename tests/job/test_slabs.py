@@ -1,0 +1,191 @@
+"""Long scans in parallel beam are finished a slab at a time."""
+
+import errno
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from analytic import relative_error
+from hypothesis import given
+from hypothesis import strategies as st
+from long_scan import LOCAL, drainage, filling, movie, scan_of, truth
+
+import redpsm3d as rp
+from redpsm3d.geometry.geometry import regrid_detector, regrid_volume
+from redpsm3d.job import planning
+from redpsm3d.job.slab_task import SlabTask
+from redpsm3d.solver import pieces
+from redpsm3d.solver.pieces import Pieces
+from redpsm3d.storage import stores
+
+ROWS = 44
+
+
+def run(scan, path=None, **options):
+    return rp.reconstruct(scan, path, **LOCAL | options)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return drainage(8, ROWS)[0]
+
+
+@pytest.fixture(scope="module")
+def expected(scan):
+    return run(scan)
+
+
+def stopped(scan, path, monkeypatch, **options):
+    """In the second slab."""
+    solve = SlabTask.run
+
+    def interrupt(task, slab, *rest):
+        if slab:
+            raise KeyboardInterrupt
+        return solve(task, slab, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(SlabTask, "run", interrupt)
+        run(scan, path, **options)
+
+
+@given(
+    knots=st.integers(1, 200),
+    depth=st.integers(1, 90),
+    parts=st.integers(1, 2),
+    shape=st.tuples(st.integers(9, 60), st.integers(2, 30)),
+)
+def test_cores_cover_the_movie_once_and_fit_the_largest_piece(knots, depth, parts, shape):
+    cut, count = (
+        Pieces((min(shape[0], knots), min(shape[1], depth)), knots, depth, parts),
+        np.zeros((knots * parts, depth)),
+    )
+    for piece in (piece for slab in range(cut.slabs) for piece in cut.of_slab(slab)):
+        count[piece.core] += 1
+        assert np.less_equal(count[piece.wide].shape, np.multiply(cut.largest, (parts, 1))).all()
+    assert (count == 1).all()
+
+
+@pytest.mark.parametrize("kind", ["plain", "upside down", "thick slices", "shifted"])
+def test_slabs_leave_no_seam(kind, scan, monkeypatch):
+    geometry = {
+        "plain": scan.geometry,
+        "upside down": regrid_detector(scan.geometry, (ROWS, 0), (ROWS, 32), (-1, 1)),
+        "thick slices": regrid_volume(scan.geometry, (ROWS // 2, 32, 32), (2, 1, 1)),
+        "shifted": regrid_detector(scan.geometry, (3, 0), (ROWS, 32)),
+    }[kind]
+    graded = rp.Scan(scan.projections * np.linspace(0.7, 1.3, ROWS)[:, None], geometry, scan.times)
+    monkeypatch.setattr(pieces, "_SLICES", 11)
+    cut = run(graded, iterations=6)
+    monkeypatch.setattr(pieces, "_SLICES", 99)
+    whole = run(graded, iterations=6)
+    assert cut.settings["piece"][1] < whole.settings["piece"][1]
+    assert np.abs((movie(cut) - movie(whole)).mean(axis=(0, 2, 3))).max() < 0.01 * movie(whole).mean()
+    steps = [np.diff(movie(result), axis=1).std(axis=(0, 2, 3))[2:-2] for result in (cut, whole)]
+    assert steps[0].max() < 1.25 * steps[1].max()
+    assert cut.history[-1]["residual"] == pytest.approx(whole.history[-1]["residual"], rel=0.1)
+
+
+@pytest.mark.parametrize("beam", ["in pieces", "all at once"])
+def test_windows_of_time_leave_no_seam(beam, monkeypatch):
+    """Where nothing changes, the largest step from knot to knot is a small part of the error."""
+    if beam == "all at once":
+        monkeypatch.setattr("redpsm3d.job.admission.piece_shape", lambda *_: None)
+    fill = filling(3.3)
+    result = run(scan_of(fill, 70, noise=0.1), iterations=None)
+    frames = np.array([result.frame(knot + 0.5) for knot in range(10, 69)])
+    steps = np.sqrt(np.mean(np.diff(frames, axis=0) ** 2, axis=(1, 2, 3)))
+    assert steps.max() < 0.2 * np.sqrt(np.mean((frames - truth(fill, 9)) ** 2))
+
+
+def test_finished_slices_are_final_and_can_be_reported_on(scan, expected, tmp_path, monkeypatch):
+    path = tmp_path / "r"
+    stopped(scan, path, monkeypatch)
+    with pytest.warns(rp.InputWarning, match="only the first 15 slices"):
+        early = rp.open_result(path)
+    np.testing.assert_array_equal(movie(early)[:, :15], movie(expected)[:, :15])
+    assert np.isnan(early.frame(1)[15:]).all() and np.isnan(early.frame(1, 30)).all() and not early.finished
+    page = rp.report(early, scan=scan).read_text(encoding="utf-8")
+    assert "first 15 of 44 slices" in page and "nan" not in page.split("base64")[0].lower()
+    rp.export(early, tmp_path / "early.tif", times=[1.0])
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "early.tif"), early.frame(1, np.s_[:15]))
+
+    solved, solve = [], SlabTask.run
+    monkeypatch.setattr(
+        SlabTask, "run", lambda task, slab, *rest: solved.append(slab) or solve(task, slab, *rest)
+    )
+    result = run(scan, path, workers=1)
+    np.testing.assert_array_equal(movie(result), movie(expected))
+    assert solved == [1, 2] and result.finished and result.history == expected.history
+    assert run(scan, path).finished and solved == [1, 2]
+
+
+def test_a_finished_result_stays_until_a_longer_run_is_whole(scan, expected, tmp_path, monkeypatch):
+    short = movie(run(scan, tmp_path / "r", iterations=2))
+    stopped(scan, tmp_path / "r", monkeypatch)
+    with pytest.warns(rp.InputWarning, match="2 of 3 iterations"):
+        np.testing.assert_array_equal(movie(rp.open_result(tmp_path / "r")), short)
+    np.testing.assert_array_equal(movie(run(scan, tmp_path / "r")), movie(expected))
+    assert len(list(tmp_path.glob("r/generations/*/"))) == 1
+
+
+def test_an_unfinished_job_starts_again_for_more_iterations(scan, expected, tmp_path, monkeypatch):
+    stopped(scan, tmp_path / "r", monkeypatch, iterations=2)
+    np.testing.assert_array_equal(movie(run(scan, tmp_path / "r")), movie(expected))
+
+
+def test_the_result_is_written_once_and_the_scan_is_not_copied(scan, expected, tmp_path):
+    before = stores.TRAFFIC.written
+    run(scan, tmp_path / "r")
+    size = sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+    assert stores.TRAFFIC.written - before < 1.1 * size < 1.3 * 4 * 8 * ROWS * 32**2
+    group = zarr.open_group(tmp_path / "r", mode="r")
+    spatial = group[group.attrs["redpsm3d"]["generation"]]["spatial"]
+    np.testing.assert_array_equal(spatial[0], expected.frame(0))
+
+
+def test_a_piece_that_does_not_fit_is_solved_on_disk_alike(scan, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(planning, "_fitted_piece", lambda demand, _, *rest: planning._fitted(demand, *rest))
+    before = stores.TRAFFIC.written
+    np.testing.assert_array_equal(movie(run(scan, tmp_path / "r")), movie(expected))
+    assert stores.TRAFFIC.written - before > 5 * 4 * 8 * ROWS * 32**2
+    assert len(list(tmp_path.glob("r/generations/*/"))) == 1 and not (tmp_path / "r" / "scratch").exists()
+
+
+def test_each_process_takes_a_slab(scan, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr("redpsm3d.job.deployment.available_cores", lambda: 2)
+    scan.save(tmp_path / "scan.zarr")
+    monkeypatch.setattr(SlabTask, "run", None)  # here, but not in the workers
+    result = run(rp.load_scan(tmp_path / "scan.zarr"), tmp_path / "r", scheduler="processes", memory="2GiB")
+    assert relative_error(movie(result), movie(expected)) < 1e-3
+
+
+@pytest.mark.parametrize("writes", [14, 16, 19, 23, 26, 32])
+def test_a_full_disk_loses_nothing(scan, expected, tmp_path, monkeypatch, writes):
+    allowed = iter(range(writes))
+
+    def filling_up(path, mode):
+        if mode == "wb" and next(allowed, None) is None:
+            raise OSError(errno.ENOSPC, "No space")
+        return open(path, mode)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(stores, "open", filling_up, raising=False)
+        run(scan, tmp_path / "r")
+    result = run(scan, tmp_path / "r")
+    np.testing.assert_array_equal(movie(result), movie(expected))
+    assert result.history == expected.history
+
+
+@pytest.mark.parametrize("first", [0, 0.4])
+def test_rows_that_drift_or_straddle_slices_are_not_cut_into_slabs(scan, first):
+    vectors = scan.geometry.vectors.copy()
+    vectors[:, 5] += np.linspace(first, 0.4, len(vectors))
+    geometry = rp.Geometry.from_vectors(vectors, (ROWS, 32), (ROWS, 32, 32), mode="parallel")
+    assert run(rp.Scan(scan.projections, geometry, scan.times), iterations=1).settings["piece"] is None
+
+
+def test_a_tolerance_stops_each_piece(scan):
+    result = run(scan, iterations=12, tolerance=0.02)
+    assert result.finished and 1 < len(result.history) < 12
