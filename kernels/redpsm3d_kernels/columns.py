@@ -94,7 +94,7 @@ def _footprints(
 @inlined
 def _taps(step: np.float32) -> int:
     """How many elements an interval can touch, or 0 for any number; or minus the edges for ``_average_by_shifts``."""
-    edges = step + (LANES - 1) * abs(step - np.float32(1))
+    edges = max(step, np.float32(1)) + (LANES - 1) * abs(step - np.float32(1))
     if not WIDE_REGISTERS and edges < _MOST_EDGES:
         return -max(int(edges) + 1, 2)
     return 2 if step <= 1 else 3 if step <= _MAX_PERMUTED_STEP else 0
