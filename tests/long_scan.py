@@ -25,7 +25,7 @@ def truth(fill, time):
     )
 
 
-def scan_of(fill, half_turns=16, views=24.3, noise=0.05, rows=1, seed=0):
+def scan_of(fill, half_turns=16, views=26.3, noise=0.05, rows=1, seed=0):
     """Times are in half turns. The angles do not repeat, unless ``views`` is whole."""
     times = np.arange(round(half_turns * views)) / views
     values, lines = np.array([[1, *np.subtract(fill(time), 1)] for time in times]), 0

@@ -1,6 +1,6 @@
 """The Fourier route as a back end: parallel rays that stay within their slices, on a CPU, without motion.
 
-It computes what ``protocol.py`` defines, without the frequencies that the detector would alias. That is within
+It computes what ``protocol.py`` defines, without the footprints' highest frequencies. That is within
 about 0.1% for a smooth volume. It is quickest on whole slices.
 """
 
@@ -15,6 +15,7 @@ from .cpu import CpuBackend
 from .protocol import Doubles, Floats, Views, Warp
 from .simd import LANES, round_up
 
+_BAND = 0.72  # cycles a pixel: to the corners of a slice's spectrum, which the detector aliases
 _TAIL = 4  # voxels and pixels, for the ringing of a footprint
 
 
@@ -40,8 +41,8 @@ def _sweep(tile: Floats, views: Views, rows: Floats, length: int, adjoint: bool)
     slopes, widths = across[:, 1:3], np.abs(across[:, 1:3]).max(axis=1)
     middle = slopes @ (shape // 2) + across[:, 3] - 0.5
 
-    frequencies = np.arange(int(length * min(0.5, 1 / widths.min())) + 1) / length
-    pixel = (np.sinc(frequencies) * (1 + (frequencies % 0.5 > 0)) / length).astype(np.float32)
+    frequencies = np.arange(int(length * min(_BAND, 1 / widths.min())) + 1) / length
+    pixel = (np.sinc(frequencies) * (1 + (frequencies > 0)) / length).astype(np.float32)
     turn = np.exp(2j * np.pi * middle / length)
     mass = np.linalg.norm(views.obliquity[:, :, 2], axis=1)
     table = np.vstack([slopes.T / length, widths / length, turn.real, turn.imag, mass])

@@ -297,11 +297,33 @@ def _leading(gram: Floats, course: Floats, product: Floats) -> np.float32:
     return size
 
 
+@compiled
+def _shifted(patch: Pointer, course: Floats, mean: Pointer, change: Pointer) -> float:
+    """The share of the change with this course that a shift of the mean patch explains, away from the patch's rim."""
+    for at in range(0, PIXELS, LANES):
+        sums = splat(0)
+        for frame in range(len(course)):
+            sums += course[frame] * load(patch, frame * PIXELS + at)
+        store(change, at, sums)
+    yy = xx = size = 1e-3
+    xy = by_y = by_x = 0.0
+    for row in range(1, PATCH - 1):
+        for at in range(row * PATCH + 1, (row + 1) * PATCH - 1):
+            y, x, value = mean[at + PATCH] - mean[at - PATCH], mean[at + 1] - mean[at - 1], change[at]
+            yy, xx, xy, size = yy + y * y, xx + x * x, xy + x * y, size + value * value
+            by_y, by_x = by_y + y * value, by_x + x * value
+    yy, xx = yy + 0.01 * (xx + yy), xx + 0.01 * (xx + yy)  # a straight edge shows no shift along it
+    return (xx * by_y * by_y - 2 * xy * by_y * by_x + yy * by_x * by_x) / ((xx * yy - xy * xy) * size)
+
+
 @kernel
 def main_changes(
     source: Planes, scale: np.float32, out: Floats, scratch: tuple[Floats, Floats, Floats]
 ) -> None:
-    """For each patch's main change, as ``(row, column, 3)``: its energy, that of its steps, and their number."""
+    """Describe each patch's main change, as ``(row, column, 4)``.
+
+    The four are its energy, that of its steps from frame to frame, their effective number, and its share of shift.
+    """
     (strip, gram, lines), frames = scratch, len(source.values)
     course = lines[0, :frames]
     for row in range(out.shape[0]):
@@ -315,3 +337,5 @@ def main_changes(
                 squares, fourths = squares + step, fourths + step * step
             out[row, column, 0], out[row, column, 1] = energy, energy * squares
             out[row, column, 2] = squares * squares / fourths
+            patch = address(strip[column % STRIP])
+            out[row, column, 3] = _shifted(patch, course, address(lines[2]), address(lines[1]))

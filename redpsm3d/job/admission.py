@@ -87,7 +87,7 @@ def first_plan(
 
     if stored_header(store).get("settings"):  # it will be planned for those
         return options, plan_for(least_settings(replace(options, rank=None, temporal_dim=None)))
-    likely = likely_settings(options, pacing, len(scan.times))
+    likely = likely_settings(options, pacing)
     if options.basis == "auto" and (local := local_settings(options, pacing)):
         try:
             plan = plan_for(local)

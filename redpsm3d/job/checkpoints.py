@@ -105,6 +105,7 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
         "swelling": settings.motion and settings.motion.swelling,
         "pace": settings.pace,
         "upright_planes": settings.upright_planes,
+        "runs": settings.runs,
         "route": "fourier" if settings.fourier else "tiles",
         "piece": settings.piece and list(settings.piece),
     }
@@ -130,6 +131,7 @@ def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings
         pace=stored.get("pace", 1.0),
         limits_noise=record.has_phases,
         upright_planes=stored.get("upright_planes", True),
+        runs=stored.get("runs", False),
         fourier=stored.get("route") == "fourier",
         piece=stored.get("piece") and tuple(stored["piece"]),
     )

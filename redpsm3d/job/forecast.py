@@ -45,8 +45,8 @@ def _model(settings: Settings, may_rest: bool) -> str:
     return f"rank {settings.rank}, temporal_dim {settings.temporal_dim}, motion {'on' if settings.motion else 'off'}"
 
 
-def _guessed(options: Options, pacing: Pacing, views: int) -> tuple[Settings, str]:
-    settings = likely_settings(options, pacing, views)
+def _guessed(options: Options, pacing: Pacing) -> tuple[Settings, str]:
+    settings = likely_settings(options, pacing)
     if settings.local or options.rank or options.temporal_dim:
         return settings, _model(settings, options.basis == "auto")
     size = min(_USUAL_RANK, len(pacing.instants))
@@ -174,7 +174,7 @@ def forecast(
         if timed:
             plan, lines = _rehearsed(scan, options, pacing, deployment, plan)
         else:
-            settings, model = _guessed(options, pacing, len(scan.times))
+            settings, model = _guessed(options, pacing)
             plan, lines = routed(scan, options, settings, deployment.resources)[1], {"Model": model}
     check_disk(store, plan, resuming=bool(store.names("generations")))
     return {"Model": lines.pop("Model"), "Device": deployment.processor, **plan.describe(), **lines}

@@ -48,6 +48,7 @@ class Pacing:
     """The rotation that they make."""
     sampling: float
     """Views in the whole scan, over voxels across."""
+    views: int
 
     @classmethod
     def of(cls, geometry: Geometry, times: Doubles) -> "Pacing":
@@ -63,6 +64,7 @@ class Pacing:
             progress.clip(1e-9, 1),
             np.add.reduceat(turned, starts) / (2 * np.pi),
             len(times) / float(np.mean(geometry.volume_shape[1:])),
+            len(times),
         )
 
     @cached_property

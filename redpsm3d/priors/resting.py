@@ -1,6 +1,6 @@
 """The prior for matter that rests between sudden changes: a patch is denoised once for each run of like frames.
 
-Where change is gradual, runs would draw it as stairs. ``unrest`` finds those places, for a denoiser through time.
+Where matter moves or changes gradually, runs would draw stairs. ``unrest`` finds those places.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,8 @@ _LEVEL, _LASTING = (
 )  # what the network is told of a run's noise; the part of ``Step.lasting`` that it keeps
 _ABOVE_NOISE = (0.85, 0.935)  # singular values, over the largest that noise of σ would have
 _FEW_CHANGES = 100.0  # σ², in a cell's slice: the energy of steps at which their spread counts half
-_GRADUAL = (3.8, 4.3)  # steps over which a change is spread. A pore that fills has up to two
+_SHIFTED = (0.38, 0.45)  # of a change. The rim of a pore that fills looks a little like a shift too
+_GRADUAL = (2.6, 3.0)  # steps over which a change is spread. A pore that fills has up to two
 
 
 def _ramp(values: NDArray[np.floating], ends: tuple[float, float]) -> Doubles:
@@ -34,7 +35,10 @@ def _ramp(values: NDArray[np.floating], ends: tuple[float, float]) -> Doubles:
 
 
 def spread_of_change(frames: Floats, sigma: float) -> Doubles:
-    """For each cell of a slice ``(frame, y, x)``: the weighted sum of the steps that changes take, and the weight."""
+    """For each cell of a slice ``(frame, y, x)``: weighted sums of how gradual and how like a shift changes are.
+
+    The third plane is the sum of the weights.
+    """
     from redpsm3d_kernels import runs
 
     count, height, width = frames.shape
@@ -42,11 +46,11 @@ def spread_of_change(frames: Floats, sigma: float) -> Doubles:
     source = runs.Planes(
         memory.read_only(frames).reshape(count, -1), np.zeros(1, np.int64), rows * width, columns
     )
-    found = np.empty((len(rows) // PATCH, len(columns) // PATCH, 3), np.float32)
+    found = np.empty((len(rows) // PATCH, len(columns) // PATCH, 4), np.float32)
     runs.main_changes(source, np.float32(1 / sigma), found, runs.room_for(count))
-    energy, steps, spread = found.astype(float).transpose(2, 0, 1)
+    energy, steps, spread, shifted = found.astype(float).transpose(2, 0, 1)
     weights = steps * _ramp(np.sqrt(energy) / (PATCH + count**0.5), _ABOVE_NOISE)
-    sums = np.stack([weights * spread, weights])
+    sums = np.stack([weights * spread, weights * shifted, weights])
     for axis in (1, 2):
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], CELL[axis] // PATCH), axis)
     return sums
@@ -54,8 +58,9 @@ def spread_of_change(frames: Floats, sigma: float) -> Doubles:
 
 def unrest(spreads: list[Doubles]) -> Doubles:
     """From 0 to 1 for each cell, given ``spread_of_change`` in some of its slices."""
-    weighted, weights = np.mean(spreads, axis=0)
-    return _ramp(weighted / (weights + _FEW_CHANGES), _GRADUAL)
+    *weighted, weights = np.mean(spreads, axis=0)
+    spread, shifted = weighted / (weights + _FEW_CHANGES)
+    return np.maximum(_ramp(spread, _GRADUAL), _ramp(shifted, _SHIFTED))
 
 
 @dataclass(frozen=True)

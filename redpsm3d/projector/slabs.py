@@ -27,7 +27,7 @@ def is_faster(rays: Rays, shape: tuple[int, ...], volumes: int = 1, seen: int = 
     if not rays.level or views * math.prod(shape) < _LEAST_WORK:
         return False
     pitch = rays.pitch(shape)
-    frequencies = math.hypot(*shape[1:]) * max(pitch / 3, min(pitch / 2, 0.7))
+    frequencies = math.hypot(*shape[1:]) * min(0.6 * pitch, 1.0)
     fourier = volumes * (_A_TRANSFORM + _A_VOXEL * voxels) + views * seen * frequencies * _A_FREQUENCY
     a_voxel = _TILES_THIN if rays.layout == "planar" else _TILES_TALL * max(16 / shape[0], 1)
     return fourier < views * voxels * a_voxel * (1 + _TILES_A_VOLUME * seen)

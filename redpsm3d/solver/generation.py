@@ -7,7 +7,7 @@ from functools import cached_property
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ..storage.arrays import ChunkedArray, write_group
+from ..storage.arrays import ChunkedArray, write_group, write_table
 from ..storage.stores import Store
 from .model import GlobalModel
 from .problem import Problem, State
@@ -57,6 +57,9 @@ class Generation:
     def dual(self) -> ChunkedArray:
         return self._volumes("dual", self.problem.model.channels)
 
+    def keep_unrest(self, cells: Doubles) -> None:
+        write_table(self._store, f"{self.name}/unrest", cells)
+
     def answer_from(self, frames: ChunkedArray, temporal: Doubles) -> None:
         """Store the Λ that best fits denoised frames, where that is the answer and is not stored yet."""
         if self.problem.answer_is_denoised and frames is not self._spatial:
@@ -92,4 +95,5 @@ def stored_state(store: Store, generation: str, iteration: int, temporal: Double
         frames = Sum.of(spatial).times(problem.model.embedding(temporal))
     dual = Sum.of(array("dual")) if has_prior else Sum()
     warm_start = array("warm_start") if isinstance(problem.model, GlobalModel) else None
-    return State(iteration, temporal, frames, dual, spatial, warm_start)
+    unrest = array("unrest") if "unrest" in store.names(generation) else None
+    return State(iteration, temporal, frames, dual, spatial, warm_start, unrest)

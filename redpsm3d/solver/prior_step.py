@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from redpsm3d_kernels import memory
-from redpsm3d_kernels.protocol import Doubles
+from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..priors import Step
 from ..storage.arrays import ChunkedArray
@@ -17,8 +17,9 @@ from .generation import Generation
 from .model import GlobalModel, LocalModel
 from .objective import InnerProducts, coupled
 from .problem import Fit, Prior, Problem, State
+from .schedule import Parameters
 from .sums import Sum
-from .window_denoising import denoise_window
+from .window_denoising import Cells, all_cells, denoise_window
 from .workspace import Workspace
 
 _CACHED_VALUES = 1 << 19
@@ -38,38 +39,31 @@ def apply_prior(
     """
     if problem.prior is None:
         return None
-    model, parameters, space = problem.model, problem.schedule.at(state.iteration), out.scratch.space
+    parameters, space = problem.schedule.at(state.iteration), out.scratch.space
     if last and not problem.extendable:
         parameters = replace(parameters, light=False, relaxation=(0, 0))
-    shape: Any = problem.operator.tiles.shape
-    step = Step(
-        parameters.sigma, state.iteration, problem.seed, shape, parameters.light, lasting=parameters.lasting
-    )
-    step = replace(step, upright_planes=problem.prior.upright_planes)
-    trust = parameters.prior_weight / (parameters.prior_weight + parameters.penalty)
-    product, again = fit.spatial.times(model.embedding(fit.temporal)), last and parameters.light
+    again, layout = last and parameters.light, problem.operator.layout(problem.model.channels)
     unrelaxed = last and any(parameters.relaxation) and not again
     frames = out.frames(fit.temporal, are_answer=not (again or unrelaxed))
     answer = out.frames(fit.temporal, are_answer=True) if unrelaxed else None
-    sweep = PriorSweep(
-        problem.prior, model, step, trust, product, state.dual, state.frames, state.frames, frames
-    )
+    sweep = PriorSweep.of(problem, state, fit, parameters, frames)
     with space.scope() as scratch:
         change = math.inf
         for _ in range(_MAX_SWEEPS if problem.prior.form == "exact" else 0):
-            latest = scratch.volumes(problem.operator.layout(model.channels))
-            products = replace(sweep, baseline=sweep.previous, new_frames=latest).run(space)
+            latest = scratch.volumes(layout)
+            products, _ = replace(sweep, baseline=sweep.previous, new_frames=latest).run(space)
             sweep = replace(sweep, previous=Sum.of(latest))
             scratch.keep(latest)
             if not _SETTLED**2 * products.frames < products.change < _STALLED**2 * change:
                 break
             change = products.change
-        products = replace(sweep, new_dual=out.dual(), relaxation=parameters.relaxation, answer=answer).run(
-            space
-        )
+        final = replace(sweep, new_dual=out.dual(), relaxation=parameters.relaxation, answer=answer)
+        products, unrest = final.run(space)
+        if unrest is not None and state.iteration:  # in FBP, much that rests seems to change
+            out.keep_unrest(unrest)
         if again:
-            answer = scratch.volumes(problem.operator.layout(model.channels))
-            replace(sweep, step=replace(step, light=False), new_frames=answer).run(space)
+            answer = scratch.volumes(layout)
+            replace(sweep, step=replace(sweep.step, light=False), new_frames=answer).run(space)
         out.answer_from(frames if answer is None else answer, fit.temporal)
     return products
 
@@ -88,30 +82,58 @@ class PriorSweep:
     """The f that RED denoises."""
     baseline: Sum
     """The f that the change is measured from."""
+    unrest: ChunkedArray | None
     new_frames: ChunkedArray
     new_dual: ChunkedArray | None = None
     relaxation: tuple[float, float] = (0, 0)
     answer: ChunkedArray | None = None
     """For f before it is over-relaxed."""
 
-    def run(self, space: Workspace) -> InnerProducts:
-        return InnerProducts(*np.sum(space.runner.map(self, len(self.new_frames.grid)), axis=0).tolist())
+    @classmethod
+    def of(
+        cls, problem: Problem, state: State, fit: Fit, parameters: Parameters, out: ChunkedArray
+    ) -> "PriorSweep":
+        prior, model = problem.prior, problem.model
+        assert prior is not None
+        shape: Any = problem.operator.tiles.shape
+        step = Step(
+            parameters.sigma,
+            state.iteration,
+            problem.seed,
+            shape,
+            parameters.light,
+            lasting=parameters.lasting,
+            noisy=parameters.noisy,
+            upright_planes=prior.upright_planes,
+        )
+        trust = parameters.prior_weight / (parameters.prior_weight + parameters.penalty)
+        product = fit.spatial.times(model.embedding(fit.temporal))
+        return cls(
+            prior, model, step, trust, product, state.dual, state.frames, state.frames, state.unrest, out
+        )
 
-    def __call__(self, index: int) -> Doubles:
-        chunk, target = self.new_frames.grid[index], self.product + self.dual
-        if isinstance(self.model, LocalModel):
-            frames, unrest = denoise_window(
-                self.prior, self.model, self.step, target, self.new_frames.grid, index
-            )
-            further = np.interp(unrest, (0, 1), self.relaxation).astype(np.float32)
-            if self.prior.nonnegative:
-                np.maximum(frames, 0, out=frames)
-        else:
+    def run(self, space: Workspace) -> tuple[InnerProducts, Doubles | None]:
+        """Also return where matter does not rest, if that was looked for."""
+        sums, cells = zip(*space.runner.map(self, len(self.new_frames.grid)), strict=True)
+        return InnerProducts(*np.sum(sums, axis=0).tolist()), all_cells(self.new_frames.grid, cells)
+
+    def __call__(self, index: int) -> tuple[Doubles, Cells | None]:
+        chunks, target = self.new_frames.grid, self.product + self.dual
+        if isinstance(self.model, GlobalModel):
             noisy, pull = (target, None) if self.prior.form == "pnp" else (self.previous, target)
-            frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunk)
+            frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunks[index])
+            return self._update(chunks[index], frames, None), None
+        denoised = denoise_window(self.prior, self.model, self.step, target, self.unrest, chunks, index)
+        if self.prior.nonnegative:
+            np.maximum(denoised.frames, 0, out=denoised.frames)
         if self.answer is not None:
-            self.answer.write(chunk, frames.copy())
+            self.answer.write(chunks[index], denoised.frames.copy())
+        resting, moving = self.relaxation
+        further = resting + (moving - resting) * denoised.share if resting else None
+        return self._update(chunks[index], denoised.frames, further), denoised.cells
 
+    def _update(self, chunk: Region, frames: Floats, further: Floats | None) -> Doubles:
+        """Write γ, and f ``further`` along its step. Return the ``InnerProducts``."""
         sums, parts = np.zeros(5), _slabs(chunk)
         new_dual = None if self.new_dual is None else memory.empty(*frames.shape)
         slabs = (volumes.slabs(chunk, parts) for volumes in (self.baseline, self.product, self.dual))
@@ -124,7 +146,7 @@ class PriorSweep:
                 np.multiply(dual, np.float32(self.prior.dual_memory), out=new_dual[within(part, chunk)])
             pairs = ((gap, gap), (change, change), (f, f), (f, dual), (gap, dual))
             sums += [coupled(a, b, self.model.coupling) for a, b in pairs]
-            if any(self.relaxation):
+            if further is not None:
                 change *= further[within(part, chunk)[1:]]
                 frames[within(part, chunk)] -= change
         self.new_frames.write(chunk, frames)

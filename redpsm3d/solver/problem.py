@@ -23,6 +23,8 @@ class Prior:
     dual_memory: float
     """The share of the dual that the next iteration gets. A network takes a large dual for structure."""
     upright_planes: bool = True
+    runs: bool = False
+    """Whether resting matter is denoised by runs of frames."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class State:
     """The answer's Λ."""
     warm_start: ChunkedArray | None = None
     """The last solution of conjugate gradients."""
+    unrest: ChunkedArray | None = None
+    """Where matter was found not to rest. See ``denoise_window``."""
 
     @property
     def target(self) -> Sum:

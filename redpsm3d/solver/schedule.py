@@ -71,7 +71,8 @@ class Parameters:
     relaxation: tuple[float, float] = (0.0, 0.0)
     """The share of its last step by which f goes further: where matter rests, and where it does not."""
     lasting: float = 0.0
-    """See ``Step.lasting``."""
+    noisy: float = 1.0
+    """See ``Step`` for both."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,5 +155,11 @@ class LocalSchedule:
         )
         relaxation = (further, further * min(2 * (1 - self.pace), 1))
         return Parameters(
-            sigma, penalty, penalty, light, relaxation, unmodelled / (self.noise**2 + unmodelled or 1)
+            sigma,
+            penalty,
+            penalty,
+            light,
+            relaxation,
+            unmodelled / (self.noise**2 + unmodelled or 1),
+            (variance * relative) ** 0.5 / (sigma or 1),
         )

@@ -48,6 +48,8 @@ class Settings:
     """See ``NoisePath``. A job that began in format version 1 ends without, as it began."""
     upright_planes: bool = True
     """See ``Step``."""
+    runs: bool = False
+    """See ``Prior``."""
     fourier: bool = False
     """Whether the operator takes the Fourier route."""
     piece: tuple[int, int] | None = None
@@ -118,6 +120,7 @@ def make_problem(options: Options, settings: Settings, scan: BlockedScan, level:
         operator.device,
         memory,
         settings.upright_planes,
+        settings.runs,
     )
     return Problem(
         operator,

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ..priors import Block, Step, load_movie_denoiser, load_run_denoiser
 from ..priors.resting import CELL, RunDenoiser, spread_of_change, unrest
 from ..priors.through_time import SpaceTime
+from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, whole, widened, within
 from .denoising import GROUP_VOXELS, layers
 from .device_arrays import arrays_for
@@ -22,6 +24,9 @@ from .sums import Sum
 
 _FEWEST_FRAMES = 7  # in fewer, gradual change looks sudden
 _SLICES_APART = 3  # of those in a cell that are looked at
+
+Cells = tuple[Region, Doubles]
+"""A place in the table ``(window, z, y, x)`` of cells, and their unrest."""
 
 
 def covering(marked: Doubles) -> list[Region]:
@@ -58,7 +63,7 @@ class _Window:
             for z in slices[(len(slices) - 1) % _SLICES_APART // 2 :: _SLICES_APART]:
                 frames = self.noisy.read((self.channels, slice(z, z + 1), *region[1:]))[:, 0]
                 spreads += [
-                    spread_of_change(frames[part :: self.parts], self.step.sigma)
+                    spread_of_change(frames[part :: self.parts], self.step.sigma * self.step.noisy)
                     for part in range(self.parts)
                 ]
             found.append(unrest(spreads))
@@ -133,38 +138,51 @@ def _boxes(cells: Doubles, around: Region, tile: Region) -> list[Region]:
     return boxes if sum(map(cost, boxes)) < cost(hull) else [hull]
 
 
-def denoise_window(
-    prior: Prior, model: LocalModel, step: Step, noisy: Sum, chunks: Grid, index: int
-) -> tuple[Floats, Floats]:
-    """``D(noisy)`` on a window of time, and for each voxel the share of it that came through time.
+@dataclass(frozen=True)
+class Denoised:
+    frames: Floats
+    share: Floats
+    """Of each voxel: how much of it came through time."""
+    cells: Cells | None = None
+    """The same for the cells that the tile touches."""
 
-    Runs end with the window, so windows must follow from the problem alone. Tiles need not.
+
+def denoise_window(
+    prior: Prior,
+    model: LocalModel,
+    step: Step,
+    noisy: Sum,
+    before: ChunkedArray | None,
+    chunks: Grid,
+    index: int,
+) -> Denoised:
+    """``D(noisy)`` on one chunk. Runs end with the window, so windows must follow from the problem alone.
+
+    A cell that did not rest ``before`` never does again: once drawn as stairs, brief motion would pass for sudden.
     """
-    chunk = chunks[index]
-    window = _Window(
-        prior,
-        model.parts,
-        replace(step, frame_count=model.channels // model.parts),
-        noisy,
-        chunk[0],
-        chunks.box[0],
-    )
-    runs, tile = load_run_denoiser(prior.denoiser), chunk[1:]
+    chunk, runs = chunks[index], load_run_denoiser(prior.denoiser) if prior.runs else None
+    step, tile = replace(step, frame_count=model.channels // model.parts), chunk[1:]
+    window = _Window(prior, model.parts, step, noisy, chunk[0], chunks.box[0])
     if (
         runs is None
         or shape_of(chunk)[0] < _FEWEST_FRAMES * model.parts
         or step.sigma < np.finfo(np.float32).tiny
     ):
-        return window.through_time(tile), np.ones(shape_of(tile), np.float32)
-    around = Grid(step.volume_shape, CELL).around(tile)
-    cells = window.unrest_in(around)
-    places = (
-        (np.arange(part.start, part.stop) - at) // edge
-        for part, at, edge in zip(tile, corner_of(around), CELL, strict=True)
+        return Denoised(window.through_time(tile), np.ones(shape_of(tile), np.float32))
+    place = Grid(chunks.shape, (chunks.box[0], *CELL)).span(chunk)
+    around = tuple(
+        slice(p.start * edge, min(p.stop * edge, size))
+        for p, edge, size in zip(place[1:], CELL, step.volume_shape, strict=True)
     )
-    share = cells.astype(np.float32)[np.ix_(*places)]
+    cells = np.zeros(shape_of(place[1:])) if before is None else before.read(place)[0]
+    if cells.min() < 1:
+        cells = np.maximum(cells, window.unrest_in(around))
+    sides = zip(tile, corner_of(around), CELL, strict=True)
+    share = cells.astype(np.float32)[
+        np.ix_(*((np.arange(part.start, part.stop) - at) // edge for part, at, edge in sides))
+    ]
     if cells.min() == 1:
-        return window.through_time(tile), share
+        return Denoised(window.through_time(tile), share, (place, cells))
     frames = memory.empty(*shape_of(chunk))
     window.by_runs(runs, tile, share < 1, frames)
     for box in _boxes(cells, around, tile):
@@ -172,4 +190,12 @@ def denoise_window(
         moving *= share[inside]
         frames[:, *inside] *= 1 - share[inside]
         frames[:, *inside] += moving
-    return frames, share
+    return Denoised(frames, share, (place, cells))
+
+
+def all_cells(chunks: Grid, found: Sequence[Cells | None]) -> Doubles | None:
+    """The ``Denoised.cells`` of all chunks as one table, if there are any."""
+    table = np.ones(Grid(chunks.shape, (chunks.box[0], *CELL)).counts)
+    for place, cells in filter(None, found):
+        table[place] = cells
+    return table if any(found) else None

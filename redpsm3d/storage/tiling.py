@@ -103,18 +103,15 @@ class Grid:
             for i, edge, size in zip(cell, self.box, self.shape, strict=True)
         )
 
-    def around(self, region: Region) -> Region:
-        """The whole boxes that ``region`` touches, as one region."""
-        sides = zip(region, self.box, self.shape, strict=True)
+    def span(self, region: Region) -> Region:
+        """The range of boxes that ``region`` touches, along each axis."""
         return tuple(
-            slice(p.start // edge * edge, min(-(-p.stop // edge) * edge, size)) for p, edge, size in sides
+            slice(p.start // edge, -(-p.stop // edge)) for p, edge in zip(region, self.box, strict=True)
         )
 
     def cells_in(self, region: Region) -> Iterator[tuple[int, ...]]:
         """The boxes that ``region`` touches."""
-        return itertools.product(
-            *(range(p.start // edge, -(-p.stop // edge)) for p, edge in zip(region, self.box, strict=True))
-        )
+        return itertools.product(*(range(part.start, part.stop) for part in self.span(region)))
 
 
 _COLUMN = 16  # voxels along z in one vector of the kernels

@@ -15,10 +15,10 @@ from .search import Bench, Log
 from .selection import choose_settings, least_settings, local_settings, needs_trials
 
 
-def likely_settings(options: Options, pacing: Pacing, views: int) -> Settings:
+def likely_settings(options: Options, pacing: Pacing) -> Settings:
     """What a job is planned for at first: a local basis for a long scan, or else the least that the options allow."""
     local = local_settings(options, pacing)
-    if local and (options.basis == "local" or is_long(pacing, views)):
+    if local and (options.basis == "local" or is_long(pacing)):
         return local
     return least_settings(options)
 
@@ -32,7 +32,7 @@ def decide(
     bench: Bench,
 ) -> tuple[Settings, Log]:
     """``geometry`` has a view for each part. ``space`` is for a look at the whole scan, if there is room for one."""
-    settings = likely_settings(options, pacing, len(geometry) // scan.parts)
+    settings = likely_settings(options, pacing)
     local = local_settings(options, pacing, scan.operator.rays.level)
     local = local and replace(local, upright_planes=not slices_are_unrelated(scan.data))
     settings = local if local and settings.local else settings

@@ -36,10 +36,10 @@ _SLICES, _ROWS_A_SLICE = 3, 16
 _BYTES_A_VOXEL = 96  # at each knot
 
 
-def is_long(pacing: Pacing, views: int) -> bool:
+def is_long(pacing: Pacing) -> bool:
     """Whether a scan that can have a local basis has so many views that a global one need not be tried."""
-    return views > _MANY_VIEWS or (
-        views >= _DENSE[0] * pacing.sweeps and pacing.sampling >= _DENSE[1] * pacing.sweeps
+    return pacing.views > _MANY_VIEWS or (
+        pacing.views >= _DENSE[0] * pacing.sweeps and pacing.sampling >= _DENSE[1] * pacing.sweeps
     )
 
 

@@ -23,6 +23,7 @@ _LEVEL_BOX_BLUR = 0.06  # less, where the prior's own blur outweighs that along 
 _SHARPER_WORTH_IT = 0.97
 _BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
 FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
+_VIEWS_FOR_RUNS = 25  # at a knot. With fewer, the denoiser through time is better even where matter rests
 _FAIR_BINNING = 2.5  # more would flatter a local basis, as it makes few views look like many
 _MOST_SPARE = 5  # functions beyond the trials' best
 _HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
@@ -60,6 +61,7 @@ def local_settings(options: Options, pacing: Pacing, level: bool = False) -> Set
         basis="local",
         clock=pacing.local_clock(size),
         pace=local_pace(pacing.sampling / max(size, pacing.sweeps)),
+        runs=pacing.views >= _VIEWS_FOR_RUNS * size,
     )
 
 

@@ -152,11 +152,13 @@ def test_denoising_tensors_equals_the_numba_path(name, shape, corner, iteration)
     ids=lambda options: "-".join(map(str, options.values())),
 )
 def test_a_reconstruction_matches_the_cpu(options, cuda):
-    scan, options = ball(16, 20)[0], {"rank": 2, "iterations": 2, "tile": 10, "workers": 2} | options
+    scan, options = (
+        ball(16, 300 if options.get("rank") == 11 else 20)[0],
+        {"rank": 2, "iterations": 2, "tile": 10, "workers": 2} | options,
+    )
     found, expected = (frames(run(scan, device=device, **options)) for device in ("cuda", "cpu"))
     assert relative_error(found, expected) < (1e-2 if cuda is None else 1e-4)
-    by_runs = options["rank"] == 11  # which are denoised on the host
-    assert cuda is None or bool(cuda) == (options["denoiser"] != "tv" and not by_runs)
+    assert cuda is None or bool(cuda) == (options["denoiser"] != "tv")
 
 
 def test_check_compares_each_gpu_with_the_cpu(cuda, capsys, monkeypatch):

@@ -110,10 +110,15 @@ def test_boxes_cover_the_marked_cells_once(marks):
 
 def test_upright_planes_are_left_out_where_slices_are_unrelated():
     scan = drainage(8, 9)[0]
-    shuffled = np.stack([np.roll(scan.projections[:, row], 7 * row**2, axis=0) for row in range(9)], axis=1)
+    shuffled = scan.projections + 0.5 * np.sin(np.arange(32) / 4 + np.arange(9)[:, None] ** 3)
     layered = scan.projections * (1 + 0.5 * np.sin(np.arange(9) / 1.5))[:, None]
     results = [
         rp.reconstruct(rp.Scan(views, scan.geometry, scan.times), **LOCAL)
         for views in (scan.projections, layered, shuffled)
     ]
     assert [result.settings["upright_planes"] for result in results] == [True, True, False]
+
+
+def test_brief_motion_is_unrest_too():
+    frames = noisy([disc(10 + np.clip(t - 8, 0, 2), 7) + disc(48) * (t > 11) for t in range(20)])
+    assert unrest([spread_of_change(frames, 0.1)]).tolist() == [[1, 0]]

@@ -1,6 +1,7 @@
 """Time tiled like space: the banded operator, and jobs that use it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -196,3 +197,14 @@ def test_degenerate_scans(views, shape):
     for value in (0, 1):
         result = run(rp.Scan(np.full(geometry.projection_shape, value), geometry), strength=None)
         assert np.isfinite(result.frame(0)).all() and result.frame(0).any() == value
+
+
+def test_where_matter_moved_is_kept_for_the_next_iterations(tmp_path):
+    scan = ball(20, 300, "fan")[0]
+    run = partial(rp.reconstruct, **LOCAL, rank=10)
+    run(scan, tmp_path / "r", iterations=4)
+    group = zarr.open_group(tmp_path / "r", mode="r")
+    assert group[group.attrs["redpsm3d"]["generation"]]["unrest"][:].any()
+    np.testing.assert_array_equal(
+        movie(run(scan, tmp_path / "r", iterations=9)), movie(run(scan, iterations=9))
+    )
