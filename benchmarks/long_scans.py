@@ -1,6 +1,6 @@
 """Long scans at the defaults, beside FBP and a filter that are tuned with the truth. Needs ../shared.
 
-    python benchmarks/long_scans.py [SCENE ...]
+    python benchmarks/long_scans.py [SCENE ...] [--pictures FOLDER]
 
 The disc scenes and all scores are those of ../shared/beamline.py.
 """
@@ -8,9 +8,11 @@ The disc scenes and all scores are those of ../shared/beamline.py.
 import argparse
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import textured
+from PIL import Image
 from scenes import DATA
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
@@ -37,7 +39,7 @@ SCENES = {
     "dim": lambda: discs(beamline.drainage(256), photons=1000),
     "bright": lambda: discs(beamline.drainage(256), photons=40000),
     "spheres": textured.spheres,
-    "wide": lambda: discs(beamline.drainage(1024), 1024, 300, 20),
+    "wide": lambda: discs(beamline.drainage(1024), 1024, 300, 40),
 }
 
 
@@ -72,7 +74,14 @@ def usual(made):
     return max(scores)
 
 
-def row(name):
+def draw(path, made, frames):
+    """An early and a late frame, each above its truth."""
+    middle = len(frames[0]) // 2
+    columns = [np.vstack([frames[at][middle], made.truth(made.scored[at])[middle]]) for at in (1, 5)]
+    Image.fromarray((np.hstack(columns) / made.scale * 204).clip(0, 255).astype(np.uint8)).save(path)
+
+
+def row(name, pictures):
     made = SCENES[name]()
     start = time.perf_counter()
     result = rp.reconstruct(as_scan(made), progress=False)
@@ -84,6 +93,8 @@ def row(name):
             cells[1] = "{:.1f}, {:.2f}".format(
                 *beamline.events(made, made.scene, lambda t: result.frame(t)[0])
             )
+    if pictures:
+        draw(pictures / f"{name}.png", made, frames)
     chosen = "{basis}, rank {rank}, strength {strength:g}".format(**result.settings)
     cells = [name, f"{theirs:.1f}", f"{ours:.1f}", f"{ours - theirs:+.1f}", *cells, chosen, f"{seconds:.0f}"]
     return f"| {' | '.join(cells)} |"
@@ -94,13 +105,15 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("scenes", nargs="*", default=list(SCENES), metavar="SCENE", help=", ".join(SCENES))
+    parser.add_argument("--pictures", type=Path, help="a folder for a picture of each scene")
+    arguments = parser.parse_args()
     print(
         "| Scene | Tuned FBP | Defaults | Gain | Blemish | Rise, timing | Chosen | Seconds |\n"
         + "|---" * 8
         + "|"
     )
-    for name in parser.parse_args().scenes:
-        print(row(name), flush=True)
+    for name in arguments.scenes:
+        print(row(name, arguments.pictures), flush=True)
 
 
 if __name__ == "__main__":

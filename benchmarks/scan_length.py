@@ -1,6 +1,6 @@
 """Time for each view and peak memory against the length of a scan, at the defaults. Linux only.
 
-python benchmarks/scan_length.py [--half-turns 40 400] [--memory 700MiB]
+python benchmarks/scan_length.py [--half-turns 40 400 80 800] [--memory 700MiB]
 """
 
 import argparse
@@ -23,7 +23,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--half-turns", type=int, nargs="+", default=[40, 400])
+    parser.add_argument("--half-turns", type=int, nargs="+", default=[40, 400, 80, 800])
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--memory", default="700MiB")
     arguments = parser.parse_args()

@@ -22,7 +22,8 @@ from ..storage.arrays import stored_header
 from ..storage.stores import Store
 from ..tuning.decision import likely_settings
 from ..tuning.selection import least_settings, local_settings
-from .planning import Plan, Resources, check_disk, demand_of, make_plan
+from .demand import demand_of
+from .planning import Plan, Resources, check_disk, make_plan
 
 _VOLUMES_A_VIEW = {"local": 2, "spline": 5}
 

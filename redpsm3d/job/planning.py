@@ -9,20 +9,13 @@ import numpy as np
 from redpsm3d_kernels.patch_shape import PATCH
 
 from ..errors import InputError
-from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
 from ..geometry.rays import Rays, central_slopes
-from ..options import Options, format_size
-from ..priors import is_network, load_denoiser, load_movie_denoiser, uses_torch
+from ..options import format_size
 from ..projector.slabs import Slabs
 from ..runtime.budget import PROCESS_BYTES, MiB
-from ..scans.blocks import parts_of, split_geometry
-from ..scans.scan import Scan
-from ..solver.model import node_count
-from ..solver.pieces import Pieces
-from ..solver.schedule import is_light
-from ..solver.settings import Settings, iterations_of
 from ..storage.stores import FolderStore, Store
 from ..storage.tiling import Grid, split_volume
+from .demand import Demand
 
 TORCH_BYTES = 230 * MiB
 CUDA_BYTES = 600 * MiB
@@ -42,100 +35,7 @@ _WINDOW_COPIES = 4
 _SCRATCH_ARRAYS = 9  # the data and the vectors of the conjugate gradients
 _LOCAL_ARRAYS = 2  # the data and the filtered misfit
 _HALO, _HALO_THROUGH_TIME = 8, 10
-_WINDOW = 40  # knots in a task: enough that its halo in time costs little
 _LAYER_COPIES = 10  # of a layer, while it is denoised through time
-
-
-@dataclass(frozen=True)
-class Demand:
-    """What a job needs, in float32 volumes and bytes."""
-
-    geometry: Geometry
-    rank: int
-    channels: int
-    """Of the frames f, and of the dual."""
-    has_prior: bool
-    denoiser_bytes: int
-    nodes_at_once: int
-    field_volumes: int
-    """Of the motion field on a tile."""
-    reach: tuple[float, ...]
-    learns_temporal: bool
-    torch: tuple[bool, bool]
-    """Whether PyTorch is loaded without a GPU, and with one."""
-    window: int | None = None
-    """With a local basis, the volumes that a task holds."""
-    time_halo: int = 0
-    """And those that the denoiser reads on each side."""
-    extendable: bool = True
-    ends_light: bool = False
-    fourier: bool = False
-    piece: "Demand | None" = None
-    """That of the largest piece, if the job is finished in pieces. The whole is then only looked at, and written."""
-    slabs: int = 1
-
-    @property
-    def state_bytes(self) -> int:
-        """Two generations, each with Λ, f, γ and the warm start; and room for the static fit."""
-        voxels = math.prod(self.geometry.volume_shape)
-        if self.piece:
-            return 4 * voxels * self.rank
-        if self.window:  # Λ is f, there is no warm start, and the data step is stored
-            return 4 * voxels * self.rank * (3 + self.has_prior * (2 + self.extendable + self.ends_light))
-        volumes = self.rank + 2 * self.channels * self.has_prior + 1
-        return 8 * (volumes * voxels + math.prod(self.geometry.projection_shape))
-
-
-def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
-    parts, denoiser, motion = parts_of(scan.projections), load_denoiser(options.denoiser), settings.motion
-    instants = len(np.unique(scan.times))
-    nodes = node_count(settings.temporal_dim, instants, options.nodes == "all")
-    demand = Demand(
-        split_geometry(scan),
-        parts * settings.rank,
-        parts * (instants if options.nodes == "all" else settings.temporal_dim),
-        denoiser is not None,
-        denoiser.working_bytes if denoiser else 0,
-        nodes if denoiser and denoiser.couples_time else 1,
-        2 * math.prod(motion.coefficients.shape[:2]) if motion else 0,
-        tuple(motion.reach(scan.geometry.volume_shape)) if motion else (0, 0, 0),
-        settings.rank < settings.temporal_dim or options.factor_penalty > 0,
-        (uses_torch(options.denoiser), is_network(options.denoiser)),
-        fourier=settings.fourier,
-    )
-    if not settings.local:
-        return demand
-    demand = replace(
-        demand,
-        time_halo=parts * load_movie_denoiser(options.denoiser).time_halo if denoiser else 0,
-        extendable=settings.piece is None,
-        ends_light=settings.piece is None and is_light(iterations_of(options, settings) - 1, settings.pace),
-    )
-
-    def with_knots(knots: int, most: int) -> Demand:
-        windows = -(-knots // most)
-        return replace(
-            demand, rank=parts * knots, channels=parts * knots, window=parts * -(-knots // windows)
-        )
-
-    if settings.piece is None:
-        return with_knots(settings.rank, _WINDOW)
-    pieces = Pieces(settings.piece, settings.rank, demand.geometry.volume_shape[0], parts)
-    knots, slices = pieces.largest
-    piece = replace(
-        with_knots(knots, knots), geometry=_shrunk(demand.geometry, knots / settings.rank, slices)
-    )
-    return replace(with_knots(settings.rank, _WINDOW), piece=piece, slabs=pieces.slabs)
-
-
-def _shrunk(geometry: Geometry, share: float, slices: int) -> Geometry:
-    """As large as that of a piece with this share of the views."""
-    (depth, *plane), (rows, columns) = geometry.volume_shape, geometry.detector_shape
-    geometry = regrid_volume(
-        geometry[: math.ceil(len(geometry) * share)], (slices, *plane), geometry.voxel_size
-    )
-    fewer = min(-(-rows * slices // depth), rows)
-    return regrid_detector(geometry, ((rows - fewer) / 2, 0), (fewer, columns))
 
 
 @dataclass(frozen=True)
@@ -180,10 +80,8 @@ class Plan:
         def by(box: tuple[int, ...]) -> str:
             return " x ".join(map(str, box))
 
-        inner, place = (
-            self.piece or self,
-            "in memory" if self.piece and self.piece.scratch_in_memory else "on disk",
-        )
+        inner = self.piece or self
+        place = "in memory" if inner.scratch_in_memory else "on disk"
         return {
             **({"Pieces": f"up to {by(inner.tiles.shape)} voxels, solved {place}"} if self.piece else {}),
             "Projector": "Fourier transforms of whole slices" if inner.slabs else "tile kernels",
@@ -249,7 +147,7 @@ class _Costs:
             projecting, summing, shares = self.slabs.task_bytes, 0, 6 * math.prod(shape)
             if not demand.piece:  # which only reads the scan by these blocks
                 self.blocks, self.batch = self.slabs.blocks, self.slabs.batch
-        self.least = int(projecting) if demand.fourier else 0
+        self.least = int(projecting) + 4 * MiB if demand.fourier else 0
         """What smaller tiles cannot lower."""
         self.task = int(max(projecting, comparing, denoising, summing)) + 4 * MiB
         arrays = _LOCAL_ARRAYS if demand.window else _SCRATCH_ARRAYS + rank * demand.learns_temporal
@@ -280,26 +178,28 @@ def _fitted_piece(demand: Demand, count: int, resources: Resources, tile: int | 
         if resources.kind == "threads":
             return _fitted(demand, replace(resources, in_memory=True), tile)
         if count >= resources.cores:
-            remote = resources.kind == "cluster"
-            tasks, fixed = (
-                (resources.workers, PROCESS_BYTES)
-                if remote
-                else (max(resources.cores, resources.workers), CLIENT_BYTES)
-            )
-            shared = PROCESS_BYTES * remote
-            alone = Resources(
-                (resources.budget - fixed) // tasks + shared, 1, 1, "threads", True, resources.device_budget
-            )
-            plan = _fitted(demand, alone, tile)
-            peak, at_once = (
-                fixed + tasks * (plan.peak_bytes - shared),
-                resources.cores if remote else resources.workers,
-            )
-            return replace(plan, workers=resources.workers, at_once=at_once, peak_bytes=peak)
+            return _one_a_task(demand, resources, tile)
     except InputError:
         if resources.in_memory:
             raise
     return _fitted(demand, resources, tile)
+
+
+def _one_a_task(demand: Demand, resources: Resources, tile: int | None) -> Plan:
+    """Each task is planned as a small machine. The threads of a cluster's worker share one process."""
+    if resources.kind == "cluster":
+        tasks, at_once, fixed, shared = resources.workers, resources.cores, PROCESS_BYTES, PROCESS_BYTES
+    else:
+        tasks, at_once, fixed, shared = (
+            max(resources.cores, resources.workers),
+            resources.workers,
+            CLIENT_BYTES,
+            0,
+        )
+    budget = (resources.budget - fixed) // tasks + shared
+    plan = _fitted(demand, Resources(budget, 1, 1, "threads", True, resources.device_budget), tile)
+    peak = fixed + tasks * (plan.peak_bytes - shared)
+    return replace(plan, workers=resources.workers, at_once=at_once, peak_bytes=peak)
 
 
 def _fitted(demand: Demand, resources: Resources, tile: int | None) -> Plan:
@@ -338,9 +238,8 @@ def _fitted(demand: Demand, resources: Resources, tile: int | None) -> Plan:
             costs = _Costs(
                 demand, split_volume(shape, voxels, resources.cores, views), slopes, room, resources.cores
             )
-            if costs.task <= max(room, costs.least + 4 * MiB) or math.prod(costs.tiles.box) <= 1 << (
-                12 if demand.window else 14
-            ):
+            smallest = math.prod(costs.tiles.box) <= 1 << (12 if demand.window else 14)
+            if smallest or costs.task <= max(room, costs.least):
                 return costs
             voxels = int(math.prod(costs.tiles.box) * 0.9)
 

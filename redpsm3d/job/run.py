@@ -40,9 +40,10 @@ from ..tuning.decision import decide
 from ..tuning.search import Bench
 from . import checkpoints
 from .admission import check_job, first_plan, operator_for, routed
+from .demand import demand_of
 from .deployment import Deployment, deploy, is_threaded
 from .ingest import ScanInPlace, Survey, ingest
-from .planning import Plan, check_disk, demand_of, make_plan
+from .planning import Plan, check_disk, make_plan
 from .slabwise import SlabwiseRun
 
 

@@ -67,7 +67,7 @@ class Slabs:
     ) -> "Slabs":
         """For volumes and projections of these shapes, in about ``room`` bytes a task if that can be done."""
         (depth, *plane), (views, rows, columns) = shape, scan
-        voxels = int(min(_LARGEST_SLAB, room / 24))
+        voxels = int(min(_LARGEST_SLAB, room / 26 - math.prod(plane)))
         if banded:
             held = int(np.clip(voxels // math.prod(plane), 1, _KNOTS))
             volumes = -(-volumes // max(-(-volumes // held), -(-cores // depth)))
@@ -79,7 +79,7 @@ class Slabs:
             """Into how many parts ``most`` views are cut."""
             return -(-most // max(int(pixels // (band * columns)), 8))
 
-        batch = -(-views // count(min(_BATCH_PIXELS, room / (12 * _VIEW_COPIES)), views))
+        batch = -(-views // count(min(_BATCH_PIXELS, room / (12 * _VIEW_COPIES) * band / (band + 2)), views))
         parts = count(min(_BLOCK_PIXELS, room / (8 * _BLOCK_COPIES)), batch)
         length = -(-batch // max(parts, -(-cores * band // rows)))
         batch = -(-batch // length) * length

@@ -11,7 +11,8 @@ from small import QUICK_FLAGS, ball, frames, psnr, run
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.cli.simulate import make_geometry
-from redpsm3d.job.planning import Resources, demand_of, make_plan
+from redpsm3d.job.demand import demand_of
+from redpsm3d.job.planning import Resources, make_plan
 from redpsm3d.options import Options
 from redpsm3d.storage.lock import exclusive
 from redpsm3d.storage.stores import open_store

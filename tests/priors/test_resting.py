@@ -110,7 +110,9 @@ def test_boxes_cover_the_marked_cells_once(marks):
 
 def test_upright_planes_are_left_out_where_slices_are_unrelated():
     scan = drainage(8, 9)[0]
-    shuffled = scan.projections + 0.5 * np.sin(np.arange(32) / 4 + np.arange(9)[:, None] ** 3)
+    shuffled = scan.projections + 0.5 * np.sin(
+        np.arange(32) / 4 + np.random.default_rng(0).uniform(0, 7, (len(scan.times), 9, 1))
+    )
     layered = scan.projections * (1 + 0.5 * np.sin(np.arange(9) / 1.5))[:, None]
     results = [
         rp.reconstruct(rp.Scan(views, scan.geometry, scan.times), **LOCAL)

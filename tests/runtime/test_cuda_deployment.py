@@ -18,8 +18,9 @@ from small import QUICK, ball, frames, run
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.errors import InputWarning
+from redpsm3d.job.demand import demand_of
 from redpsm3d.job.deployment import deploy, share_gpus
-from redpsm3d.job.planning import demand_of, make_plan
+from redpsm3d.job.planning import make_plan
 from redpsm3d.options import Options
 from redpsm3d.runtime import processes
 from redpsm3d.runtime.cluster import ClusterRunner

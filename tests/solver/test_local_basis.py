@@ -14,7 +14,8 @@ from scipy import ndimage
 from small import ball, frames, psnr
 
 import redpsm3d as rp
-from redpsm3d.job.planning import Resources, demand_of, make_plan
+from redpsm3d.job.demand import demand_of
+from redpsm3d.job.planning import Resources, make_plan
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.model.temporal import TemporalBasis
 from redpsm3d.options import Options
