@@ -42,7 +42,7 @@ class Options:
     motion: str = _option("auto", "carry the volumes along an estimated motion field", ("auto", "on", "off"))
     iterations: int | None = _option(
         None,
-        "ADMM iterations; raise it to extend a finished run (default: 24, or 12 to 23 with a local basis)",
+        "ADMM iterations; raise it to extend a finished run (default: 24, or 12 to 40 with a local basis)",
         int,
         1,
         False,

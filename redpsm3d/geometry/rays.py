@@ -21,6 +21,7 @@ _VISIBLE_STEPS = 1.1  # pixels to a voxel
 _ALIASED = 0.1  # what is left of the footprint's spectrum near its zeros
 _MAX_RIPPLE = 0.015
 _MAX_SPLIT = 4
+_VIEWS_AT_ONCE = 4096  # so that the temporary arrays of a long scan stay small
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,12 @@ class Rays:
 
     @classmethod
     def of(cls, geometry: Geometry) -> "Rays":
-        matrices = projection_matrices(geometry)
+        parts = [slice(at, at + _VIEWS_AT_ONCE) for at in range(0, len(geometry), _VIEWS_AT_ONCE)]
+        matrices, slopes = np.empty((len(geometry), 3, 4)), np.empty((len(geometry), 2, 3))
+        for part in parts:
+            matrices[part] = projection_matrices(geometry[part] if len(parts) > 1 else geometry)
+            slopes[part] = central_slopes(matrices[part], geometry.volume_shape)
         layout = _layout(geometry, matrices)
-        slopes = central_slopes(matrices, geometry.volume_shape)
         pitch = np.linalg.norm(slopes, axis=2).mean(axis=0) * (layout != "planar", 1)
         pitch[pitch < _VISIBLE_STEPS] = 0
         split = _split(slopes, pitch) if layout == "general" else 1
@@ -238,9 +242,10 @@ def _layout(geometry: Geometry, matrices: Doubles) -> Layout:
     if rows != depth:
         return "general"
     corners = np.array(np.meshgrid(*[(0, n - 1) for n in geometry.volume_shape], [1.0])).reshape(4, -1)
-    mapped = matrices @ corners
     # How many slices each corner lies from the plane that the middle of its own row sees
-    astray = np.abs((mapped[:, 0] - (corners[0] + 0.5) * mapped[:, 2]) / rising[:, None]).max()
+    astray = max(
+        np.abs((matrices[:, 0] @ c - (c[0] + 0.5) * (matrices[:, 2] @ c)) / rising).max() for c in corners.T
+    )
     return "planar" if astray <= (0.5 if depth == 1 else _NEGLIGIBLE) else "general"
 
 

@@ -41,11 +41,11 @@ def check_job(scan: Scan, options: Options) -> None:
         raise InputError("A complex scan cannot be nonnegative. Leave that option out.")
 
 
-def operator_for(scan: Scan, plan: Plan, device: str) -> Operator:
-    geometry = split_geometry(scan)
+def operator_for(scan: Scan, plan: Plan, device: str, rays: Rays | None = None) -> Operator:
+    rays = rays or Rays.of(split_geometry(scan))
     return Operator(
-        Rays.of(geometry),
-        np.ones((len(geometry), 1)),
+        rays,
+        np.ones((len(rays.matrices), 1)),
         plan.tiles,
         plan.blocks,
         plan.batch,
@@ -55,12 +55,18 @@ def operator_for(scan: Scan, plan: Plan, device: str) -> Operator:
     )
 
 
-def routed(scan: Scan, options: Options, settings: Settings, resources: Resources) -> tuple[Settings, Plan]:
+def routed(
+    scan: Scan, options: Options, settings: Settings, resources: Resources, rays: Rays | None = None
+) -> tuple[Settings, Plan]:
     """The settings with their route and their pieces, which follow from the problem; and their plan.
 
     Only where whole slices do not fit the budget, or on a GPU, do the tile kernels replace a faster route.
     """
-    rays, shape, parts = Rays.of(split_geometry(scan)), scan.geometry.volume_shape, parts_of(scan.projections)
+    rays, shape, parts = (
+        rays or Rays.of(split_geometry(scan)),
+        scan.geometry.volume_shape,
+        parts_of(scan.projections),
+    )
     seen = min(settings.rank, _VOLUMES_A_VIEW.get(settings.basis, settings.rank))
     if settings.local:
         settings = replace(settings, piece=piece_shape(rays, settings.rank, shape[0]))

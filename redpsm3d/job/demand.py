@@ -81,7 +81,8 @@ def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
         demand,
         time_halo=parts * load_movie_denoiser(options.denoiser).time_halo if denoiser else 0,
         extendable=settings.piece is None,
-        ends_light=settings.piece is None and is_light(iterations_of(options, settings) - 1, settings.pace),
+        ends_light=settings.piece is None
+        and is_light(iterations_of(options, settings) - 1, settings.usual_iterations),
     )
 
     def with_knots(knots: int, most: int) -> Demand:

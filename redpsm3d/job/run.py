@@ -207,7 +207,7 @@ class _Job:
                 split_geometry(self.scan), site.scan, self.pacing, options, site.space, bench
             )
         settings = replace(settings, clock=settings.clock or site.scan.clock)
-        settings = routed(self.scan, options, settings, self.deployment.resources)[0]
+        settings = routed(self.scan, options, settings, self.deployment.resources, site.scan.operator.rays)[0]
         errors = [trial["held_out_error"] for trial in trials if trial["chosen"]]
         facts = {
             "noise": settings.noise or survey.noise,
@@ -226,7 +226,7 @@ class _Job:
         running.close()
         space, operator = (
             self._start_workers(running, plan),
-            operator_for(self.scan, plan, self.deployment.device),
+            operator_for(self.scan, plan, self.deployment.device, site.scan.operator.rays),
         )
         scan = replace(site.scan, operator=operator)
         if not (plan.piece and isinstance(scan.data, ScanInPlace)):

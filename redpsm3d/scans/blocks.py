@@ -20,7 +20,8 @@ def parts_of(projections: Any) -> int:
 
 def split_geometry(scan: Scan) -> Geometry:
     """The geometry with a view for each part."""
-    return scan.geometry[np.arange(len(scan.geometry)).repeat(parts_of(scan.projections))]
+    parts = parts_of(scan.projections)
+    return scan.geometry if parts == 1 else scan.geometry[np.arange(len(scan.geometry)).repeat(parts)]
 
 
 def read_block(projections: Any, region: Region) -> Floats:

@@ -15,7 +15,9 @@ from ..projector.operator import Band, Operator
 from ..storage.tiling import Region, shape_of, split, widened
 from .model import LocalModel
 
-_MOST_KNOTS, _SLICES = 48, 16
+_SLICES = 16
+_WINDOW_VIEWS, _MOST_KNOTS = 3000, (48, 128)
+"""A knot with few views borrows from further away, so its window is longer."""
 _MARGINS = (1, 2)  # knots and slices on each side
 FADE = 8  # knots
 _SAME_ROW = 1e-3  # pixels
@@ -28,7 +30,8 @@ def piece_shape(rays: Rays, knots: int, depth: int) -> tuple[int, int] | None:
     astray = np.abs(faces - faces[0].round()) * (depth, 1)
     if not rays.level or (rays.layout != "planar" and astray.max() > _SAME_ROW):
         return None
-    windows, slabs = -(-knots // _MOST_KNOTS), max(round(depth / _SLICES), 1)
+    most = int(np.clip(_WINDOW_VIEWS * knots / len(step), *_MOST_KNOTS))
+    windows, slabs = -(-knots // most), max(round(depth / _SLICES), 1)
     return -(-knots // windows), -(-depth // slabs)
 
 

@@ -46,14 +46,14 @@ def local_pace(sampling: float) -> float:
     return LOCAL_ITERATIONS / min(max(iterations, LOCAL_ITERATIONS), _MOST_ITERATIONS)
 
 
-def local_iterations(pace: float) -> int:
-    """Over-relaxation makes up for part of a slow pace."""
-    return round(LOCAL_ITERATIONS / pace**_UNRELAXED)
+def local_iterations(pace: float, brisk: bool) -> int:
+    """Where ``brisk``, over-relaxation is left to make up for part of a slow pace."""
+    return round(LOCAL_ITERATIONS / pace ** (_UNRELAXED if brisk else 1))
 
 
-def is_light(iteration: int, pace: float) -> bool:
-    """With a local basis."""
-    return iteration * LOCAL_ITERATIONS < _LOCAL_LIGHT * local_iterations(pace)
+def is_light(iteration: int, usual: int) -> bool:
+    """With a local basis, and so many iterations by default."""
+    return iteration * LOCAL_ITERATIONS < _LOCAL_LIGHT * usual
 
 
 @dataclass(frozen=True)
@@ -138,11 +138,13 @@ class LocalSchedule:
     """Multiplies the prior's weight βσ², half through each."""
     pace: float
     """See ``local_pace``."""
+    iterations: int
+    """The default number, over which σ falls."""
     haste: float = 1.0
     light_iterations: bool = False
 
     def at(self, iteration: int) -> Parameters:
-        decay = _LOCAL_DECAY ** (iteration * self.haste * LOCAL_ITERATIONS / local_iterations(self.pace))
+        decay = _LOCAL_DECAY ** (iteration * self.haste * LOCAL_ITERATIONS / self.iterations)
         share = _LAST_SHARE + (_FIRST_SHARE - _LAST_SHARE) * decay
         unmodelled = (_UNMODELLED * self.level) ** 2 * self.gain
         variance = self.strength**0.5 * (self.noise**2 + unmodelled)
@@ -150,7 +152,7 @@ class LocalSchedule:
         sigma = math.hypot((variance * relative) ** 0.5, _STREAKS * (1 - self.pace) * self.level * decay)
         penalty = 2 * _LOCAL_NOISE_WEIGHT * self.strength**0.5 / relative
         light, further = (
-            self.light_iterations and is_light(iteration, self.pace),
+            self.light_iterations and is_light(iteration, self.iterations),
             _RELAXATION * (iteration > 0),
         )
         relaxation = (further, further * min(2 * (1 - self.pace), 1))

@@ -61,7 +61,7 @@ class Settings:
 
     @property
     def usual_iterations(self) -> int:
-        return local_iterations(self.pace) if self.local else ITERATIONS
+        return local_iterations(self.pace, brisk=self.runs) if self.local else ITERATIONS
 
 
 def iterations_of(options: Options, settings: Settings) -> int:
@@ -103,7 +103,9 @@ def make_problem(options: Options, settings: Settings, scan: BlockedScan, level:
         model = LocalModel.of(clock.phase(times), size, scan.sweeps, scan.parts)
         operator = operator.with_weights(model.at_views, model.band)
         sampling = float(np.median(model.density) / np.mean(operator.tiles.shape[1:]))
-        schedule = LocalSchedule(noise, level, rays.gain, sampling, settings.strength, settings.pace)
+        schedule = LocalSchedule(
+            noise, level, rays.gain, sampling, settings.strength, settings.pace, settings.usual_iterations
+        )
     else:
         basis = TemporalBasis(settings.basis, size)
         model = GlobalModel.of(clock, times, basis, scan.parts, options.nodes == "all", not as_in_paper)

@@ -94,6 +94,7 @@ def test_windows_of_time_leave_no_seam(beam, monkeypatch):
     """Where nothing changes, the largest step from knot to knot is a small part of the error."""
     if beam == "all at once":
         monkeypatch.setattr("redpsm3d.job.admission.piece_shape", lambda *_: None)
+    monkeypatch.setattr(pieces, "_WINDOW_VIEWS", 0)
     fill = filling(3.3)
     result = run(scan_of(fill, 70, noise=0.1), iterations=None)
     frames = np.array([result.frame(knot + 0.5) for knot in range(10, 69)])

@@ -162,7 +162,7 @@ def test_the_last_residual_is_that_of_the_answer():
 def test_sparse_views_get_more_iterations():
     geometry = rp.Geometry.parallel(np.arange(6 * 24) * np.pi / 24, (1, 96))
     result = run(rp.Scan(np.zeros(geometry.projection_shape), geometry), iterations=None, denoiser="none")
-    assert result.settings["iterations"] == 19
+    assert result.settings["iterations"] == 28
 
 
 def test_there_is_no_limit_of_256():
