@@ -29,7 +29,7 @@ T = TypeVar("T")
 _PIXELS, _VOXEL_VIEWS = 1 << 23, 1 << 29  # of a rehearsed pass
 _FILTERS_A_PASS = {True: 1.0, False: 2.0}
 """The work on projections, in filterings of them: with a local basis, and with conjugate gradients."""
-_LIGHT_COST = 0.6
+_LIGHT_COST, _STATIC_PASSES = 0.6, 9
 _SECONDS_A_BYTE = 1.5e-9  # written to a store and read back, of one core
 
 
@@ -55,7 +55,7 @@ def _side_by_side(work: Callable[[], object], runner: Runner, workers: int) -> f
     rounds = []
     for _ in range(3):
         start = time.perf_counter()
-        runner.map(lambda _: work() and None, workers)
+        runner.map(lambda _: work(), workers)
         rounds.append(time.perf_counter() - start)
     return float(np.mean(rounds[1:]))
 
@@ -68,13 +68,16 @@ def _pass_seconds(operator: Operator, runner: Runner, workers: int) -> float:
     seen = np.flatnonzero(operator.sees(slice(0, len(operator.weights)), chunk[0]))
     rays, band = operator.rays, operator.band
     if operator.slabs:
-        rows = slice(0, operator.slabs.blocks.box[1])
-        views, rays = seen[: operator.batch], rays.part(slice(None), rows, 0)
-        index, pixels = index - index % chunks.counts[1], math.prod(rays.detector_shape)
+        views, windows = (
+            seen[: operator.batch],
+            rays.windows_of(chunk[1:], 0, slice(0, len(operator.weights))),
+        )
+        if windows and rays.layout != "planar":  # only the rows that see this slab
+            top = int(windows.places[0, 1])
+            rays = rays.part(slice(None), slice(top, top + windows.shape[0]), 0)
     else:
-        views = seen[
-            : max(min(operator.batch, _PIXELS // pixels, _VOXEL_VIEWS // math.prod(chunks.box[1:])), 8)
-        ]
+        most = min(operator.batch, _PIXELS // pixels, _VOXEL_VIEWS // math.prod(chunks.box[1:]))
+        views = seen[: max(most, 8)]
     few = replace(
         operator,
         rays=replace(rays, matrices=rays.matrices[views], obliquity=rays.obliquity[views]),
@@ -94,11 +97,8 @@ def _pass_seconds(operator: Operator, runner: Runner, workers: int) -> float:
 
 def _filter_seconds(blocks: Grid, runner: Runner, workers: int) -> float:
     block, weights = np.ones(blocks.box, np.float32), np.ones(blocks.box[2])
-    return (
-        _side_by_side(lambda: filter_rows(block, weights).any(), runner, workers)
-        * math.prod(blocks.shape)
-        / block.size
-    )
+    seconds = _side_by_side(lambda: filter_rows(block, weights), runner, workers)
+    return seconds * math.prod(blocks.shape) / block.size
 
 
 def prior_seconds(
@@ -131,9 +131,10 @@ def solving_seconds(
             np.ascontiguousarray(operator.weights[:, : settings.rank * problem.model.parts])
         )
         steps = problem.passes * iterations - problem.passes // 2 * light
-        passes = (
-            2 * steps + (3 + (settings.rank < settings.temporal_dim) * settings.rank**0.5) * iterations + 9
-        )
+        temporal = settings.rank**0.5 * (
+            settings.rank < settings.temporal_dim
+        )  # K passes over one volume each
+        passes = _STATIC_PASSES + 2 * steps + (3 + temporal) * iterations
     with recycling():
         a_pass = _pass_seconds(operator, runner, workers)
         a_pass += _FILTERS_A_PASS[settings.local] * _filter_seconds(operator.blocks, runner, workers)

@@ -111,8 +111,16 @@ class SlabTask:
         rays = all_of.rays.part(views, rows, slices.start)
         tiles = _cut(plan.tiles, (slices.stop - slices.start, *all_of.tiles.shape[1:]))
         blocks = _cut(plan.blocks, (len(views), *rays.detector_shape))
-        layout = {"band": model.band, "window": plan.window, "slabs": plan.slabs}
-        return Operator(rays, model.at_views, tiles, blocks, plan.batch, all_of.device, **layout)  # type: ignore[arg-type]
+        return replace(
+            all_of.with_weights(model.at_views, model.band),
+            rays=rays,
+            tiles=tiles,
+            blocks=blocks,
+            batch=plan.batch,
+            window=plan.window,
+            slabs=plan.slabs,
+            phases=None,
+        )
 
     def _problem(self, piece: Piece, space: Workspace) -> tuple[Problem, NDArray[np.int64], Doubles]:
         """Also the piece's views, and their sums of squares."""
@@ -124,11 +132,8 @@ class SlabTask:
         depth = min(max(math.prod(operator.blocks.box) // (height * columns), 1), len(views))
         data = space.projections(replace(operator, blocks=Grid(shape, (depth, height, columns))))
         energy = space.runner.map(partial(_read, self.problem.data, views, rows, data), len(data.grid))
-        return (
-            replace(self.problem, operator=operator, data=data, model=model, extendable=False),
-            views,
-            np.concatenate(energy),
-        )
+        problem = replace(self.problem, operator=operator, data=data, model=model, extendable=False)
+        return problem, views, np.concatenate(energy)
 
     def _solve(
         self, piece: Piece, space: Workspace, after_iteration: Callable[[], None]

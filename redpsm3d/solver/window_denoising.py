@@ -93,11 +93,8 @@ class _Window:
 
     def through_time(self, box: Region) -> Floats:
         """With a halo in time as well."""
-        denoiser, parts, step = (
-            load_movie_denoiser(self.prior.denoiser, self.prior.device),
-            self.parts,
-            self.step,
-        )
+        denoiser = load_movie_denoiser(self.prior.denoiser, self.prior.device)
+        parts, step = self.parts, self.step
         chunk, halo = (self.channels, *box), denoiser.halo(step)
         wide = widened(
             chunk, (parts * denoiser.time_halo, *halo), (parts * step.frame_count, *step.volume_shape)
@@ -105,11 +102,8 @@ class _Window:
         first, start, stop = (at // parts for at in (wide[0].start, chunk[0].start, chunk[0].stop))
         place: Any = (corner_of(wide[1:]), within(box, wide[1:]), first, slice(start - first, stop - first))
         with arrays_for(denoiser.space if isinstance(denoiser, SpaceTime) else None) as arrays:
-            source, frames = (
-                Block(arrays.upload(self.noisy.read(wide)), *place),
-                arrays.empty(*shape_of(chunk)),
-            )
-            pieces = [(whole(shape_of(box)), source)]
+            source = Block(arrays.upload(self.noisy.read(wide)), *place)
+            frames, pieces = arrays.empty(*shape_of(chunk)), [(whole(shape_of(box)), source)]
             if 0 in halo:
                 pieces = list(layers(source, halo, GROUP_VOXELS * parts // len(source.frames), 1))
             for (region, block), part in itertools.product(pieces, range(parts)):
