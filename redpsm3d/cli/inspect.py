@@ -6,11 +6,11 @@ import textwrap
 from typing import Any
 
 from ..errors import InputError
-from .loading import add_loading_arguments, load
+from .loading import add_loading_arguments, add_scan_argument, load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", metavar="SCAN", help="the scan's file or folder")
+    add_scan_argument(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of text")
     add_loading_arguments(parser)
 

@@ -22,6 +22,13 @@ _OPTIONS = {
     "source_to_axis": ("MM", "for a cone beam"),
     "source_to_detector": ("MM", "for a cone beam"),
     "center": ("COLUMN|auto", "the axis, from 0 before binning (default: a stored geometry's, or else auto)"),
+    "tilt": (
+        "DEGREES|auto",
+        "the axis's lean; positive if its column grows with the row (default: the header's)",
+    ),
+    "paganin": ("DELTA/BETA", "retrieve the phase, for a sample with this ratio"),
+    "energy": ("KEV", "for --paganin (default: the file's)"),
+    "propagation_distance": ("MM", "from the sample to the detector, for --paganin (default: the file's)"),
     "rings": (_SWITCH, "remove rings"),
     "drift": (_SWITCH, "level the beam's intensity by the air beside the sample"),
     "zingers": (_SWITCH, "replace lone bright pixels"),
@@ -41,11 +48,19 @@ def add_loading_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument("--" + name.replace("_", "-"), metavar=metavar, help=about)
 
 
+def add_scan_argument(parser: argparse.ArgumentParser) -> None:
+    about = "the scan's file, folder or URL; or the parts of a series, as several or as a quoted pattern"
+    parser.add_argument("scan", metavar="SCAN", nargs="+", help=about)
+
+
 def load(arguments: argparse.Namespace) -> "LoadedScan":
     """Open ``arguments.scan``. The result has ``.scan``, ``.facts`` and ``.assumptions``."""
     from ..scans.readers.loading import read_scan
 
-    return read_scan(arguments.scan, **{name: getattr(arguments, name) for name in _OPTIONS})
+    return read_scan(
+        arguments.scan if len(arguments.scan) > 1 else arguments.scan[0],
+        **{name: getattr(arguments, name) for name in _OPTIONS},
+    )
 
 
 def source_of(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -53,7 +68,9 @@ def source_of(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
 
     def anchored(text: str) -> str:
-        return os.path.abspath(text) if os.path.exists(text) else text
+        is_path = os.path.exists(text) or ("://" not in text and re.search(r"[*?[]|::", text))
+        return os.path.abspath(os.path.expanduser(text)) if is_path else text
 
     files = {name: anchored(given[name]) for name in _FILES if name in given}
-    return {"path": anchored(arguments.scan), "options": given | files}
+    paths = [anchored(name) for name in arguments.scan]
+    return {"path": paths if len(paths) > 1 else paths[0], "options": given | files}

@@ -2,12 +2,12 @@
 
 import argparse
 
-from .loading import add_loading_arguments, load
+from .loading import add_loading_arguments, add_scan_argument, load
 from .options import add_solver_arguments, solver_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", metavar="SCAN", help="the scan's file, folder or URL")
+    add_scan_argument(parser)
     parser.add_argument(
         "result", metavar="RESULT", help="a new folder or URL, or this job's own to continue it"
     )

@@ -13,11 +13,12 @@ from redpsm3d_kernels.protocol import Backend, Doubles, Floats
 from redpsm3d_kernels.windows import cut
 
 from ..errors import InputError
-from ..geometry.rays import Rays, Windows, angular_gaps, central_rays, central_slopes
+from ..geometry.rays import Rays, Windows, angular_gaps, central_rays, central_slopes, projected_centre
 from ..runtime.devices import backend
 from ..scans.blocks import parts_of, read_block
 from ..scans.scan import Scan
 from ..storage.tiling import Region, index_box, shape_of, split, within
+from .edges import Edges
 from .slabs import fourier_backend, is_faster, whole_rows
 
 _PIXELS_AT_ONCE, _LONGER = 1 << 21, 4
@@ -58,7 +59,8 @@ def _ramp(columns: int) -> tuple[int, Floats]:
 def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None = None) -> NDArray[Any]:
     """FBP, or FDK in cone beam, from the ``window`` views nearest to ``time``, as if nothing moved.
 
-    It suits circular scans. ``region`` is as in ``Result.frame``; only the rows that see it are read.
+    It suits circular scans, also with an offset axis or a sample wider than the view.
+    ``region`` is as in ``Result.frame``; only the rows that see it are read.
     The answer is ``(z, y, x)`` in 1/mm. By default the window has the fewest views that see from all sides.
 
     Example:
@@ -74,10 +76,15 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
     box, rest = index_box(region, geometry.volume_shape)
     beam = central_rays(geometry)
     angles = np.arctan2(beam[:, 1], beam[:, 0])
-    full_turn = geometry.mode == "cone" and angular_gaps(angles, 2 * np.pi).max() < np.pi / 2
+    edges = Edges.of(scan, time)
+    full_turn = (geometry.mode == "cone" or edges.offset) and angular_gaps(
+        angles, 2 * np.pi
+    ).max() < np.pi / 2
     period = 2 * np.pi if full_turn else np.pi
     views = _window(scan, angles, period, time, window)
-    rays = Rays.of(geometry[views])
+    if angular_gaps(angles[views], 2 * np.pi).max() >= np.pi / 2:  # too few to see the far side
+        edges, period = replace(edges, offset=0), period if geometry.mode == "cone" else np.pi
+    rays = Rays.of(edges.widened(geometry[views]))
     pixels_per_mm = np.linalg.norm(
         central_slopes(rays.matrices, geometry.volume_shape)[:, 1] / geometry.voxel_size, axis=1
     )
@@ -90,7 +97,7 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
     for slab, batch in _batches(rays, box, fourier):
         if windows := rays.windows_of(slab, whole_rows(rays) * fourier, batch):
             for part in range(parts):
-                images = _filtered(scan, rays, windows, views * parts + part)
+                images = _filtered(scan, rays, windows, views * parts + part, edges)
                 volume = volumes[part : part + 1, *within(slab, box)]
                 _backproject(volume, rays, slab, windows, images, weights, kernels)
     return (volumes[0] if parts == 1 else volumes[0] + np.complex64(1j) * volumes[1])[rest]
@@ -108,24 +115,25 @@ def _batches(rays: Rays, box: Region, fourier: bool) -> Iterator[tuple[Region, s
         )
 
 
-def _filtered(scan: Scan, rays: Rays, windows: Windows, numbers: NDArray[np.int64]) -> Floats:
+def _filtered(scan: Scan, rays: Rays, windows: Windows, numbers: NDArray[np.int64], edges: Edges) -> Floats:
     """The windows, weighted by the cosine of each ray and ramp-filtered over whole rows."""
-    (height, _), columns = windows.shape, scan.geometry.detector_shape[1]
-    length, ramp = _ramp(columns)
+    (height, _), columns = windows.shape, rays.detector_shape[1]
+    length, ramp = _ramp(columns + 2 * edges.skirt)
     centre = np.append((np.array(scan.geometry.volume_shape) - 1) / 2, 1)
     images = np.empty((len(windows.places), *windows.shape), np.float32)
     for view, top, _ in windows.places.tolist():
         rows = read_block(
             scan.projections, (slice(numbers[view], numbers[view] + 1), slice(top, top + height))
         )
+        axis = projected_centre(rays.matrices[view], scan.geometry.volume_shape)[1]
+        rows = edges.shared_out(rows, axis)
         r, c = np.ix_(np.arange(top, top + height) + 0.5, np.arange(columns) + 0.5)
         q = rays.obliquity[view]
         rows *= np.linalg.norm(q @ rays.matrices[view] @ centre) / np.sqrt(
             sum((a * r + b * c + d) ** 2 for a, b, d in q)
         )
-        rows = np.ascontiguousarray(
-            scipy.fft.irfft(scipy.fft.rfft(rows, length) * ramp, length)[..., :columns]
-        )
+        rows = scipy.fft.irfft(scipy.fft.rfft(edges.continued(rows), length) * ramp, length)
+        rows = np.ascontiguousarray(rows[..., edges.skirt : edges.skirt + columns])
         rows.flags.writeable = False
         cut(rows, (view, top), windows.places, images)
     return images

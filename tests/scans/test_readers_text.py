@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 import redpsm3d as rp
 from redpsm3d.geometry.angles import golden_angles, sequential_angles
-from redpsm3d.scans.readers.angles import in_radians, read_angle_file
+from redpsm3d.scans.readers.angles import read_angle_file
 from redpsm3d.scans.readers.raw_scan import Angles, Notes
+from redpsm3d.scans.readers.readings import in_radians
 
 
 @pytest.fixture(scope="module")
@@ -83,5 +84,5 @@ def test_ambiguous_tables_are_refused(read, text, message):
 )
 def test_the_unit_shows_in_the_values(radians):
     for values in (radians, np.rad2deg(radians)):
-        found = in_radians(Angles(values.round(6), "angles"), None, Notes())
+        found = in_radians(Angles(values.round(6), "angles"), None, Notes()).choices[0][0]
         np.testing.assert_allclose(found, radians, atol=1e-5)

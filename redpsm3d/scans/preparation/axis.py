@@ -6,23 +6,20 @@ and left out. Scattered angles over half a turn have no opposites; there the cen
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from redpsm3d_kernels.protocol import Doubles
 
 from ...geometry.rays import angular_gaps
-from .flatfield import Calibration
-from .frames import Frames, Image, Indices, sampled_indices, sampled_rows
+from .frames import Image, Indices, sampled_indices
 from .mirror import Matches, match_mirrored
-from .rotation import Orbit
+from .rotation import Orbit, wrapped
+from .short_fan import match_short_fan
 from .survey import Survey
 
 _PAIRS = 32
-_BANDS = 8
 _FAN_VIEWS = 240
 _CONE_SLOPE = 0.07  # rays steeper than this miss their opposites
 
@@ -35,59 +32,49 @@ class Axis:
     """The views of a cone beam fit clearly better if the sample turned the other way."""
 
 
-def find_axis(frames: Frames, calibration: Calibration | None, orbit: Orbit, times: Doubles) -> Axis | None:
-    """None if the data do not show the axis. A bounded number of views and rows is read."""
-    count, height, columns = frames.shape
-    if columns < 12 or count < 2:
-        return None
+def level_rows(orbit: Orbit, height: int) -> range:
+    """Those whose rays meet their opposites."""
     reach = min(_CONE_SLOPE * abs(orbit.focal_length), height)
     level = float(np.clip(orbit.level_row, 0, height - 1))
-    rows = range(height)[max(0, int(level - reach)) : int(level + reach) + 1]
-    survey = Survey.of(frames, sampled_rows(rows, columns), calibration)
+    return range(height)[max(0, int(level - reach)) : int(level + reach) + 1]
+
+
+def find_axis(survey: Survey, orbit: Orbit, times: Doubles) -> Axis | None:
+    """None if the data do not show the axis. A bounded number of views is read."""
+    count, _, columns = survey.frames.shape
+    if columns < 12 or count < 2:
+        return None
     angles = orbit.angles % (2 * np.pi)
     if np.isfinite(orbit.focal_length) and angular_gaps(angles, 2 * np.pi).max() < np.pi / 3:
         return _from_fan(survey, angles, orbit)
+    if np.isfinite(orbit.focal_length) and (short := match_short_fan(survey, angles, orbit)):
+        return Axis(short[0], "the rays that a short scan measures twice", short[1])
+    return _as_parallel(survey, angles, times)
 
+
+def _as_parallel(survey: Survey, angles: Doubles, times: Doubles) -> Axis | None:
     gaps = angular_gaps(angles, 2 * np.pi)
     step = float(np.median(gaps[gaps > 1e-4]))
     first, second = _opposite_pairs(angles, times, min(0.6 * step, 0.1))
-    scattered = np.median(np.abs(_wrap(np.diff(angles)))) > max(3 * step, 0.3)
+    scattered = np.median(np.abs(wrapped(np.diff(angles)))) > max(3 * step, 0.3)
     found = None
     if scattered and len(first) < 6:
         found = _from_mass(survey, angles, times, moving=True)
     if not found and len(first):
-        matches = match_mirrored(_profiles(survey, first), _profiles(survey, second))
+        matches = match_mirrored(survey.profiles(first), survey.profiles(second))
         found = _from_matches(matches, angles[first], times[second] - times[first], "opposite views")
     return found or _from_ends(survey, angles, times) or _from_mass(survey, angles, times, moving=False)
-
-
-def _wrap(angles: Doubles) -> Doubles:
-    return (angles + np.pi) % (2 * np.pi) - np.pi
-
-
-def _profiles(survey: Survey, views: Indices) -> NDArray[Any]:
-    """``(view, band, column)``: rows averaged against noise, after a median against bad pixels."""
-    distinct, place = np.unique(views, return_inverse=True)
-    starts = np.unique(np.arange(_BANDS) * len(survey.rows) // _BANDS)
-    sizes = np.diff(starts, append=len(survey.rows)).astype(np.float32)[:, None]
-    bands = []
-    for image in survey.each(distinct):
-        padded = np.pad(image, ((0, 0), (1, 1)), mode="reflect")
-        left, right = padded[:, :-2], padded[:, 2:]
-        median = np.clip(image, np.minimum(left, right), np.maximum(left, right))
-        bands.append(np.add.reduceat(median, starts) / sizes)
-    return np.stack(bands)[place]
 
 
 def _opposite_pairs(angles: Doubles, times: Doubles, tolerance: float) -> tuple[Indices, Indices]:
     """Views from all over the scan, each with the opposite view that is nearest in time."""
     ordered = np.sort(angles)
     after = np.searchsorted(ordered, (angles + np.pi) % (2 * np.pi))
-    miss = np.abs(_wrap(ordered[np.stack([after - 1, after % len(angles)])] - angles - np.pi)).min(axis=0)
+    miss = np.abs(wrapped(ordered[np.stack([after - 1, after % len(angles)])] - angles - np.pi)).min(axis=0)
     paired = np.flatnonzero(miss <= tolerance)
     pairs = set()
     for view in paired[sampled_indices(len(paired), _PAIRS)]:
-        opposite = np.flatnonzero(np.abs(_wrap(angles - angles[view] - np.pi)) <= tolerance + 1e-9)
+        opposite = np.flatnonzero(np.abs(wrapped(angles - angles[view] - np.pi)) <= tolerance + 1e-9)
         other = opposite[np.argmin(np.abs(times[opposite] - times[view]))]
         pairs.add((min(view, other), max(view, other)))
     table = np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
@@ -126,7 +113,7 @@ def _from_fan(survey: Survey, angles: Doubles, orbit: Orbit) -> Axis | None:
         count += max(1, count // 50)
     order = np.argsort(angles[:count], kind="stable")
     views = order[sampled_indices(len(order), _FAN_VIEWS)]
-    profiles = _profiles(survey, views)
+    profiles = survey.profiles(views)
     columns = np.arange(profiles.shape[2])
     fan = np.arctan((columns - orbit.center) / orbit.focal_length)
     knots = np.append(angles[views], angles[views[0]] + 2 * np.pi)
@@ -137,7 +124,7 @@ def _from_fan(survey: Survey, angles: Doubles, orbit: Orbit) -> Axis | None:
         before, after = (profiles[(place.astype(int) + k) % len(views), :, columns] for k in (0, 1))
         return (before + (place % 1)[..., None] * (after - before)).transpose(0, 2, 1).astype(np.float32)
 
-    onward = np.sign(np.median(_wrap(np.diff(angles[:count])))) or 1
+    onward = np.sign(np.median(wrapped(np.diff(angles[:count])))) or 1
     directions = angles[0] + onward * (np.arange(_PAIRS) + 0.5) * np.pi / _PAIRS
     stated, other = (
         match_mirrored(parallel(directions, sense), parallel(directions + np.pi, sense)) for sense in (1, -1)
@@ -163,7 +150,7 @@ def _from_ends(survey: Survey, angles: Doubles, times: Doubles) -> Axis | None:
 
     starts = np.array([nearest(distinct[0]), nearest(distinct[1])])
     ends = np.array([last, nearest(distinct[-2])])
-    matches = match_mirrored(_profiles(survey, starts), _profiles(survey, ends))
+    matches = match_mirrored(survey.profiles(starts), survey.profiles(ends))
     if matches.scores[0] < matches.chance:
         return None
     near, far = matches.centers
@@ -175,7 +162,7 @@ def _from_ends(survey: Survey, angles: Doubles, times: Doubles) -> Axis | None:
 def _from_mass(survey: Survey, angles: Doubles, times: Doubles, moving: bool) -> Axis | None:
     """Fit the centre of mass as ``axis + x(t) cos + y(t) sin``. The sample must stay in view."""
     views = sampled_indices(len(angles), 256)
-    profiles = _profiles(survey, views).mean(axis=1).astype(np.float64)
+    profiles = survey.profiles(views).mean(axis=1).astype(np.float64)
     rim = max(2, profiles.shape[1] // 50)
     sides = np.stack([profiles[:, :rim].mean(axis=1), profiles[:, -rim:].mean(axis=1)])
     air = sides.min(axis=0)

@@ -1,13 +1,14 @@
 """Flats, darks and the logarithm."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .frames import Exposures, Image, sampled_indices
+from .frames import Exposures, Image, Indices, by_part, sampled_indices, within
 
 _FIELD_PIXELS = 1 << 23  # of all averaged flats together; beyond it, neighbours in time are merged
 _MOST_EXPOSURES = 100  # averaged from one group
@@ -37,6 +38,8 @@ class FlatField:
     dead: NDArray[np.bool_]
     floor: float
     """The least transmission."""
+    dimming: NDArray[np.float32] | None
+    """For each view, the line integral that its other exposure time would add."""
 
     def starved(self, counts: NDArray[Any], view: int, rows: slice = slice(None)) -> NDArray[np.bool_]:
         """Working pixels whose counts are not above the dark level, or are no number."""
@@ -49,6 +52,8 @@ class FlatField:
         image[~np.isfinite(image)] = 0
         np.log(np.maximum(image, np.float32(self.floor), out=image), out=image)
         _fill_dead(np.negative(image, out=image), self.dead[rows])
+        if self.dimming is not None:
+            image -= self.dimming[view]
         return image
 
 
@@ -60,17 +65,56 @@ class Calibration:
     darks: Sequence[Exposures]
     white: float
     floor: float
+    duration: float | None = None
+    """The projections' usual exposure time, to which the flats are scaled."""
+    dimming: NDArray[np.float32] | None = None
+    start: int = 0
+    """The first view that it holds for."""
 
     def measure(self, rows: range, columns: int) -> FlatField:
-        flat = _average_groups(self.flats, rows, self.white)
         dark = _average_groups(self.darks, rows, 0.0)
+        flat = _average_groups(self.flats, rows, self.white, self.duration, dark.images.mean(axis=0))
         gain = np.broadcast_to(flat.images.min(axis=0) - dark.images.max(axis=0), (len(rows), columns))
         beside = np.pad(gain, ((0, 0), (2, 2)), mode="reflect")
         alive = (gain > 0) & np.isfinite(gain) & ~(gain < 0.02 * np.minimum(beside[:, :-4], beside[:, 4:]))
-        return FlatField(flat, dark, ~alive, self.floor)
+        return FlatField(flat, dark, ~alive, self.floor, self.dimming)
 
 
-def _average_groups(groups: Sequence[Exposures], rows: range, otherwise: float) -> Field:
+Calibrations = tuple[Calibration, ...]
+"""One for each part of a series. Empty if the frames are line integrals already."""
+
+_measured = lru_cache(maxsize=2)(Calibration.measure)
+
+
+@dataclass(frozen=True, eq=False)
+class FlatFields:
+    """For some rows of all views. Those of a series would not fit in memory, so they are averaged when needed."""
+
+    calibrations: Calibrations
+    rows: range
+    columns: int
+    only: FlatField | None
+
+    @classmethod
+    def of(cls, calibrations: Calibrations, rows: range, columns: int) -> "FlatFields":
+        only = calibrations[0].measure(rows, columns) if len(calibrations) == 1 else None
+        return cls(calibrations, rows, columns, only)
+
+    def each(self, views: Indices, rows: range) -> Iterator[tuple[FlatField, slice]]:
+        """For each view, its flat field and where ``rows`` lie in that."""
+        for part, own in by_part(views, [calibration.start for calibration in self.calibrations]):
+            field = self.only or _measured(self.calibrations[part], rows, self.columns)
+            yield from [(field, within(rows, self.rows if self.only else rows))] * len(own)
+
+
+def brightening(group: Exposures, duration: float | None) -> float:
+    """The factor that brings a flat to the projections' exposure time."""
+    return duration / group.duration if duration and group.duration else 1.0
+
+
+def _average_groups(
+    groups: Sequence[Exposures], rows: range, otherwise: float, duration: float | None = None, dark: Any = 0
+) -> Field:
     if not groups:
         return Field(np.full((1, len(rows), 1), otherwise, np.float32), np.zeros(1))
     _, height, columns = groups[0].frames.shape
@@ -78,11 +122,12 @@ def _average_groups(groups: Sequence[Exposures], rows: range, otherwise: float) 
     parts = np.array_split(positions, min(len(positions), max(2, _FIELD_PIXELS // (height * columns))))
     images = np.empty((len(parts), len(rows), columns), np.float32)
     for image, part in zip(images, parts, strict=True):
-        image[:] = _average([group for group in groups if part[0] <= group.position <= part[-1]], rows)
+        together = [group for group in groups if part[0] <= group.position <= part[-1]]
+        image[:] = _average(together, rows, duration, dark)
     return Field(images, np.array([part.mean() for part in parts], dtype=np.float64))
 
 
-def _average(groups: Sequence[Exposures], rows: range) -> Image:
+def _average(groups: Sequence[Exposures], rows: range, duration: float | None, dark: Any) -> Image:
     """The mean, without a pixel's brightest exposure where that is a zinger."""
     shape = (len(rows), groups[0].frames.shape[2])
     total = np.zeros(shape, np.float32)
@@ -91,7 +136,10 @@ def _average(groups: Sequence[Exposures], rows: range) -> Image:
     with np.errstate(all="ignore"):
         for group in groups:
             chosen = sampled_indices(group.frames.shape[0], max(1, _MOST_EXPOSURES // len(groups)))
+            factor = np.float32(brightening(group, duration))
             for frame in group.frames.read(chosen, rows):
+                if factor != 1:
+                    frame = dark + (frame.astype(np.float32) - dark) * factor
                 total += frame
                 np.maximum(second, np.minimum(highest, frame), out=second)
                 np.maximum(highest, frame, out=highest)

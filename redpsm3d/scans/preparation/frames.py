@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -72,6 +73,78 @@ class Exposures:
 
     frames: Frames
     position: float = 0
+    duration: float | None = None
+    """Of one exposure."""
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """Stacks of one frame size, one after another."""
+
+    parts: tuple[Frames, ...]
+
+    @cached_property
+    def _starts(self) -> Indices:
+        return np.cumsum([0, *(part.shape[0] for part in self.parts)])
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (int(self._starts[-1]), *self.parts[0].shape[1:])
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(*{part.dtype for part in self.parts})
+
+    def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
+        for part, own in by_part(indices, self._starts):
+            yield from self.parts[part].read(own - self._starts[part], rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """Base of the stacks that are worked out from another one."""
+
+    frames: Frames
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.frames.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.complex64 if self.frames.dtype.kind == "c" else np.float32)
+
+
+class UpsideDown(Filter):
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.frames.dtype
+
+    def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
+        for frame in self.frames.read(indices, mirrored(rows, self.shape[1])):
+            yield frame[::-1]
+
+
+def mirrored(rows: range, height: int) -> range:
+    return range(height - 1 - rows[-1], height - rows[0], rows.step)
+
+
+def with_halo(rows: range, halo: int, height: int) -> range:
+    """All the rows from ``halo`` before these to ``halo`` after them. With no halo, just these."""
+    return range(max(0, rows[0] - halo), min(height, rows[-1] + 1 + halo)) if halo else rows
+
+
+def within(inner: range, outer: range) -> slice:
+    if inner == outer:
+        return slice(None)
+    return slice(inner[0] - outer[0], inner[-1] + 1 - outer[0], inner.step)
+
+
+def by_part(indices: Indices, starts: Any) -> Iterator[tuple[int, Indices]]:
+    """Ascending indices, grouped by the last of the ``starts`` that is not after them."""
+    parts = np.searchsorted(starts, indices, "right") - 1
+    for part in np.unique(parts).tolist():
+        yield part, indices[parts == part]
 
 
 def as_slice(span: range) -> slice:

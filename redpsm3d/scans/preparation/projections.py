@@ -7,17 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .drift import Drift
-from .flatfield import FlatField
-from .frames import Frames, Image, Indices
-from .survey import require_numbers
-from .zingers import remove_zingers
-
-_HALO = 2  # a dead row is filled from its neighbours, and a zinger is judged by them
-
-
-def with_halo(rows: range, height: int) -> range:
-    return range(max(0, rows.start - _HALO), min(height, rows.stop + _HALO))
+from .frames import Frames, Indices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,15 +16,11 @@ class Projections:
 
     name: str
     frames: Frames
+    """Of line integrals."""
     views: range
     rows: range
     """Detector rows, a whole number of bins."""
     binning: tuple[int, int]
-    flat_field: FlatField | None
-    """For ``with_halo(rows)``. None if the frames are line integrals already."""
-    zingers: bool
-    drift: Drift | None
-    stripes: Image | None
 
     ndim = 3
 
@@ -44,7 +30,7 @@ class Projections:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.complex64 if self.frames.dtype.kind == "c" else np.float32)
+        return self.frames.dtype
 
     def __len__(self) -> int:
         return len(self.views)
@@ -79,31 +65,8 @@ class Projections:
         return block.reshape([size for part in chosen for size in np.shape(part)])[()]
 
     def _prepare(self, views: Indices, low: int, high: int) -> Iterator[NDArray[Any]]:
-        height = self.frames.shape[1]
-        wanted = self.rows[low * self.binning[0] : high * self.binning[0]]
-        read = with_halo(wanted, height) if self.flat_field or self.zingers else wanted
-        calibrated = _within(read, with_halo(self.rows, height))
-        offsets = self.drift.offsets(views) if self.drift else [0.0] * len(views)
-        for view, offset, frame in zip(views, offsets, self.frames.read(views, read), strict=True):
-            if self.flat_field:
-                image = self.flat_field.line_integrals(frame, view, calibrated)
-            else:
-                image = frame.astype(self.dtype)
-                require_numbers(image, view, self.name)
-            if self.zingers:
-                starved = self.flat_field.starved(frame, view, calibrated) if self.flat_field else None
-                none = np.zeros(image.shape, bool)
-                image = remove_zingers(image, none if starved is None else starved, use_rows=height > 1)
-            image = image[_within(wanted, read)]
-            if offset:
-                image -= np.float32(offset)
-            if self.stripes is not None:
-                image -= self.stripes[_within(wanted, self.rows)]
-            yield _binned(image, *self.binning)
-
-
-def _within(inner: range, outer: range) -> slice:
-    return slice(inner.start - outer.start, inner.stop - outer.start)
+        rows = self.rows[low * self.binning[0] : high * self.binning[0]]
+        return (_binned(image, *self.binning) for image in self.frames.read(views, rows))
 
 
 def _binned(image: NDArray[Any], down: int, across: int) -> NDArray[Any]:

@@ -1,90 +1,117 @@
 """Ring removal: one offset for each pixel, the same in every view, so that no change in time is touched."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage
 
-from .flatfield import Calibration
-from .frames import Frames, Image, as_slice, sampled_indices
+from redpsm3d_kernels.protocol import Doubles
+
+from ...geometry.rays import angular_gaps
+from .flatfield import Calibrations
+from .frames import Frames, Image, Indices, sampled_indices
+from .lopsided_stripes import lopsided_stripes
+from .rotation import wrapped
+from .steady_stripes import GROUPS, steady_stripes
 from .survey import Survey
 
-_GROUPS = 5
-_VIEWS = (80, 200)  # the fewest and the most that are averaged
+LEAST_VIEWS = 2 * GROUPS
+_VIEWS = (80, 400)  # the fewest and the most that are averaged, of a scan without whole turns
+_TURN_VIEWS = (120, 1500)  # of each group of whole turns
 _PIXELS = 1 << 28  # read in all, between those bounds
 _BAND_PIXELS = 1 << 21  # rows averaged in one pass over the views
-_STRIP_PIXELS = 1 << 17  # rows filtered at once
-_WIDTH = 9  # stripes up to half of this are found
-LEAST_VIEWS = 2 * _GROUPS
+_STRIP_PIXELS = 1 << 16  # rows filtered at once
+_MOST_GROUPS = 6
+_VISIBLE = 2e-3  # of the sample's contrast
+
+_Group = tuple[Indices, Doubles]
+"""Ascending views and their weights."""
+
+
+@dataclass(frozen=True, eq=False)
+class Turning:
+    angles: Doubles
+    centers: Doubles
+    """The axis's column in each row of the detector."""
+    circular: bool
+
+
+def _around(angles: Doubles, views: Indices, most: int) -> _Group | None:
+    """Whole turns among the views, weighted so that every direction counts alike."""
+    steps = np.abs(wrapped(np.diff(angles[views])))
+    turns = (np.append(0, np.cumsum(steps)) + np.median(steps) / 2) / (2 * np.pi)
+    views = views[turns < max(int(turns[: most + 1][-1] + np.median(steps) / np.pi), 1)]
+    gaps = angular_gaps(angles[views], 2 * np.pi)
+    if gaps.max() > min(max(4 * 2 * np.pi / len(views), 2.5 * np.median(steps)), 0.3):
+        return None
+    if len(views) > most + 1:
+        grid = angles[views[0]] + np.arange(most) * 2 * np.pi / most
+        views = np.unique([views[np.argmin(np.abs(wrapped(angles[views] - angle)))] for angle in grid])
+    directions, which, counts = np.unique(
+        np.round(angles[views] % (2 * np.pi), 4), return_inverse=True, return_counts=True
+    )
+    gaps = np.diff(directions, append=directions[0] + 2 * np.pi)
+    return views, ((gaps + np.roll(gaps, 1)) / counts)[which] / (4 * np.pi)
+
+
+def _turns(angles: Doubles, affordable: int) -> list[_Group]:
+    """Two or more groups of whole turns, from all over the scan, or none."""
+    for count in range(min(_MOST_GROUPS, len(angles) // 20), 1, -1):
+        most = int(np.clip(affordable // count, *_TURN_VIEWS)) // 2 * 2
+        groups = [_around(angles, views, most) for views in np.array_split(np.arange(len(angles)), count)]
+        if all(groups):
+            return [group for group in groups if group]
+    return []
+
+
+def _directions(angles: Doubles, affordable: int, sections: int) -> list[_Group]:
+    """Of a series only a few parts are read, since each has its own flats to average."""
+    views = np.arange(len(angles))
+    if sections > _MOST_GROUPS:
+        length = len(angles) // sections
+        views = (sampled_indices(sections, _MOST_GROUPS)[:, None] * length + np.arange(length)).ravel()
+    views = views[sampled_indices(len(views), int(np.clip(affordable, *_VIEWS)))]
+    ordered = views[np.argsort((angles[views] - angles[0]) % (2 * np.pi), kind="stable")]
+    return [
+        (np.sort(group), np.full(len(group), 1 / len(group))) for group in np.array_split(ordered, GROUPS)
+    ]
+
+
+def _means(survey: Survey, groups: list[_Group]) -> Image:
+    views, weights = (np.concatenate(part) for part in zip(*groups, strict=True))
+    places, order = np.repeat(np.arange(len(groups)), [len(group[0]) for group in groups]), np.argsort(views)
+    means = np.zeros((len(groups), len(survey.rows), survey.frames.shape[2]), np.float32)
+    for k, image in zip(order, survey.each(views[order]), strict=True):
+        means[places[k]] += image * np.float32(weights[k])
+    return means
 
 
 def find_stripes(
-    frames: Frames, calibration: Calibration | None, rows: range, center: float, always: bool
+    frames: Frames, calibrations: Calibrations, rows: range, turning: Turning, always: bool
 ) -> Image:
     """The offsets to subtract from ``rows``. Each row is judged alone, so a crop does not change it."""
-    count, height, columns = frames.shape
-    views = sampled_indices(count, int(np.clip(_PIXELS // (height * columns), *_VIEWS)))
-    groups = np.arange(len(views)) * _GROUPS // len(views)
+    _, height, columns = frames.shape
+    affordable, central = _PIXELS // (height * columns), abs(turning.centers.mean() / columns - 0.5) < 0.25
+    turns = _turns(turning.angles, affordable) if turning.circular and central else []
+    directions = _directions(turning.angles, affordable, len(calibrations))
     stripes = np.empty((len(rows), columns), np.float32)
     band, strip = max(1, _BAND_PIXELS // columns), max(1, _STRIP_PIXELS // columns)
     for start in range(0, len(rows), band):
-        survey = Survey.of(frames, rows[start : start + band], calibration)
-        means = np.zeros((_GROUPS, len(survey.rows), columns), np.float32)
-        for group, image in zip(groups, survey.each(views), strict=True):
-            means[group] += image
-        means /= np.bincount(groups).astype(np.float32)[:, None, None]
+        survey = Survey.of(frames, rows[start : start + band], calibrations)
+        means = _means(survey, turns or directions)
         for first in range(0, len(survey.rows), strip):
-            part = as_slice(range(len(survey.rows))[first : first + strip])
-            stripes[start:][part] = _stripes(means[:, part], center, always)
+            part = slice(first, first + strip)
+            centers = turning.centers[np.array(survey.rows[part])]
+            found = (
+                lopsided_stripes(means[:, part], centers)
+                if turns
+                else steady_stripes(means[:, part], centers, always)
+            )
+            stripes[start : start + band][part] = found
     return stripes
 
 
-def _median_along_rows(images: Image) -> Image:
-    half = _WIDTH // 2
-    padded = np.pad(images, ((0, 0), (0, 0), (half, half)), mode="reflect")
-    # SciPy's one-dimensional filter is many times faster than its general one.
-    return ndimage.median_filter(padded.ravel(), _WIDTH).reshape(padded.shape)[..., half:-half]
-
-
-def _middle(groups: Image) -> Image:
-    """The median of five images. NumPy's is slow along a short axis."""
-    a, b, c, d, e = groups
-    low, high = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
-    return np.clip(e, np.minimum(low, high), np.maximum(low, high))
-
-
-def _scale(values: Image) -> NDArray[Any]:
-    """A robust standard deviation of each row."""
-    return 1.48 * np.median(np.abs(values), axis=-1, keepdims=True)
-
-
-def _stripes(means: Image, center: float, always: bool) -> Image:
-    """``means`` is ``(group, row, column)``: a stripe is narrow, and the same in all groups of views."""
-    coarse = _median_along_rows(means)
-    trend = ndimage.gaussian_filter1d(coarse, 2.0, axis=2, mode="nearest")
-    detail = means - trend
-    detail -= _median_along_rows(detail)  # on a slope, a median filter alone would pass a stripe
-    stripes = (detail.sum(axis=0) - detail.max(axis=0) - detail.min(axis=0)) / (_GROUPS - 2)
-
-    noise = np.median(_scale(np.diff(detail, axis=0)), axis=0) / np.sqrt(2 * _GROUPS) * 1.1
-    size = _scale(stripes)
-    share = 1 - (noise / np.maximum(size, 1e-12)) ** 2  # of the variance that is stripes, not noise
-    # Stripes roughen the whole row, whereas a sample's fine detail leaves smooth stretches.
-    roughness = np.quantile(np.abs(np.diff(means.mean(axis=0), 4, axis=1)), 0.1, axis=1, keepdims=True)
-    size = np.minimum(size, 3 * roughness)  # for independent stripes the two are about equal
-    weight = np.ones_like(share) if always else np.where(share > 0.5, share, 0)
-    faint = weight * np.clip(stripes, -3 * size, 3 * size)
-
-    # A centred tube or wire is also the same in every view. Unlike a bad pixel, it appears on both sides of
-    # the axis, or beside a step.
-    columns = means.shape[2]
-    mirror = np.round(2 * center - np.arange(columns)).astype(int)
-    nearby = ndimage.maximum_filter1d(np.abs(stripes), 5, axis=1)
-    opposite = np.where((mirror >= 0) & (mirror < columns), nearby[:, np.clip(mirror, 0, columns - 1)], 0)
-    step = ndimage.maximum_filter1d(np.abs(_middle(coarse - trend)), 5, axis=1)
-    structure = np.maximum(opposite, 2 * step)
-    scatter = _middle(np.abs(detail - stripes))
-    strong = np.abs(stripes) > np.maximum(np.maximum(3 * size, 5 * noise), np.maximum(4 * scatter, 2e-3))
-    strong &= np.abs(stripes) > 2 * structure
-    return np.where(strong, stripes, np.where(structure > 5 * size, 0, faint))
+def visible_rings(frames: Frames, rows: range, turning: Turning) -> float:
+    """Their rms in these rows of line integrals, or 0 if they would not show."""
+    size = float(np.sqrt(np.mean(find_stripes(frames, (), rows, turning, always=False) ** 2)))
+    contrast = np.ptp(Survey.of(frames, rows, ()).read(sampled_indices(frames.shape[0], 8)).mean(axis=0))
+    return size if size > _VISIBLE * contrast else 0.0

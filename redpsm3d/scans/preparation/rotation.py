@@ -1,11 +1,12 @@
 """The rotation axis of a geometry: where it is, and how to move it or turn the views about it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...geometry.geometry import Geometry
+from ...geometry.geometry import Geometry, regrid_volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +56,43 @@ def with_center(geometry: Geometry, orbit: Orbit, center: float) -> Geometry:
     return replace(geometry, vectors=vectors)
 
 
-def with_angles(geometry: Geometry, orbit: Orbit, angles: NDArray[np.float64]) -> Geometry:
+def with_angles(geometry: Geometry, orbit: Orbit, angles: NDArray[Any]) -> Geometry:
     vectors = geometry.vectors.reshape(-1, 4, 3).copy()
     pivot = orbit.pivot * np.array([geometry.mode == "cone", 1, 0, 0])
     turn = np.exp(1j * (angles - orbit.angles))[:, None]
     plane = (vectors[..., 0] + 1j * vectors[..., 1] - pivot) * turn + pivot
     vectors[..., 0], vectors[..., 1] = plane.real, plane.imag
     return replace(geometry, vectors=vectors, angles=angles)
+
+
+def wrapped(angles: NDArray[Any]) -> NDArray[np.float64]:
+    """Within half a turn of 0."""
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
+def with_level_row(geometry: Geometry, row: float) -> Geometry:
+    """Raise the detector until the level rays meet ``row``. The volume stays in the middle of its view."""
+    vectors = geometry.vectors.reshape(-1, 4, 3).copy()
+    rise = ((geometry.detector_shape[0] - 1) / 2 - row) * vectors[:, 3]
+    vectors[:, 1] += rise
+    height = rise[0, 2] * geometry.voxel_size[0] / vectors[0, 3, 2]
+    return regrid_volume(
+        replace(geometry, vectors=vectors), geometry.volume_shape, geometry.voxel_size, (height, 0, 0)
+    )
+
+
+def with_columns_reversed(geometry: Geometry) -> Geometry:
+    return replace(geometry, vectors=geometry.vectors.reshape(-1, 4, 3) * np.array([1, 1, -1, 1])[:, None])
+
+
+def with_shifts(geometry: Geometry, shifts: NDArray[np.float64], of_sample: bool) -> Geometry:
+    """The sample's image lies ``(view, 2)`` rows and columns from its place, as the sample or the detector moved."""
+    vectors = geometry.vectors.reshape(-1, 4, 3).copy()
+    moves = shifts[:, :1] * vectors[:, 3] + shifts[:, 1:] * vectors[:, 2]
+    if of_sample and geometry.mode == "cone":
+        moves *= geometry.voxel_size[2] / np.linalg.norm(vectors[0, 2])
+        vectors[:, 0] -= moves
+    vectors[:, 1] -= moves
+    slices, *plane = geometry.volume_shape
+    taller = slices + 2 * round(np.abs(shifts[:, 0]).max()) * of_sample
+    return regrid_volume(replace(geometry, vectors=vectors), (taller, *plane), geometry.voxel_size)

@@ -1,6 +1,7 @@
 """Reading what scanners write. ``load_scan`` is the only public name."""
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ _Selection = str | slice | range | int | tuple[int, int]
 
 
 def load_scan(
-    path: _Path,
+    path: _Path | Sequence[_Path],
     *,
     angles: "_Path | ArrayLike | None" = None,
     angle_rows: _Selection | None = None,
@@ -26,6 +27,10 @@ def load_scan(
     source_to_axis: float | None = None,
     source_to_detector: float | None = None,
     center: float | str | None = None,
+    tilt: float | str | None = None,
+    paganin: float | None = None,
+    energy: float | None = None,
+    propagation_distance: float | None = None,
     rings: str | None = None,
     drift: str | None = None,
     zingers: str | None = None,
@@ -38,20 +43,25 @@ def load_scan(
 ) -> "Scan":
     """Open a scan in any supported format. Its projections are read and prepared when they are sliced.
 
-    ``path`` is a file, a folder, a pattern of images, or the URL of a saved scan. Options supply or override
-    what the files say; None leaves it to the files and the data.
+    ``path`` is a file, a folder, a pattern of images, or the URL of a saved scan. A series of tomograms is one
+    scan: give a list, or a pattern such as ``"run_*.h5"``, ``"run.nx::entry*"`` or ``"scan_*/proj_*.tif"``.
+    Options supply or override what the files say; None leaves it to the files and the data.
 
     Args:
-        angles: a file, degrees as ``"0:180"`` or ``"0:360:inclusive"``, or an array in radians.
+        angles: a file, degrees as ``"0:180"`` or ``"0:360:inclusive"``, or an array in radians. Those of one
+            rotation repeat.
         angle_rows: the rows of the angle list that belong to the projections, such as ``"10:101"``.
         angle_unit: ``"degrees"`` or ``"radians"``, where a file states none or the wrong one.
         times: a file or an array with one time for each projection.
-        flats, darks: a file, a folder or a pattern of images.
+        flats, darks: a file of images or HDF5, a folder or a pattern.
         values: ``"counts"``, ``"line-integrals"`` or ``"auto"``.
         pixel_size: of the detector in mm, before binning; one number or (height, width).
         source_to_axis, source_to_detector: in mm, for a cone beam.
         center: the axis's column, counted from 0 before binning, or ``"auto"``. By default a stored geometry
             is kept, and otherwise the axis is found in the data.
+        tilt: the axis's lean in degrees, positive if its column grows with the row, or ``"auto"``.
+        paganin: δ/β of the sample, for single-distance phase retrieval. It needs the next two.
+        energy, propagation_distance: in keV, and in mm from the sample to the detector, if the files lack them.
         rings, drift, zingers: ``"auto"``, ``"on"`` or ``"off"``. Auto leaves line integrals as they are.
         pad: the fraction of its width that the volume gains on each side, or ``"auto"``.
         bin: average this many pixels along each edge; voxels grow alike.

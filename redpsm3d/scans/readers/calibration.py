@@ -1,17 +1,75 @@
 """Deciding whether frames are counts, and what the open beam and the dark level are."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...errors import InputError
-from ..preparation.flatfield import Calibration, FlatField
+from ..preparation.flatfield import Calibration, Calibrations, FlatFields, brightening
 from ..preparation.frames import Exposures, Frames, sampled_indices, sampled_rows
 from ..preparation.survey import Survey
+from .joining import for_each
 from .raw_scan import Notes, RawScan
 
 _COUNTED_PIXELS = 1 << 26
+_SAME_EXPOSURE = 0.02  # cameras report their times with some jitter
 
 
-def find_calibration(found: RawScan, values: str, notes: Notes) -> Calibration | None:
+def find_calibrations(found: RawScan, values: str, notes: Notes) -> Calibrations:
+    """Each part of a series has its own flats and darks or, if it has none, those of the last part that does."""
+    if not any(part.flats or part.white_level for part in found.parts):
+        whole = _calibration(found, values, notes)
+        return (_with_dimming(whole, found.exposures, 0),) if whole else ()
+    flats = next((part.flats for part in found.parts if part.flats), [])
+    darks = next((part.darks for part in found.parts if part.darks), [])
+    parts = []
+    for part in found.parts:
+        flats, darks = part.flats or flats, part.darks or darks
+        parts.append(replace(part, flats=part.flats if part.white_level else flats, darks=darks))
+    if borrowed := sum(not (part.flats or part.white_level) for part in found.parts):
+        notes.append(f"{borrowed} parts have no flats, and take those of the nearest part before them.")
+    own = for_each(parts, lambda part, notes: _calibration(part, values, notes), notes)
+    starts, calibrations = np.cumsum([0, *(part.frames.shape[0] for part in parts)]).tolist(), []
+    for one, part, start in zip(own, parts, starts, strict=False):
+        if one:
+            flats, darks = (
+                [replace(g, position=g.position + start) for g in kind] for kind in (one.flats, one.darks)
+            )
+            moved = replace(one, flats=flats, darks=darks, start=start)
+            calibrations.append(_with_dimming(moved, part.exposures, start))
+    return tuple(calibrations)
+
+
+def _with_dimming(calibration: Calibration, exposures: np.ndarray | None, start: int) -> Calibration:
+    """For projections whose exposure times differ among themselves."""
+    if exposures is None or not calibration.duration or exposures.min() <= 0:
+        return calibration
+    dimming = np.log(calibration.duration / exposures)
+    if np.abs(dimming).max() < _SAME_EXPOSURE:
+        return calibration
+    return replace(calibration, dimming=np.pad(dimming.astype(np.float32), (start, 0)))
+
+
+def _matching(found: RawScan, notes: Notes) -> tuple[RawScan, float | None]:
+    """The projections' usual exposure time, with the darks that share it."""
+    duration = None if found.exposures is None else float(np.median(found.exposures)) or None
+
+    def differs(group: Exposures) -> bool:
+        return abs(brightening(group, duration) - 1) > _SAME_EXPOSURE
+
+    flats = [group if differs(group) else replace(group, duration=None) for group in found.flats]
+    darks = [group for group in found.darks if not differs(group)]
+    if scaled := [group.duration for group in flats if group.duration]:
+        notes.append(f"Flats of exposure time {scaled[0]:g} are scaled to the projections' {duration:g}.")
+    if found.darks and not darks:
+        notes.warn(
+            f"{found.name}: the darks were exposed for {found.darks[0].duration:g} and the projections for "
+            f"{duration:g}. They are used as they are."
+        )
+    return replace(found, flats=flats, darks=darks or found.darks), duration
+
+
+def _calibration(found: RawScan, values: str, notes: Notes) -> Calibration | None:
     """None if the frames are line integrals already."""
     frames = found.frames
     count, height, columns = frames.shape
@@ -29,9 +87,10 @@ def find_calibration(found: RawScan, values: str, notes: Notes) -> Calibration |
                     f"pixels, but the projections have {height} x {columns}. Give the right ones with "
                     f"--{kind}."
                 )
+    found, duration = _matching(found, notes)
     rows = sampled_rows(range(height), columns)
     dark = _level(found.darks[0], rows) if found.darks else 0.0
-    levels = [_level(group, rows) - dark for group in found.flats]
+    levels = [(_level(group, rows) - dark) * brightening(group, duration) for group in found.flats]
     flats = [
         group for group, level in zip(found.flats, levels, strict=True) if level > max(0, 0.1 * max(levels))
     ]
@@ -46,7 +105,7 @@ def find_calibration(found: RawScan, values: str, notes: Notes) -> Calibration |
         white = found.white_level
         notes.append(f"There are no flats; the open beam is the header's white level, {white:g}.")
     else:
-        sample = Survey(frames, rows, None).read(sampled_indices(count, 16))
+        sample = Survey.of(frames, rows, ()).read(sampled_indices(count, 16))
         if (
             values == "auto"
             and frames.dtype.kind == "f"
@@ -62,11 +121,13 @@ def find_calibration(found: RawScan, values: str, notes: Notes) -> Calibration |
     if not found.darks:
         notes.append("There are no darks; the dark level is taken as 0.")
     # Half a count where the numbers are counts; otherwise less than any detector resolves.
-    return Calibration(flats, found.darks, white, 0.5 / (white - dark) if white - dark > 50 else 1e-6)
+    return Calibration(
+        flats, found.darks, white, 0.5 / (white - dark) if white - dark > 50 else 1e-6, duration
+    )
 
 
 def _level(group: Exposures, rows: range) -> float:
-    return float(Survey(group.frames, rows, None).read(sampled_indices(group.frames.shape[0], 3)).mean())
+    return float(Survey.of(group.frames, rows, ()).read(sampled_indices(group.frames.shape[0], 3)).mean())
 
 
 def _looks_like_counts(sample: np.ndarray) -> bool:
@@ -95,14 +156,15 @@ def _open_beam(found: RawScan, sample: np.ndarray, dark: float, blank: int, note
     return white
 
 
-def report_bad_pixels(
-    name: str, frames: Frames, flat_field: FlatField, rows: range, views: range, notes: Notes
-) -> None:
-    """One warning for dead pixels and missing counts. A large scan is sampled."""
+def report_bad_pixels(name: str, frames: Frames, flat_fields: FlatFields, views: range, notes: Notes) -> None:
+    """One warning for dead pixels and missing counts. A large scan is sampled, and of a series its first part."""
+    rows, later = flat_fields.rows, [calibration.start for calibration in flat_fields.calibrations[1:]]
+    most = int(np.clip(_COUNTED_PIXELS // (len(rows) * flat_fields.columns), 4, 4096))
+    chosen = np.array(views)
+    chosen = chosen[chosen < next((start for start in later if start > views[0]), np.inf)]
+    chosen = chosen[sampled_indices(len(chosen), most)]
+    flat_field, _ = next(flat_fields.each(chosen, rows))
     dead = int(flat_field.dead.sum())
-    chosen = np.array(views)[
-        sampled_indices(len(views), int(np.clip(_COUNTED_PIXELS // flat_field.dead.size, 4, 4096)))
-    ]
     starved = sum(
         int(flat_field.starved(frame, view).sum())
         for view, frame in zip(chosen, frames.read(chosen, rows), strict=True)

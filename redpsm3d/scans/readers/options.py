@@ -11,8 +11,9 @@ from typing import Any
 
 from ...checks import finite_array, lengths
 from ...errors import InputError
+from ..preparation.straightening import MOST_TILT
 from .angles import is_range
-from .text import entry_number, plain, read_entries, read_text
+from .text_files.text import entry_number, plain, read_entries, read_text
 
 _SWITCH = ("auto", "on", "off")
 _CHOICES = {
@@ -40,6 +41,10 @@ class Options:
     source_to_axis: float | None = None
     source_to_detector: float | None = None
     center: float | str | None = None
+    tilt: float | str | None = None
+    paganin: float | None = None
+    energy: float | None = None
+    propagation_distance: float | None = None
     rings: str = "auto"
     drift: str = "auto"
     zingers: str = "auto"
@@ -129,7 +134,7 @@ def _checked(name: str, value: Any) -> Any:
         return _path(name, value)
     if name in ("rows", "views", "angle_rows"):
         return _selection(name, value)
-    if name in ("center", "pad") and word == "auto":
+    if name in ("center", "pad", "tilt") and word == "auto":
         return word
     if name == "pixel_size":
         return lengths(value if word is None else _number(name, value), 2, flag(name))
@@ -138,8 +143,12 @@ def _checked(name: str, value: Any) -> Any:
         raise InputError(f"--bin must be a whole number from 1, not {number:g}.")
     if name == "pad" and not 0 <= number <= 2:
         raise InputError(f"--pad is a fraction of the width, from 0 to 2, not {number:g}.")
+    if name == "tilt" and abs(number) > MOST_TILT:
+        raise InputError(f"--tilt is in degrees, at most {MOST_TILT:g} either way, not {number:g}.")
     if name.startswith("source"):
         lengths(number, 1, flag(name))
+    if name in ("paganin", "energy", "propagation_distance") and number <= 0:
+        raise InputError(f"{flag(name)} must be positive, not {number:g}.")
     return int(number) if name == "bin" else number
 
 

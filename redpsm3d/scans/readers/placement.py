@@ -1,125 +1,129 @@
-"""The geometry and the times of a scan, from its files, the options and the data."""
+"""The geometry of a scan, from its files, the options and the data."""
 
-import numpy as np
-from numpy.typing import NDArray
+from dataclasses import dataclass
+
+from redpsm3d_kernels.protocol import Doubles
 
 from ...errors import InputError
 from ...geometry.geometry import Geometry
-from ..preparation.axis import find_axis
-from ..preparation.flatfield import Calibration
-from ..preparation.rotation import Orbit, orbit_of, with_angles, with_center
-from .angles import given_angles, given_times, in_radians, require_count, take_rows
-from .options import Options, flag, select
-from .raw_scan import Angles, Notes, RawScan
+from ..preparation.axis import Axis, find_axis, level_rows
+from ..preparation.flatfield import Calibrations
+from ..preparation.frames import sampled_rows
+from ..preparation.rotation import (
+    Orbit,
+    orbit_of,
+    with_angles,
+    with_center,
+    with_columns_reversed,
+    with_level_row,
+)
+from ..preparation.survey import Survey
+from .alignment import Alignment, settle_shifts, settle_tilt
+from .options import Options, flag
+from .raw_scan import Notes, RawScan
+from .readings import choose_reading
+
+_AGREEING = 2.0  # columns
 
 
-def settle_angles(found: RawScan, options: Options) -> Angles | None:
-    """One angle for each projection; None if a stored geometry has them."""
-    views = found.frames.shape[0]
-    angles = found.angles if options.angles is None else given_angles(options.angles, views)
-    if angles is None:
-        if found.geometry is None:
-            raise InputError(
-                f"{found.name} has {views} projections but no angles. Give a file with --angles FILE, or "
-                "degrees as --angles 0:180."
-            )
-        if options.angle_unit or options.angle_rows != slice(None):
-            raise InputError(
-                f"{found.name} stores its geometry; --angle-unit and --angle-rows need --angles."
-            )
-        return None
-    if options.angle_rows != slice(None):
-        angles = take_rows(
-            angles, select(options.angle_rows, len(angles.values), "angle_rows", angles.source)
-        )
-    require_count(angles, views, found.name)
-    return angles
+@dataclass(frozen=True, eq=False)
+class Placement:
+    geometry: Geometry
+    center: float | None
+    """The axis's column, if the scan has one."""
+    tilt: float
 
 
-def settle_times(
-    found: RawScan, angles: Angles | None, options: Options, notes: Notes
-) -> NDArray[np.float64]:
-    views = found.frames.shape[0]
-    if options.times is not None:
-        return given_times(options.times, views)
-    if found.times is not None:
-        return found.times
-    if angles and angles.times is not None:
-        if (np.diff(angles.times) >= 0).all() and np.ptp(angles.times):
-            notes.append(f"Times are those in {angles.source}.")
-            return angles.times
-        notes.append(f"The times in {angles.source} do not rise, so they are not used.")
-    notes.append("There are no time stamps; the time of a view is its number.")
-    return np.arange(float(views))
+def place(
+    found: RawScan, calibrations: Calibrations, times: Doubles, options: Options, notes: Notes
+) -> Placement:
+    _, height, columns = found.frames.shape
+    radians = None
+    if found.readings:
+        survey = Survey.of(found.frames, sampled_rows(range(height), columns), calibrations)
+        radians = choose_reading(found.name, found.readings, survey, notes)
+    geometry = (
+        _built(found, radians, options, notes)
+        if found.geometry is None
+        else _stored(found, found.geometry, radians, options)
+    )
+    orbit = orbit_of(geometry)
+    alignment = settle_tilt(
+        found, settle_shifts(found, calibrations, geometry, notes), orbit, times, options.tilt, notes
+    )
+    if options.center is None and found.geometry is not None:
+        notes.append("The geometry is the stored one (--center auto finds the axis in the data).")
+        center = orbit.center if orbit else None
+    else:
+        geometry, center = _with_axis(found, geometry, alignment, times, options, notes)
+    return Placement(alignment.shifted(geometry), center, alignment.tilt)
 
 
-def _require_orbit(found: RawScan, orbit: Orbit | None, option: str) -> Orbit:
-    if orbit is None:
+def _require_orbit(found: RawScan, geometry: Geometry, option: str) -> Orbit:
+    if not (orbit := orbit_of(geometry)):
         raise InputError(
             f"{found.name} is not a circular scan about one axis, so {option} cannot be applied."
         )
     return orbit
 
 
-def build_geometry(found: RawScan, angles: Angles | None, options: Options, notes: Notes) -> Geometry:
-    radians = in_radians(angles, options.angle_unit, notes) if angles else np.zeros(0)
-    if found.geometry is not None:
-        for name in ("pixel_size", "source_to_axis", "source_to_detector"):
-            if getattr(options, name) is not None:
-                raise InputError(f"{found.name} stores its whole geometry. Leave out {flag(name)}.")
-        if not angles:
-            return found.geometry
-        return with_angles(
-            found.geometry, _require_orbit(found, orbit_of(found.geometry), "--angles"), radians
-        )
-    pixel_size = options.pixel_size or found.pixel_size
+def _stored(found: RawScan, geometry: Geometry, radians: Doubles | None, options: Options) -> Geometry:
+    for name in ("pixel_size", "source_to_axis", "source_to_detector"):
+        if getattr(options, name) is not None:
+            raise InputError(f"{found.name} stores its whole geometry. Leave out {flag(name)}.")
+    return (
+        geometry
+        if radians is None
+        else with_angles(geometry, _require_orbit(found, geometry, "--angles"), radians)
+    )
+
+
+def _built(found: RawScan, radians: Doubles | None, options: Options, notes: Notes) -> Geometry:
+    assert radians is not None
+    pixel_size, shape = found.pixel_size, found.frames.shape[1:]
     to_axis = options.source_to_axis or found.source_to_axis
     to_detector = options.source_to_detector or found.source_to_detector
-    shape = found.frames.shape[1:]
     if not to_axis and not to_detector:
         notes.append("The beam is taken as parallel (--source-to-axis and --source-to-detector for a cone).")
         if pixel_size is None:
             notes.append(
                 "No pixel size is stored; it is taken as 1 mm, so lengths are in pixels (--pixel-size)."
             )
-        return Geometry.parallel(radians, shape, pixel_size or 1.0)
-    if not (to_axis and to_detector and pixel_size):
+        geometry = Geometry.parallel(radians, shape, pixel_size or 1.0)
+    elif not (to_axis and to_detector and pixel_size):
         raise InputError(
             f"A cone beam needs --source-to-axis, --source-to-detector and --pixel-size, in mm; {found.name} "
             "does not supply the rest."
         )
-    if to_detector < to_axis:
+    elif to_detector < to_axis:
         raise InputError(
             f"{found.name}: the source is {to_axis:g} mm from the axis but only {to_detector:g} mm from the "
             "detector. Both distances are measured from the source; check whether they are swapped."
         )
-    return Geometry.cone(radians, shape, pixel_size, source_to_axis=to_axis, source_to_detector=to_detector)
+    else:
+        geometry = Geometry.cone(
+            radians, shape, pixel_size, source_to_axis=to_axis, source_to_detector=to_detector
+        )
+        if found.level_row is not None and abs(found.level_row - (shape[0] - 1) / 2) > 0.5 and shape[0] > 1:
+            notes.append(f"The level rays meet row {found.level_row:g}.")
+            geometry = with_level_row(geometry, found.level_row)
+    return with_columns_reversed(geometry) if found.flipped[1] else geometry
 
 
-def place_axis(
-    found: RawScan,
-    geometry: Geometry,
-    calibration: Calibration | None,
-    times: NDArray[np.float64],
-    options: Options,
-    notes: Notes,
-) -> tuple[Geometry, float | None]:
-    """The geometry with its axis in place, and the axis's column if it has one."""
-    orbit = orbit_of(geometry)
-    if options.center is None and found.geometry is not None:
-        notes.append("The geometry is the stored one (--center auto finds the axis in the data).")
-        return geometry, orbit.center if orbit else None
-    orbit = _require_orbit(found, orbit, "--center")
-    columns = found.frames.shape[2]
+def _with_axis(
+    found: RawScan, geometry: Geometry, alignment: Alignment, times: Doubles, options: Options, notes: Notes
+) -> tuple[Geometry, float]:
+    orbit, (_, height, columns) = _require_orbit(found, geometry, "--center"), found.frames.shape
     given = options.center if isinstance(options.center, float) else None
     if given is not None and not -0.5 <= given <= columns - 0.5:
         raise InputError(
             f"--center {given:g} is outside the {columns} columns of {found.name}. Give the axis's column, "
             "counted from 0 before binning, or 'auto'."
         )
-    may_turn = not found.sense_known and options.angles is None
-    axis = find_axis(found.frames, calibration, orbit, times) if given is None or may_turn else None
-    if axis and axis.reversed and may_turn:
+    axis = None
+    if given is None or geometry.mode == "cone":
+        axis = find_axis(alignment.survey(level_rows(orbit, height)), orbit, times)
+    if axis and axis.reversed and not found.sense_known and options.angles is None:
         notes.append(
             "Opposite rays agree only if the sample turned the other way, so the angles are negated."
         )
@@ -129,15 +133,22 @@ def place_axis(
             f"{found.name}: opposite rays agree better if the sample turned the other way. If the result is "
             "blurred, negate the angles, for example --angles 0:-360."
         )
-    if given is not None:
-        center = given
-    elif axis:
-        center = round(axis.center, 2)
-        notes.append(f"The axis is at column {center:g}, found from {axis.method} (--center).")
-    else:
+    center = _found_center(found, axis, orbit, notes) if given is None else given
+    return with_center(geometry, orbit, center), center
+
+
+def _found_center(found: RawScan, axis: Axis | None, orbit: Orbit, notes: Notes) -> float:
+    if not axis:
         center = found.center or orbit.center
         notes.warn(
             f"{found.name}: the data do not show the rotation axis. It is taken at column {center:g}; give "
             "it with --center if you know it."
         )
-    return with_center(geometry, orbit, center), center
+        return center
+    center = round(axis.center, 2)
+    notes.append(f"The axis is at column {center:g}, found from {axis.method} (--center).")
+    if found.center is not None and abs(found.center - center) > _AGREEING:
+        notes.warn(
+            f"{found.name} puts the axis at column {found.center:g}, but the data's {center:g} is used (--center)."
+        )
+    return center

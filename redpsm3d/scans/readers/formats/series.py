@@ -2,18 +2,21 @@
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
-from ...errors import InputError
-from .images import SUFFIXES, read_layout
-from .raw_scan import MAX_FRAMES, Notes
+from ....errors import InputError
+from ..paths import matches, pattern_for
+from ..raw_scan import MAX_FRAMES, Notes
+from .layouts import SUFFIXES, read_layout
 
 _FIELD = re.compile(r"\d+(?:\.\d+)?")
+FEW_FRAMES = 8
+"""So few are previews, and no scan."""
 _PROJECTIONS = re.compile(r"proj|tomo|radio|raw", re.I)
 
 
@@ -67,6 +70,12 @@ def images_in(folder: Path, depth: int = 0) -> list[Path]:
     return found
 
 
+def matching_images(pattern: Path) -> list[Path]:
+    return [
+        path for path in matches(pattern) if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
+    ]
+
+
 def group_series(paths: Iterable[Path]) -> list[Series]:
     groups = defaultdict(list)
     for path in paths:
@@ -112,12 +121,31 @@ def choose_series(folder: Path, series: list[Series], counts: tuple[int, ...], n
         listed = "; ".join(f"{one} ({one.count} frames)" for one in singles[:4])
         raise InputError(
             f"{folder} holds {len(singles)} series that could be the projections: {listed}. Give the first "
-            "file of the right one as the scan, or a quoted pattern such as 'folder/proj_*.tif'."
+            "file of the right one as the scan, or a quoted pattern such as 'folder/proj_*.tif'. If they are "
+            f"one experiment, give {_suggestion(singles)}."
         )
-    others = [one for one in singles if one is not chosen and one not in chosen.parts]
-    if others:
-        listed = "; ".join(map(str, others[:3])) + ("; ..." if len(others) > 3 else "")
-        notes.append(
-            f"{sum(len(one.paths) for one in others)} images of other series are left out: {listed}."
-        )
+    report_left_out(chosen, singles, notes)
     return chosen
+
+
+def _suggestion(series: list[Series]) -> str:
+    """A pattern for those of the commonest length."""
+    usual = Counter(one.count for one in series).most_common(1)[0][0]
+    return repr(
+        pattern_for([path for one in series if one.count == usual for path in (one.paths[0], one.paths[-1])])
+    )
+
+
+def report_left_out(chosen: Series, series: list[Series], notes: Notes) -> None:
+    """Those that could be projections of the same experiment draw a warning."""
+    taken = set(chosen.paths)
+    others = [part for one in series for part in one.parts or [one] if part.paths[0] not in taken]
+    size = chosen.shape and chosen.shape[1:]
+    rivals = [one for one in others if one.count > FEW_FRAMES and one.shape and one.shape[1:] == size]
+    if others := rivals or others:
+        listed = "; ".join(map(str, others[:3])) + ("; ..." if len(others) > 3 else "")
+        message = f"{sum(len(one.paths) for one in others)} images of other series are left out: {listed}."
+        if rivals:
+            notes.warn(f"{message} To read them instead, as one scan, give {_suggestion(rivals)}.")
+        else:
+            notes.append(message)

@@ -6,11 +6,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ...checks import lengths
-from ...errors import InputError
-from ...geometry.geometry import Geometry
+from redpsm3d_kernels.protocol import Doubles
+
+from ....checks import lengths
+from ....errors import InputError
+from ....geometry.geometry import Geometry
+from ..raw_scan import Notes, RawScan, Times
 from . import hdf5
-from .raw_scan import Notes, RawScan
 
 DATA = "entry1/tomo_entry/data/data"
 _CONFIG = "entry1/tomo_entry/config"
@@ -41,13 +43,13 @@ def read_cil(path: Path, file: h5py.File, notes: Notes) -> RawScan:
     angles = np.tile(angles if stored.unit == "radians" else np.deg2rad(angles), repeats)
     times = None
     if repeats > 1:
-        times = np.repeat(np.arange(float(repeats)), views)
+        times = Times(np.repeat(np.arange(float(repeats)), views), "")
         notes.append(f"The {repeats} channels are taken as times, each with {views} simultaneous views.")
     geometry = _geometry(path, file, angles, frames.shape[1:])
     return RawScan(str(path), "CIL NeXus", frames, times=times, geometry=geometry)
 
 
-def _geometry(path: Path, file: h5py.File, angles: NDArray[np.float64], shape: tuple[int, int]) -> Geometry:
+def _geometry(path: Path, file: h5py.File, angles: Doubles, shape: tuple[int, int]) -> Geometry:
     def vector(*names: str, otherwise: tuple[int, int, int] | None = None) -> NDArray[np.float64]:
         for name in names:
             if (data := hdf5.dataset(file, f"{_CONFIG}/{name}")) is not None and data.size in (2, 3):
@@ -88,4 +90,4 @@ def _geometry(path: Path, file: h5py.File, angles: NDArray[np.float64], shape: t
     vectors = np.stack([plane.real, plane.imag, np.broadcast_to(at_rest[:, 2], plane.shape)], axis=2)
     shrink = at_rest[0, 0] / (at_rest[0, 0] - at_rest[1, 0]) if cone else 1.0
     voxel = (height * shrink, width * shrink, width * shrink)
-    return Geometry("cone" if cone else "parallel", vectors, angles, shape, (*shape, shape[1]), voxel)
+    return Geometry("cone" if cone else "parallel", vectors, np.asarray(angles), shape, (*shape, shape[1]), voxel)

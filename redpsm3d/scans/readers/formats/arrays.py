@@ -14,10 +14,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ...checks import finite_array
-from ...errors import InputError
-from ..preparation.frames import ArrayFrames, Exposures, Frames, Indices, as_slice
-from .raw_scan import MAX_FRAMES, Angles, Notes, RawScan, check_stack, unreadable
+from ....checks import finite_array
+from ....errors import InputError
+from ...preparation.frames import ArrayFrames, Exposures, Frames, Indices, as_slice
+from ..raw_scan import MAX_FRAMES, Angles, Notes, RawScan, Times, check_stack, unreadable
 
 _MOST_FORTRAN_BYTES = 64 << 20
 _DAMAGE = (ValueError, EOFError, RuntimeError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
@@ -149,7 +149,12 @@ def read_exposures(path: Path) -> Frames:
 
 
 def read_npy(path: Path) -> RawScan:
-    return RawScan(str(path), "NumPy array", _frames(_Stored(path), one_image=False)[0])
+    frames, shape = _frames(_Stored(path), one_image=False)
+    return RawScan(str(path), "NumPy array", frames, tomograms=_tomograms(shape), repeats_angles=True)
+
+
+def _tomograms(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (shape[1],) * shape[0] if len(shape) == 4 else ()
 
 
 def read_npz(path: Path, notes: Notes) -> RawScan:
@@ -173,8 +178,6 @@ def read_npz(path: Path, notes: Notes) -> RawScan:
     angles, times = (_vector(found[role]) if role in found else None for role in ("angles", "times"))
     if len(shape) == 4:
         notes.append(f"The array is taken as {shape[0]} times with {shape[1]} simultaneous views each.")
-        if angles is not None and len(angles) == shape[1]:
-            angles = np.tile(angles, shape[0])
         if times is None or len(times) == shape[0]:
             times = np.repeat(np.arange(float(shape[0])) if times is None else times, shape[1])
     if times is not None and len(times) != frames.shape[0]:
@@ -192,10 +195,12 @@ def read_npz(path: Path, notes: Notes) -> RawScan:
         "NumPy archive",
         frames,
         None if angles is None else Angles(angles, str(found["angles"])),
-        times,
+        None if times is None else Times(times, ""),
         flats,
         darks,
         values="line-integrals" if frames.dtype.kind in "fc" and not flats else "auto",
+        tomograms=_tomograms(shape),
+        repeats_angles=True,
     )
 
 

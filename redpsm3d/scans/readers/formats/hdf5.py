@@ -1,10 +1,10 @@
-"""What the HDF5 formats share: lazy frames, links that dangle, units and time stamps."""
+"""What the HDF5 formats share: lazy frames, links that dangle, and quantities with units."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,13 @@ import hdf5plugin  # noqa: F401  (registers the compression filters)
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
-from ..preparation.frames import Indices, as_slice, runs
-from .angles import unit_in
-from .raw_scan import MAX_FRAMES, Angles, Notes, check_stack, unreadable
+from ....errors import InputError
+from ...preparation.frames import Indices, as_slice, runs
+from ..raw_scan import MAX_FRAMES, Angles, Notes, check_stack, unreadable
+from ..text_files.text import to_number
+from ..units import millimetres, unit_in
 
-_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
-_MILLIMETRES |= {"micron": 1e-3, "micrometer": 1e-3, "micrometre": 1e-3, "meter": 1e3, "metre": 1e3}
-_MILLIMETRES |= {"millimeter": 1.0, "millimetre": 1.0}
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60.0}
+_MOST_NODES = 20_000
 
 
 @contextmanager
@@ -46,6 +44,8 @@ class HdfFrames:
     axes: str
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
+    scaling: tuple[float, float] | None = None
+    """The factor and the offset that turn stored integers into values."""
 
     def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
         order = [self.axes.index(axis) for axis in "tvyx" if axis in self.axes]
@@ -56,6 +56,8 @@ class HdfFrames:
                 for run in runs(indices[indices // views == time] % views, len(rows) * self.shape[2]):
                     key = {"t": slice(time, time + 1), "v": run, "y": as_slice(rows), "x": slice(None)}
                     block = data[tuple(key[axis] for axis in self.axes)]
+                    if self.scaling:
+                        block = (block * self.scaling[0] + self.scaling[1]).astype(np.float32)
                     yield from block.transpose(order).reshape(-1, len(rows), self.shape[2])
 
 
@@ -66,7 +68,31 @@ def open_frames(path: Path, file: h5py.File, name: str, axes: str) -> HdfFrames:
     size = dict(zip(axes, data.shape, strict=True))
     shape = (size.get("t", 1) * size.get("v", 1), size.get("y", 1), size["x"])
     check_stack(f"{path} ({name})", shape, data.dtype)
-    return HdfFrames(path, name, axes, shape, data.dtype)
+    filters = data.id.get_create_plist()
+    for code, _, _, label in map(filters.get_filter, range(filters.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{path}: {name} is compressed with HDF5 filter {code} {text_of(label)[:40]}, which is not "
+                "installed. Put that plugin on HDF5_PLUGIN_PATH."
+            )
+    scaling = _scaling(data)
+    return HdfFrames(path, name, axes, shape, np.dtype(np.float32) if scaling else data.dtype, scaling)
+
+
+def _scaling(data: h5py.Dataset) -> tuple[float, float] | None:
+    """By the attributes of CIL, of NeXus or of the CF conventions."""
+
+    def number(key: str, otherwise: float) -> float:
+        value = np.ravel(data.attrs.get(key, otherwise))
+        return float(value[0]) if value.size == 1 and value.dtype.kind in "uif" else otherwise
+
+    if "data_type" in data.attrs and number("scale", 0):
+        scaling = (1 / number("scale", 1), -number("offset", 0) / number("scale", 1))
+    elif "scaling_factor" in data.attrs:
+        scaling = (number("scaling_factor", 1), number("offset", 0) * number("scaling_factor", 1))
+    else:
+        scaling = (number("scale_factor", 1), number("add_offset", 0))
+    return None if scaling == (1, 0) or data.dtype.kind == "c" else scaling
 
 
 def require_written(path: Path, file: h5py.File, name: str) -> None:
@@ -135,38 +161,52 @@ def read_angles(path: Path, file: h5py.File, name: str) -> Angles:
     return Angles(read_numbers(path, file[name]), f"{path} ({name})", unit_in(units_of(file[name])))
 
 
-def read_length(file: h5py.File, names: list[str], notes: Notes) -> float | None:
-    """The first of these lengths that is stored with its unit, in mm."""
+def read_quantity(
+    file: h5py.File, names: Iterable[str], notes: Notes, scale_of: Callable[[str], float | None] = millimetres
+) -> float | None:
+    """The size of the first of these that is stored with its unit, and is constant."""
     for name in names:
         data = dataset(file, name)
-        if data is None or data.size != 1 or data.dtype.kind not in "uif":
+        if data is None or not 0 < data.size <= MAX_FRAMES or data.dtype.kind not in "uif":
             continue
-        value, unit = float(np.ravel(data[()])[0]), units_of(data).lower()
-        scale = _MILLIMETRES.get(unit) or _MILLIMETRES.get(unit.removesuffix("s"))
+        values, scale = np.abs(np.ravel(data[()]).astype(float)), scale_of(units_of(data))
+        value = float(np.median(values))
         if 0 < value < np.inf and scale:
+            if np.ptp(values) > 0.01 * value:
+                notes.warn(f"{file.filename}: {name} varies, but only its median is used.")
             return value * scale
         if value > 0:
-            notes.append(f"{name} is {value:g} in no known unit, so it is not used.")
+            notes.warn(f"{file.filename}: {name} is {value:g} in no known unit, so it is not used.")
     return None
 
 
-def read_clock(file: h5py.File, names: list[str], keep: NDArray[np.bool_], notes: Notes) -> Any:
-    """Seconds since the first projection, from the first usable dataset. ``keep`` marks the projections."""
+def read_factor(file: h5py.File, names: Iterable[str]) -> float | None:
+    """The first of these that is a positive number, or a text such as ``10x``."""
     for name in names:
         data = dataset(file, name)
-        if data is None or data.shape not in ((len(keep),), (int(keep.sum()),)):
-            continue
-        stamps = data[()][keep] if len(data) == len(keep) else data[()]
-        try:
-            if stamps.dtype.kind in "uif":
-                times = (stamps - stamps.min()).astype(np.float64) * _SECONDS.get(units_of(data), 1.0)
-            else:
-                moments = [datetime.fromisoformat(text_of(stamp)) for stamp in stamps]
-                times = np.array([(moment - moments[0]).total_seconds() for moment in moments])
-        except (ValueError, TypeError):
-            times = np.zeros(1)
-        if np.isfinite(times).all() and times[-1] > 0 and (np.diff(times) >= 0).all():
-            notes.append(f"Times are seconds since the first projection, from {name}.")
-            return times
-        notes.append(f"{name} does not hold rising times, so it is not used.")
+        if data is not None and data.size == 1 and (value := to_number(text_of(data[()]).rstrip("xX× "))):
+            return abs(value)
     return None
+
+
+def walk(file: h5py.File, top: str = "") -> tuple[dict[str, h5py.Dataset], dict[str, str]]:
+    """Datasets by path, shallow ones first, and the files that dangling links point to."""
+    datasets, dangling = {}, {}
+    queue: deque[tuple[str, h5py.Group, tuple[h5py.Group, ...]]] = deque(
+        [(top and f"{top}/", file[top or "/"], ())]
+    )
+    budget = _MOST_NODES
+    while queue and budget > 0:
+        prefix, group, parents = queue.popleft()
+        for key in list(group)[:budget]:
+            budget -= 1
+            if isinstance(key, bytes):  # a name that is not UTF-8
+                continue
+            node = find(group, key)
+            if isinstance(node, h5py.Dataset) and node.shape is not None:
+                datasets[prefix + key] = node
+            elif isinstance(node, h5py.Group) and node not in (group, *parents):
+                queue.append((f"{prefix}{key}/", node, (group, *parents)))
+            elif node is None and (target := missing_link(group, key)):
+                dangling[prefix + key] = target
+    return datasets, dangling

@@ -5,7 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from ...errors import InputError
+from ....errors import InputError
+from ..foreign import foreign_format, head_of
 
 MAX_TEXT_BYTES = 64 << 20
 
@@ -15,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTAINERS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # ZIP and OLE, which spreadsheets are kept in
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN = str.maketrans({"−": "-", "–": "-", "º": "°", "“": '"', "”": '"', "‘": "'", "’": "'"})
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
@@ -40,6 +42,9 @@ def read_text(path: Path) -> str:
         raise InputError(
             f"{path} has {size} bytes; a text file may have {MAX_TEXT_BYTES}. Is it the right one?"
         )
+    head = head_of(path)
+    if refusal := foreign_format(path, by_content=not head.startswith(_CONTAINERS)):
+        raise refusal
     return decode(path.read_bytes())
 
 
@@ -56,7 +61,7 @@ def to_number(word: str) -> float | None:
     return value if abs(value) < float("inf") else None
 
 
-def read_entries(path: Path, text: str) -> list[tuple[str, str, str]]:
+def read_entries(path: Path, text: str, strict: bool = True) -> list[tuple[str, str, str]]:
     """Section, key and value of each ``key = value`` or ``key: value`` line. Sections are in lower case."""
     entries, section = [], ""
     for number, raw in enumerate(text.splitlines(), 1):
@@ -70,7 +75,7 @@ def read_entries(path: Path, text: str) -> list[tuple[str, str, str]]:
             quoted = re.match(r"""["“'‘](.*?)["”'’]\s*([#;].*)?$""", value)
             value = quoted[1] if quoted else re.split(r"\s[#;]", value)[0].strip()
             entries.append((section, plain(entry[1]).strip(" \t\"'"), value))
-        elif entries and section in ("", "xtekct", "geometry"):
+        elif strict and entries and section in ("", "xtekct", "geometry"):
             raise InputError(
                 f"{path}, line {number}: {line[:60]!r} is not 'name = value'. Correct that line."
             )

@@ -1,12 +1,12 @@
 """Scans that ``Scan.save`` wrote."""
 
-from ...errors import InputError
-from ...storage.arrays import stored_header
-from ...storage.stores import open_store
-from ..preparation.frames import ArrayFrames
-from ..saved import is_saved_scan
-from ..scan import open_scan
-from .raw_scan import RawScan, check_stack
+from ....errors import InputError
+from ....storage.arrays import stored_header
+from ....storage.stores import open_store
+from ...preparation.frames import ArrayFrames
+from ...saved import is_saved_scan
+from ...scan import open_scan
+from ..raw_scan import RawScan, Times, check_stack
 
 
 def read_saved(name: str) -> RawScan:
@@ -24,5 +24,5 @@ def read_saved(name: str) -> RawScan:
     frames = ArrayFrames(scan.projections)
     check_stack(name, frames.shape, frames.dtype)
     return RawScan(
-        name, "redpsm3d", frames, times=scan.times, values="line-integrals", geometry=scan.geometry
+        name, "redpsm3d", frames, times=Times(scan.times, ""), values="line-integrals", geometry=scan.geometry
     )

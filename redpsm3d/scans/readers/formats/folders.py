@@ -1,34 +1,50 @@
 """Folders and stacks of images, with flats, darks and an angle file found by their names."""
 
-import glob
 import re
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
-from ..preparation.frames import Exposures
-from .angles import read_angle_file
-from .arrays import read_exposures
-from .images import SUFFIXES, open_images
-from .raw_scan import Angles, Notes, RawScan
-from .series import Series, choose_series, group_series, images_in, visible
+from ....errors import InputError
+from ...preparation.frames import Exposures
+from ..angles import read_angle_file
+from ..foreign import foreign_format
+from ..raw_scan import Angles, Notes, RawScan, counter_of
+from .images import open_images
+from .series import Series, choose_series, group_series, images_in, matching_images, visible
 
 _WHEN = "(?:before|after|pre|post|start|end)?"
 _ROLES = {
     "darks": re.compile(rf"{_WHEN}(dark(s|fields?|currents?)?|dc|df){_WHEN}"),
     "flats": re.compile(rf"{_WHEN}((flat|white|bright)(s|fields?)?|ob|openbeam|ff|refs?){_WHEN}"),
 }
+_TESCAN = re.compile(r"^(?:(di)|io)_?\d+$")
 _AFTER = re.compile(r"^(after|post|end)|(after|post|end)$")
-_ANGLE_FILE = re.compile(r"(.*(angle|theta|winkel).*\.(txt|csv|tsv|dat|npy)|.*\.(ang|tlt|rawtlt))", re.I)
+_ANGLE_FILE = re.compile(r"(.*(angle|theta|winkel).*\.(txt|csv|tsv|dat|npy)|.*\.(ang|tlt|rawtlt|pcp))", re.I)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    find: frozenset[str]
+    """Which of the angles, flats and darks no option supplies."""
+    counts: tuple[int, ...] = ()
+    """How many projections there may be."""
+
+
+def role_of(name: str) -> str | None:
+    """``"flats"`` or ``"darks"``, if a word of the name says so."""
+    words = re.findall("[a-z]+", name.lower())
+    return next((role for word in words for role, named in _ROLES.items() if named.fullmatch(word)), None)
 
 
 def _words(series: Series, root: Path) -> list[str]:
     """The words of the file's name, then those of its folders below ``root``."""
     path = series.paths[0]
-    text = " ".join([path.stem, *reversed(path.parent.relative_to(root).parts)])
+    stem = _TESCAN.sub(lambda found: "dark" if found[1] else "flat", path.stem)
+    text = " ".join([stem, *reversed(path.parent.relative_to(root).parts)])
     text = re.sub(r"open[ _-]beam", "openbeam", text, flags=re.I)
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
 
@@ -72,25 +88,8 @@ def _exposures(series: list[Series], root: Path, projections: Series, views: int
                 places[int(place)].append(path)
         else:
             places[0] = one.paths
-        groups += [Exposures(open_images(paths), place) for place, paths in places.items()]
+        groups += [open_images(paths).exposures(place) for place, paths in places.items()]
     return groups
-
-
-def matching_images(pattern: Path) -> list[Path]:
-    paths = (Path(name) for name in sorted(glob.glob(str(pattern))))
-    return [path for path in paths if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")]
-
-
-def given_exposures(path: Path, option: str) -> list[Exposures]:
-    """The ``flats`` or ``darks`` option: a file, a folder or a pattern."""
-    if path.is_file() and path.suffix.lower() == ".npy":
-        return [Exposures(read_exposures(path.absolute()))]
-    paths = images_in(path) if path.is_dir() else [path] if path.is_file() else matching_images(path)
-    if not paths:
-        raise InputError(
-            f"--{option} {path} matches no image. Give a TIFF or .npy file, a folder or a pattern."
-        )
-    return [Exposures(open_images(one.paths)) for one in group_series(paths)]
 
 
 def angles_beside(folders: list[Path], notes: Notes) -> Angles | None:
@@ -98,18 +97,20 @@ def angles_beside(folders: list[Path], notes: Notes) -> Angles | None:
         path
         for folder in dict.fromkeys(folders)
         for path in visible(folder)
-        if _ANGLE_FILE.fullmatch(path.name)
+        if _ANGLE_FILE.fullmatch(path.name) and path.is_file()
     ]
     if len(files) > 1:
         listed = ", ".join(map(str, files[:5]))
         raise InputError(f"There are {len(files)} angle files: {listed}. Choose one with --angles.")
     if files:
         notes.append(f"The angles are those in {files[0]}.")
-    return read_angle_file(files[0]) if files else None
+    return read_angle_file(files[0], notes) if files else None
 
 
-def _named_series(path: Path) -> Series | None:
-    """The series that a file or a pattern stands for."""
+def named_series(path: Path, listed: Sequence[Path] = ()) -> Series | None:
+    """The series that a file, a pattern or a list stands for."""
+    if listed:
+        return group_series(listed)[0]
     if path.is_dir():
         return None
     if path.is_file():
@@ -119,23 +120,64 @@ def _named_series(path: Path) -> Series | None:
         siblings = group_series({path, *images_in(path.parent)})
         return next(part for one in siblings for part in one.parts or [one] if path in part.paths)
     found = group_series(matching_images(path))
+    if len(found) > 1:
+        found = _sort_roles(found, found[0].paths[0].parent, None)["projections"]
     if len(found) != 1:
         raise InputError(f"{path} matches {len(found)} series of images. Write a pattern that matches one.")
     return found[0]
 
 
-def read_folder(path: Path, notes: Notes, count: int | None, find: set[str]) -> RawScan:
-    """``count`` is the number of angles given, if any. ``find`` names what no option supplies."""
-    path = path.absolute()
-    chosen = _named_series(path)
+def _no_scan(folder: Path) -> InputError:
+    files = [path for path in visible(folder) if path.is_file()]
+    refusal = foreign_format(max(files[:1000], key=lambda path: path.stat().st_size)) if files else None
+    return InputError(
+        f"{folder} holds no scan: no projections as TIFF, PNG, FITS or EDF, and no HDF5, NeXus, .txrm, .xtekct or "
+        f""".npz file. {refusal or "Give the scan's own folder or file."}"""
+    )
+
+
+def read_series(name: Path, series: Series, others: Sequence[Series], notes: Notes) -> RawScan:
+    """The projections alone. ``others`` are flats and darks, which may share their running number."""
+    images = open_images(series.paths)
+    notes.append(f"The projections are {series}.")
+    numbers, views = images.numbers("number"), images.frames.shape[0]
+    if numbers is None and len(series.numbers) == views:
+        taken = sorted({number for one in others for number in one.numbers})
+        numbers = np.array(series.numbers)
+        numbers -= 0 if {*taken} & {*series.numbers} else np.searchsorted(taken, numbers)
+        numbers = numbers if views > 2 and np.median(np.diff(numbers)) == 1 else None
+    counter = None if numbers is None else counter_of(numbers)
+    if numbers is not None and (counter is not None or np.median(np.diff(numbers)) == 1):
+        gaps = np.flatnonzero(np.diff(numbers if counter is None else counter) > 1)
+        if len(gaps):
+            first = (series.numbers[gaps[0]] if len(series.numbers) == views else numbers[gaps[0]]) + 1
+            taken_as = "too long to be dropped frames" if counter is None else "taken as dropped frames"
+            notes.warn(
+                f"The numbers of {series} have {len(gaps)} gaps, the first at {first:.0f}, {taken_as}."
+            )
+    runs = [part.count for part in series.parts]
+    if not runs and 1 < len(series.paths) < views:
+        runs = np.bincount(images.frames.pages[:, 0]).tolist()
+    return RawScan(
+        str(name),
+        "images",
+        images.frames,
+        times=images.times(),
+        exposures=images.numbers("exposure"),
+        counter=counter,
+        tomograms=tuple(runs) * (sum(runs) == views),
+        repeats_angles=len(series.parts) > 2,
+    )
+
+
+def read_folder(path: Path, chosen: Series | None, wanted: Wanted, notes: Notes) -> RawScan:
+    """Without ``chosen``, the projections are looked for under ``path``."""
+    find = wanted.find
     root = chosen.paths[0].parent if chosen else path
     roles = _sort_roles(group_series(images_in(root, depth=0 if chosen else 2)), root, chosen)
     candidates = roles["projections"]
     if not chosen and not candidates:
-        raise InputError(
-            f"{path} holds no scan: no projections as TIFF or PNG, and no HDF5, NeXus, .xtekct or .npz "
-            "file. Give the scan's own folder or file."
-        )
+        raise _no_scan(path)
     folders = [root]
     for base in (root, root.parent):
         if not roles["flats"] and not roles["darks"] and find:
@@ -152,17 +194,14 @@ def read_folder(path: Path, notes: Notes, count: int | None, find: set[str]) -> 
                 f"{len(candidates) - len(alike)} series of another size than the flats are left out."
             )
             candidates = alike
-        chosen = choose_series(path, candidates, (len(angles.values) if angles else count or 0,), notes)
+        chosen = choose_series(path, candidates, (len(angles.values),) if angles else wanted.counts, notes)
         if "angles" in find and not angles:
             angles = angles_beside([chosen.paths[0].parent], notes)
-    frames = open_images(chosen.paths)
-    notes.append(f"The projections are {chosen}.")
-    _check_numbering(chosen, roles["flats"] + roles["darks"], notes)
-    found = RawScan(str(path), "images", frames, angles)
+    found = replace(read_series(path, chosen, roles["flats"] + roles["darks"], notes), angles=angles)
     for role in sorted(find & set(_ROLES)):
         if roles[role]:
             notes.append(f"The {role} are {'; '.join(map(str, roles[role]))}.")
-            groups = _exposures(roles[role], root, chosen, frames.shape[0])
+            groups = _exposures(roles[role], root, chosen, found.frames.shape[0])
             found = replace(found, flats=groups) if role == "flats" else replace(found, darks=groups)
     return found
 
@@ -178,18 +217,3 @@ def _calibration_in(base: Path, projections: Series) -> dict[str, list[Series]]:
         return _sort_roles(group_series(set(paths) - set(projections.paths)), base, projections)
     except (PermissionError, InputError):  # a neighbour's files are no reason to refuse this scan
         return {"flats": []}
-
-
-def _check_numbering(projections: Series, others: list[Series], notes: Notes) -> None:
-    steps = np.diff(projections.numbers)
-    if len(steps) < 2 or np.median(steps) != 1:
-        return
-    taken = {number for one in others for number in one.numbers}
-    shared = not taken & set(projections.numbers)
-    gaps = [projections.numbers[k] + 1 for k in np.flatnonzero(steps > 1)]
-    gaps = [number for number in gaps if not (shared and number in taken)]
-    if gaps:
-        notes.warn(
-            f"The numbers of {projections} have {len(gaps)} gaps, the first at {gaps[0]:.0f}. If projections "
-            "are missing, the angles must leave them out too."
-        )

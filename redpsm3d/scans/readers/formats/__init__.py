@@ -1,0 +1,1 @@
+"""One reader for each format: from a path to a ``RawScan``."""

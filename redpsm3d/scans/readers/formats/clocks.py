@@ -1,0 +1,146 @@
+"""Time stamps, frame counters and exposure times in HDF5."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from redpsm3d_kernels.protocol import Doubles
+
+from ....errors import InputError
+from ...preparation.frames import Indices
+from ..raw_scan import MAX_FRAMES, Angles, Notes, Times, counter_of
+from ..text_files.moments import read_stamps
+from ..units import seconds
+from . import hdf5
+
+Datasets = Mapping[str, h5py.Dataset]
+Mask = NDArray[np.bool_]
+
+_CLOCKS = re.compile(
+    r"(nd_?array_?|frame_?|unix_?|epoch_?)?time_?stamps?|(start|frame|elapsed)_time|times?|image_date|epoch",
+    re.I,
+)
+_COUNTERS = re.compile(
+    r"(ndarray)?unique_?(id|keys?)s?|sequence_number|(frame|image)_?(number|counter|id)s?", re.I
+)
+_EPICS = "NDArrayEpicsTSSec"
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def _of_projections(data: h5py.Dataset, keep: Mask) -> NDArray[np.generic] | None:
+    """``keep`` marks the projections among the stored frames."""
+    if data.size not in (len(keep), keep.sum()) or data.size < 2:
+        return None
+    values = np.ravel(data[()])
+    return values[keep] if len(values) == len(keep) else values
+
+
+def _as_times(data: h5py.Dataset, stamps: NDArray[np.generic], source: str) -> Times | None:
+    if stamps.dtype.kind not in "uif":
+        return read_stamps([hdf5.text_of(stamp) for stamp in stamps], source)
+    scale, least = seconds(hdf5.units_of(data)) or 1.0, stamps.min()
+    return Times(np.subtract(stamps, least).astype(np.float64) * scale, source, float(least) * scale)
+
+
+def read_clock(datasets: Datasets, keep: Mask, notes: Notes) -> Times | None:
+    """From the first dataset that is named as a clock, and rises."""
+    useless = []
+    for name in sorted(datasets, key=lambda name: _leaf(name) == _EPICS):
+        data = datasets[name]
+        if not (_CLOCKS.fullmatch(_leaf(name)) or _leaf(name) == _EPICS):
+            continue
+        if (stamps := _of_projections(data, keep)) is None:
+            continue
+        times = _as_times(data, stamps, f"{name}, in seconds since the first projection")
+        nanoseconds = datasets.get(name.replace("TSSec", "TSnSec"))
+        if times and _leaf(name) == _EPICS and nanoseconds is not None and nanoseconds.shape == data.shape:
+            rest = np.asarray(_of_projections(nanoseconds, keep), np.float64) / 1e9
+            times = Times(times.values + rest - rest[0], times.source, (times.origin or 0) + rest[0])
+        if (
+            times
+            and np.isfinite(times.values).all()
+            and times.values[-1] > 0
+            and (np.diff(times.values) >= 0).all()
+        ):
+            return times
+        useless += [name] * (len(set(stamps.tolist())) > 1)
+    if useless:
+        notes.warn(
+            f"{datasets[useless[0]].file.filename}: {useless[0]} does not hold rising times, so it is not used."
+        )
+    return None
+
+
+def read_counter(datasets: Datasets, keep: Mask, notes: Notes) -> Indices | None:
+    for name, data in datasets.items():
+        if (
+            _COUNTERS.fullmatch(_leaf(name))
+            and data.dtype.kind in "uif"
+            and data.size in (len(keep), keep.sum())
+        ):
+            numbers = np.ravel(data[()]).astype(np.float64)
+            if data.size != len(keep):  # the frames in between were counted too
+                numbers = np.zeros(len(keep))
+                numbers[keep] = np.ravel(data[()])
+            if (counter := counter_of(numbers, keep)) is not None:
+                notes.append(f"By {name}, {counter[-1] + 1 - len(counter)} frames were dropped.")
+                return counter
+    return None
+
+
+def read_period(datasets: Datasets) -> tuple[float, float | None] | None:
+    """When the scan began and ended."""
+
+    def moment(*leaves: str) -> float | None:
+        for name, data in datasets.items():
+            is_text = _leaf(name) in leaves and data.size == 1 and data.dtype.kind in "SOU"
+            if is_text and (times := read_stamps([hdf5.text_of(data[()])], name)):
+                return times.origin
+        return None
+
+    start = moment("start_time", "start_date")
+    return None if start is None else (start, moment("end_time", "end_date"))
+
+
+def read_durations(data: h5py.Dataset | None, count: int) -> Doubles | None:
+    """One exposure time for each of ``count`` frames."""
+    if data is None or data.size not in (1, count) or data.dtype.kind not in "uif":
+        return None
+    values = np.ravel(data[()]) * (seconds(hdf5.units_of(data)) or 1.0)
+    return np.broadcast_to(values, count).astype(np.float64) if np.isfinite(values).all() else None
+
+
+def _named(path: Path, file: h5py.File, inside: str, name: re.Pattern[str], what: str) -> str:
+    datasets = hdf5.walk(file)[0]
+    lists = [
+        key for key, data in datasets.items() if 1 < data.size <= MAX_FRAMES and data.size == max(data.shape)
+    ]
+    found = [inside.strip("/")] if inside else [key for key in lists if name.fullmatch(_leaf(key))]
+    if not found or hdf5.dataset(file, found[0]) is None or file[found[0]].size > MAX_FRAMES:
+        raise InputError(
+            f"Name the dataset of the {what}, as in '{path}::{(lists or ['entry/' + what])[0]}'."
+        )
+    return found[0]
+
+
+def stored_angles(path: Path, inside: str) -> Angles:
+    """The ``angles`` option as an HDF5 file, or as a dataset in one."""
+    with hdf5.open_hdf5(path) as file:
+        return hdf5.read_angles(
+            path, file, _named(path, file, inside, re.compile("theta|(rotation_)?angles?"), "angles")
+        )
+
+
+def stored_times(path: Path, inside: str) -> Times:
+    with hdf5.open_hdf5(path) as file:
+        data = file[_named(path, file, inside, _CLOCKS, "times")]
+        if not (times := _as_times(data, np.ravel(data[()]), str(path))):
+            raise InputError(f"{path}: {data.name} holds neither numbers nor clock times.")
+        return times

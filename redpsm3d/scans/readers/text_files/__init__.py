@@ -1,0 +1,1 @@
+"""Logs, tables and headers as people and scanners write them."""
