@@ -1,5 +1,8 @@
 """Exact line integrals of discs, and the files that scanners would write for them."""
 
+import itertools
+import struct
+
 import h5py
 import numpy as np
 import tifffile
@@ -103,3 +106,62 @@ def write_nikon(folder, views=72, sense=-1, **changes):
     rows = [f"{number}:\t{-angle:08.3f}" for number, angle in enumerate(degrees, 1)]
     path.with_suffix(".ang").write_text("\n".join(["Proj\tAngle(deg)", *rows, ""]))
     return path, integrals
+
+
+def write_ole(path, streams):
+    """A compound file of 4,096-byte sectors, whose large streams are each in two runs."""
+    end, free, size = 0xFFFFFFFE, 0xFFFFFFFF, 4096
+    sectors, table, small, small_table = [], [], b"", []
+
+    def store(content):
+        pieces = [content[at : at + size].ljust(size, b"\0") for at in range(0, len(content), size)]
+        first = len(sectors)
+        for k, piece in enumerate(pieces):
+            gap = k == 0 and len(pieces) > 1
+            sectors.extend([piece] + [bytes(size)] * gap)
+            table.extend([end if k == len(pieces) - 1 else len(sectors)] + [free] * gap)
+        return first
+
+    entries = {"": {"kind": 5, "children": []}}
+    for name, content in streams.items():
+        steps = name.split("/")
+        for depth in range(1, len(steps) + 1):
+            if (key := "/".join(steps[:depth])) not in entries:
+                entries[key] = {"kind": 1, "children": [], "start": 0, "size": 0}
+                entries["/".join(steps[: depth - 1])]["children"].append(key)
+        content = content if isinstance(content, bytes) else np.asarray(content).tobytes()
+        start = store(content) if len(content) >= size else len(small_table)
+        if len(content) < size:
+            small += content.ljust(-(-len(content) // 64) * 64, b"\0")
+            small_table += [*range(start + 1, len(small) // 64), end]
+        entries[name] |= {"kind": 2, "start": start, "size": len(content)}
+    entries[""] |= {"start": store(small), "size": len(small)}
+    numbers = {name: k for k, name in enumerate(entries)}
+    after = {a: numbers[b] for entry in entries.values() for a, b in itertools.pairwise(entry["children"])}
+    listing = b""
+    for name, entry in entries.items():
+        label = (name.rpartition("/")[2] or "Root Entry").encode("utf-16-le")
+        child = numbers[entry["children"][0]] if entry["children"] else free
+        links = (free, after.get(name, free), child)
+        listing += struct.pack(
+            "<64sHBB3I36xIQ", label, len(label) + 2, entry["kind"], 1, *links, entry["start"], entry["size"]
+        )
+    places = store(listing), store(np.array(small_table, "<u4").tobytes())
+    header = struct.pack(
+        "<8s16x5H6x9I", bytes.fromhex("d0cf11e0a1b11ae1"), 0x3E, 4, 0xFFFE, 12, 6,
+        -(-len(listing) // size), 1, places[0], 0, size, places[1], 1, end, 0,
+    )  # fmt: skip
+    header += np.array([len(sectors)] + [free] * 108, "<u4").tobytes()
+    sectors.append(np.array([*table, 0xFFFFFFFD] + [free] * (1023 - len(table)), "<u4").tobytes())
+    path.write_bytes(header.ljust(size, b"\0") + b"".join(sectors))
+    return path
+
+
+def add_to(path, entries):
+    """Values, or pairs of a value and its unit or attributes."""
+    with h5py.File(path, "a") as file:
+        for name, value in entries.items():
+            value, attributes = value if isinstance(value, tuple) else (value, {})
+            file[name] = value
+            file[name].attrs.update({"units": attributes} if isinstance(attributes, str) else attributes)
+    return path

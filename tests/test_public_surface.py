@@ -33,9 +33,8 @@ def breaks(old, new):
         if (now := new.get(name)) is None:
             yield f"{name} is gone"
             continue
-        if now["kind"] not in (was["kind"], "POSITIONAL_OR_KEYWORD") or now.get("values") != was.get(
-            "values"
-        ):
+        values = (was.get("values"), "+" if was["kind"] == "POSITIONAL_ONLY" else was.get("values"))
+        if now["kind"] not in (was["kind"], "POSITIONAL_OR_KEYWORD") or now.get("values") not in values:
             yield f"{name} is passed in another way"
         if "default" in was and now.get("default", ...) not in (was["default"], *FROM_THE_DATA):
             yield f"{name} has lost its default"

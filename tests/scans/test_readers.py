@@ -208,7 +208,9 @@ def test_broken_folders(tmp_path):
     refused(tmp_path, "proj_0007.tif has 5 x 64.*6 x 64")
     image.unlink()
     with pytest.warns(rp.InputWarning, match="first at 7"):
-        refused(tmp_path, "24 angles but .* 23 projections")
+        scan = rp.load_scan(tmp_path)
+    assert scan.times.tolist() == [*range(7), *range(8, 24)]
+    np.testing.assert_allclose(scan.geometry.angles, np.deg2rad(np.delete(DEGREES, 7)))
 
 
 def test_flats_and_geometry_from_options(tmp_path):

@@ -1,6 +1,6 @@
 """From the stored frames to line integrals, with the detector's faults taken out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
@@ -27,6 +27,8 @@ class Corrected(Filter):
     zingers: bool
     drift: Drift | None
     stripes: Image | None
+    first_stripes: Callable[[], Image] | None = None
+    """Works out those of format version 1."""
 
     def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
         height = self.shape[1]

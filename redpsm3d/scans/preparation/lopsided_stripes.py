@@ -5,6 +5,7 @@ is not symmetric is the detector's: r(u) − r(−u). That leaves open which sid
 the sample's own profile, comes out smoothest. A centred tube is on both sides, and is left alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,13 +16,19 @@ from scipy import linalg, ndimage, sparse
 from redpsm3d_kernels.protocol import Doubles
 
 from .frames import Image
+from .steady_stripes import median_along_rows
 
 _ROUNDS = 6
 _BANDS = 8  # of the normal equations, with the columns in the order of their distance from the axis
 _STEPS = 16  # of the axis's place, within a column
-_SCALES = (0.7, 2.0, 6.0)
-_SIGNIFICANT = 9  # variances
+_SCALES = (0.1, 1.5, 5.0)
+_SIGNIFICANT = 16  # variances; more where few groups leave the variance unsure
 _POOL = 1.5  # pixels over which evidence is pooled
+_SLOPE, _EDGE = 4.0, 0.6
+# Where stripes are few and sharp, each is put on one side. Where they fill the row, the sides share them. The prior's
+# weights go from the first value to the second; they were set on simulated rings in four scenes.
+_VALUE, _SPREAD, _DOUBT, _BEND = (60.0, 6.0), (0.02, 0.4), (0.03, 0.25), (0.3, 0.8)
+_FULL = (0.15, 0.45)  # the share of the row that the stripes' slopes take up
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,8 @@ class _Row:
     """The linear maps on a row with its axis at one place."""
 
     mirror: Any
+    between: float
+    """From 0, where the mirror images fall on columns, to 1 where they fall midway."""
     seen: Any
     """The columns whose mirror image is on the detector."""
     terms: Any
@@ -66,7 +75,12 @@ def _row(columns: int, center: float) -> _Row:
     ordered = terms[:, order]
     shifted = (sparse.hstack([ordered[:, k:], sparse.csc_array((4 * columns, k))]) for k in range(_BANDS))
     return _Row(
-        mirror, seen, terms.tocsr(), order, sparse.vstack([(ordered * other).T for other in shifted]).tocsr()
+        mirror,
+        float(np.sin(2 * np.pi * center) ** 2),
+        seen,
+        terms.tocsr(),
+        order,
+        sparse.vstack([(ordered * other).T for other in shifted]).tocsr(),
     )
 
 
@@ -74,22 +88,28 @@ def _smooth(values: Doubles, width: float, order: int = 0) -> Doubles:
     return ndimage.gaussian_filter1d(values, width, order=order, mode="nearest")
 
 
-def _standing_out(odd: Doubles, order: int) -> Doubles:
-    """The squares of the mean over the groups, or of its slope, where they stand out from the groups' scatter."""
-    found = np.zeros(odd.shape[1:])
+def _steps(values: Doubles) -> Doubles:
+    """To the next column."""
+    return np.diff(values, append=values[..., -1:])
+
+
+def _standing_out(groups: Doubles) -> Doubles:
+    """The squares of the mean over the groups, where it stands out from their scatter: sharp parts, then wider ones."""
+    found = np.zeros(groups.shape[1:])
     for width in _SCALES:
-        groups = _smooth(odd, width, order)
-        scatter = groups.var(axis=0, ddof=1) / len(odd)
-        scatter = np.maximum(_smooth(scatter, 8 * width), scatter.mean(axis=1, keepdims=True) / 2)
-        squares = _smooth(groups.mean(axis=0) ** 2, width)
-        found = np.maximum(found, np.where(squares > _SIGNIFICANT * scatter, squares, 0))
+        smooth = _smooth(groups, width)
+        mean, scatter = smooth.mean(axis=0), smooth.var(axis=0, ddof=1) / len(groups)
+        scatter = np.maximum(_smooth(scatter, 4 + 8 * width), scatter.mean(axis=1, keepdims=True) / 2)
+        standing = np.where(mean**2 > _SIGNIFICANT * (1 + 4 / (len(groups) - 1) ** 2) * scatter, mean, 0)
+        found += _smooth(standing**2, width)
+        groups = groups - standing
     return found
 
 
 def _axis_error(mean: Doubles, row: _Row) -> Doubles:
     """For each row, from the asymmetry that goes with the profile's slope. Least absolute deviations ignore stripes."""
     other = row.mirrored(mean)
-    odd, slope = _smooth(mean - other, 1.0), _smooth(mean + other, 1.0, 1) * row.seen
+    odd, slope = _smooth(mean - other, 1.0, 1), _smooth(mean + other, 1.0, 2) * row.seen
     error, weights = np.zeros((len(mean), 1)), np.ones_like(odd)
     for _ in range(8):
         error = -(weights * odd * slope).sum(axis=1, keepdims=True) / (
@@ -100,10 +120,9 @@ def _axis_error(mean: Doubles, row: _Row) -> Doubles:
     return error[:, 0].clip(-2, 2)
 
 
-def _solved(row: _Row, mean: Doubles, variances: list[Doubles]) -> Doubles:
+def _solved(row: _Row, mean: Doubles, bend: Doubles, variances: list[Doubles]) -> Doubles:
     weights = 1 / np.concatenate(variances, axis=1).T
-    targets = row.terms @ mean.T
-    targets[len(targets) // 2 :] = 0
+    targets = np.concatenate([mean - row.mirrored(mean), bend, 0 * mean, 0 * mean], axis=1).T
     right = (row.terms.T @ (weights * targets))[row.order]
     bands = (row.bands @ weights).reshape(_BANDS, *mean.shape[::-1]).transpose(0, 2, 1).reshape(_BANDS, -1)
     stripes = np.empty_like(mean)
@@ -113,33 +132,55 @@ def _solved(row: _Row, mean: Doubles, variances: list[Doubles]) -> Doubles:
     return stripes
 
 
+def _shares(own: Doubles, doubt: Doubles, other_side: Callable[[Doubles], Doubles]) -> Doubles:
+    """How much of the asymmetry's energy belongs to each side, going by the present stripes."""
+    energy = _smooth(own**2, _POOL) + doubt + 1e-300
+    return energy / (energy + np.abs(other_side(energy)))
+
+
 def _stripes(means: Doubles, row: _Row) -> Doubles:
+    """Least squares with variances that are estimated in turn: stripes are sparse, and so are the sample's edges."""
     mean, columns = means.mean(axis=0), means.shape[2]
-    other = row.mirrored(mean)
     odd = means - np.array([row.mirrored(group) for group in means])
     least = (1e-5 * np.abs(mean).max(axis=1, keepdims=True)) ** 2 + 1e-30
     noise = _smooth(odd.var(axis=0, ddof=1), 8) / len(means) + least
 
     def curvature(profile: Doubles) -> Doubles:
-        return (row.terms[columns : 2 * columns] @ profile.T).T ** 2
+        return (row.terms[columns : 2 * columns] @ profile.T).T
 
+    bend = curvature(mean)
     # Where both sides bend sharply the sample has an edge, which the mirror image does not match exactly.
-    edges = 0.1 * np.minimum(*(ndimage.maximum_filter1d(curvature(side), 3) for side in (mean, other)))
-    edges = np.maximum(edges - 10 * np.median(edges, axis=1, keepdims=True), 0)
-    slopes, values = (np.maximum(_standing_out(odd, order) - edges, 0) for order in (1, 0))
-    values = ndimage.maximum_filter1d(values, 5)
+    edges = (
+        _EDGE
+        * (0.05 + row.between)
+        * ndimage.maximum_filter1d(_smooth(bend, 0.7) * row.mirrored(_smooth(bend, 0.7)), 5)
+    )
+    edges = np.maximum(edges - 10 * np.median(np.abs(edges), axis=1, keepdims=True), 0)
+    slopes, values = (np.maximum(_standing_out(part) - edges, 0) for part in (_steps(odd), odd))
+    filled = np.sqrt(slopes).mean(axis=1, keepdims=True) ** 2 / (slopes.mean(axis=1, keepdims=True) + 1e-300)
+    value, spread, doubt, bending = (
+        np.exp(np.interp(filled, _FULL, np.log(w))) for w in (_VALUE, _SPREAD, _DOUBT, _BEND)
+    )
+    slopes, values = slopes + spread * _smooth(slopes, 2), ndimage.maximum_filter1d(values, 5)
+
+    bend -= _smooth(median_along_rows(_smooth(bend + row.mirrored(bend), _POOL), 7), 3) / 2
+    shared = bend * row.mirrored(bend)  # what the two sides share is the sample's
+    usual = np.maximum(np.median(_smooth(shared, 3), axis=1), 0) + 3 * np.median(noise, axis=1)
+    bends = np.maximum(_smooth(shared - ((bend - row.mirrored(bend)) / 2) ** 2, _POOL), 0)
     stripes = np.zeros_like(mean)
-    sides = [np.full(mean.shape, 0.5)] * 2
-    bends = np.minimum(_smooth(curvature(mean), _POOL), _smooth(curvature(other), _POOL))
     for _ in range(_ROUNDS):
-        usual = np.quantile(bends, 0.4, axis=1, keepdims=True) + least
-        variances = [4 * slopes * sides[0] + 1e-3 * noise, 4 * values * sides[1] + 1e-2 * noise]
-        stripes = _solved(row, mean, [noise + edges, 2 * (bends + usual), *variances])
-        bends = _smooth(curvature(mean - stripes), _POOL)
-        energies = (
-            _smooth(part**2, _POOL) + 1e-3 * least for part in (np.gradient(stripes, axis=1), stripes)
+        steep = slopes * _shares(
+            _steps(stripes), doubt * slopes, lambda steps: np.roll(row.mirrored(steps), -1, 1)
         )
-        sides = [own / (own + np.abs(row.mirrored(own))) for own in energies]
+        high = values * _shares(stripes, doubt * values, row.mirrored)
+        variances = [
+            noise + edges,
+            bending * bends + usual[:, None],
+            _SLOPE * steep + 1e-3 * noise,
+            value * high + 1e-2 * noise,
+        ]
+        stripes = _solved(row, mean, bend, variances)
+        bends = _smooth((bend - curvature(stripes)) ** 2, _POOL)
     return np.where(slopes.any(axis=1, keepdims=True), stripes, 0)
 
 

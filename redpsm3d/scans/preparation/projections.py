@@ -1,12 +1,13 @@
 """Line integrals that are prepared when they are read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .corrected import Corrected
 from .frames import Frames, Indices
 
 
@@ -31,6 +32,12 @@ class Projections:
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.frames.dtype
+
+    def as_in_version_1(self) -> "Projections":
+        """As they were prepared for a result of that format version."""
+        if not isinstance(self.frames, Corrected) or not self.frames.first_stripes:
+            return self
+        return replace(self, frames=replace(self.frames, stripes=self.frames.first_stripes()))
 
     def __len__(self) -> int:
         return len(self.views)

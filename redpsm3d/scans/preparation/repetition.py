@@ -65,19 +65,20 @@ def _next_at(angles: Doubles, views: Indices, turned: float, step: float) -> tup
     return table[:, 0], table[:, 1]
 
 
-def _repeats_elsewhere(edges: Doubles, views: Indices, angles: Doubles, usual: float) -> bool:
-    """Whether most views have a twin at another angle, further off in time than the best at their own."""
+def _twins(edges: Doubles, views: Indices, angles: Doubles, usual: float) -> Indices:
+    """``(2, pair)``: views and their twins at other angles, further off in time than the best at their own."""
     flat = edges.reshape(len(edges), -1)
     squares = (flat**2).sum(axis=1)
     misfits = (squares[:, None] + squares - 2 * flat @ flat.T) / flat.shape[1]
     np.fill_diagonal(misfits, np.inf)
     apart, later = np.abs(wrapped(angles[views, None] - angles[views])), np.abs(views[:, None] - views)
     spacing = np.median(np.diagonal(apart, 1))
-    near = np.where(apart <= min(max(2.5 * spacing, 0.2), 1), misfits, np.inf)
+    near = np.where(apart <= min(max(2.5 * spacing, 0.05), 1), misfits, np.inf)
     own = later[np.arange(len(views)), near.argmin(axis=1)]
-    twins = np.where(np.isinf(near) & (later > own[:, None]), misfits, np.inf).min(axis=1)
+    far = np.where(np.isinf(near) & (later > own[:, None]), misfits, np.inf)
+    twins = far.min(axis=1)
     found = (twins < _BETTER * near.min(axis=1)) & (twins < _ALIKE * usual) & np.isfinite(near.min(axis=1))
-    return bool(found.mean() > 0.45)
+    return np.sort([views[found], views[far.argmin(axis=1)[found]]], axis=0)
 
 
 def judge_angles(survey: Survey, angles: Doubles) -> Verdict:
@@ -92,8 +93,6 @@ def judge_angles(survey: Survey, angles: Doubles) -> Verdict:
     usual = float(2 * edges.var(axis=0).mean())
     if usual <= 1e-9 * float((edges**2).mean()):
         return Verdict()
-    if _repeats_elsewhere(edges, views, angles, usual):
-        return Verdict("the frames repeat where the angles differ")
 
     def compared(pairs: tuple[Indices, Indices]) -> tuple[float, float, float]:
         """As they are, shifted, and mirrored."""
@@ -106,11 +105,22 @@ def judge_angles(survey: Survey, angles: Doubles) -> Verdict:
             _least_misfit(first, -second[..., ::-1]),
         )
 
+    twins = _twins(edges, views, angles, usual)
+    if twins.shape[1] > 0.45 * len(views):
+        # A lone grain passes the same place by chance. Real twins go on alike.
+        later = twins[:, twins[1] + views[-1] // 9 < count] + views[-1] // 9
+        later = later[:, sampled_indices(later.shape[1], _PAIRS)]
+        if compared((later[0], later[1]))[0] < _ALIKE * usual:
+            return Verdict("the frames repeat where the angles differ")
     starts = np.append(0, views[sampled_indices(len(views), _PAIRS)][1:])
     repeats = _next_at(angles, starts, 0, step)
     same, shifted, mirror = compared(repeats)
     unturned, _, opposite = compared(_next_at(angles, starts, np.pi, step))
-    if same > _ALIKE * usual and mirror < _BETTER * min(shifted, usual) and not opposite < mirror / _BETTER:
+    if (
+        shifted > _ALIKE**2 * usual
+        and mirror < _BETTER * min(shifted, usual)
+        and not opposite < mirror / _BETTER
+    ):
         return Verdict("frames that should repeat are mirror images, half a turn apart")
     if unturned < _ALIKE * usual and unturned < _BETTER * opposite and not same < _BETTER * unturned:
         return Verdict("frames that should be half a turn apart repeat")

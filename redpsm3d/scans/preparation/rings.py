@@ -21,7 +21,7 @@ _PIXELS = 1 << 28  # read in all, between those bounds
 _BAND_PIXELS = 1 << 21  # rows averaged in one pass over the views
 _STRIP_PIXELS = 1 << 16  # rows filtered at once
 _MOST_GROUPS = 6
-_VISIBLE = 2e-3  # of the sample's contrast
+_VISIBLE = 3e-3  # of the sample's contrast
 
 _Group = tuple[Indices, Doubles]
 """Ascending views and their weights."""
@@ -35,13 +35,17 @@ class Turning:
     circular: bool
 
 
-def _around(angles: Doubles, views: Indices, most: int) -> _Group | None:
-    """Whole turns among the views, weighted so that every direction counts alike."""
+def _around(angles: Doubles, views: Indices, start: float, most: int) -> _Group | None:
+    """Whole turns among the views from the angle ``start`` on, weighted so that every direction counts alike."""
+    step = np.median(np.abs(wrapped(np.diff(angles[views]))))
+    views = views[np.argmax(np.abs(wrapped(angles[views] - start)) <= 0.6 * step) :]
+    if len(views) < 20:
+        return None
     steps = np.abs(wrapped(np.diff(angles[views])))
     turns = (np.append(0, np.cumsum(steps)) + np.median(steps) / 2) / (2 * np.pi)
     views = views[turns < max(int(turns[: most + 1][-1] + np.median(steps) / np.pi), 1)]
     gaps = angular_gaps(angles[views], 2 * np.pi)
-    if gaps.max() > min(max(4 * 2 * np.pi / len(views), 2.5 * np.median(steps)), 0.3):
+    if gaps.max() > min(max(4 * 2 * np.pi / len(views), 2.5 * step), 0.3):
         return None
     if len(views) > most + 1:
         grid = angles[views[0]] + np.arange(most) * 2 * np.pi / most
@@ -54,10 +58,14 @@ def _around(angles: Doubles, views: Indices, most: int) -> _Group | None:
 
 
 def _turns(angles: Doubles, affordable: int) -> list[_Group]:
-    """Two or more groups of whole turns, from all over the scan, or none."""
-    for count in range(min(_MOST_GROUPS, len(angles) // 20), 1, -1):
+    """Two or more groups of whole turns, from all over the scan, or none.
+
+    A sample that drifts is lopsided by where the turns begin, so every other group begins on the far side.
+    """
+    for count in range(min(_MOST_GROUPS, len(angles) // 40 * 2), 1, -2):
         most = int(np.clip(affordable // count, *_TURN_VIEWS)) // 2 * 2
-        groups = [_around(angles, views, most) for views in np.array_split(np.arange(len(angles)), count)]
+        parts = enumerate(np.array_split(np.arange(len(angles)), count))
+        groups = [_around(angles, views, angles[0] + k * np.pi, most) for k, views in parts]
         if all(groups):
             return [group for group in groups if group]
     return []

@@ -11,12 +11,12 @@ from .frames import Image
 GROUPS = 5
 _WIDTH = 9  # stripes up to half of this are found at each scale
 _SCALES = (3, 9)
-_LEAST_BINS = 100  # fewer do not show how rough a row is
+_LEAST_BINS = 80  # fewer do not show how rough a row is
 
 
 def steady_stripes(means: Image, centers: NDArray[np.float64], always: bool) -> Image:
     """``means`` is ``(group of directions, row, column)``. Wider stripes are narrow ones of a binned row."""
-    stripes, columns = _stripes(means, centers, always), means.shape[2]
+    stripes, columns = narrow_stripes(means, centers, always), means.shape[2]
     for scale in _SCALES:
         if (bins := columns // scale) < _LEAST_BINS:
             break
@@ -25,17 +25,28 @@ def steady_stripes(means: Image, centers: NDArray[np.float64], always: bool) -> 
             count = min(bins, (columns - first) // scale)
             part = slice(first, first + count * scale)
             binned = (means - stripes)[..., part].reshape(*means.shape[:2], count, scale).mean(axis=3)
-            coarse = _stripes(binned, (centers - first + 0.5) / scale - 0.5, always)
+            coarse = narrow_stripes(binned, (centers - first + 0.5) / scale - 0.5, always)
             found[:, part] += coarse.repeat(scale, axis=1) / 3
         stripes += ndimage.uniform_filter1d(found, scale // 3, axis=1)
     return stripes
 
 
-def _median_along_rows(images: Image) -> Image:
-    half = _WIDTH // 2
-    padded = np.pad(images, ((0, 0), (0, 0), (half, half)), mode="reflect")
+def median_along_rows(images: NDArray[Any], width: int = _WIDTH) -> NDArray[Any]:
+    half = width // 2
+    padded = np.pad(images, [(0, 0)] * (images.ndim - 1) + [(half, half)], mode="reflect")
     # SciPy's one-dimensional filter is many times faster than its general one.
-    return ndimage.median_filter(padded.ravel(), _WIDTH).reshape(padded.shape)[..., half:-half]
+    return ndimage.median_filter(padded.ravel(), width).reshape(padded.shape)[..., half:-half]
+
+
+def _continued(images: Image) -> Image:
+    """With each edge's slope carried on, so that the edge of a wide sample is no stripe."""
+    slopes = np.diff(images, axis=2)
+    left, right = (np.median(part, axis=2, keepdims=True) for part in (slopes[..., :5], slopes[..., -5:]))
+    steps = np.arange(1, _WIDTH + 1, dtype=np.float32)
+    return np.concatenate(
+        [images[..., 1:2] - left * (steps[::-1] + 1), images, images[..., -2:-1] + right * (steps + 1)],
+        axis=2,
+    )
 
 
 def _middle(groups: Image) -> Image:
@@ -50,11 +61,14 @@ def _scale(values: Image) -> NDArray[Any]:
     return 1.48 * np.median(np.abs(values), axis=-1, keepdims=True)
 
 
-def _stripes(means: Image, centers: NDArray[np.float64], always: bool) -> Image:
-    coarse = _median_along_rows(means)
-    trend = ndimage.gaussian_filter1d(coarse, 2.0, axis=2, mode="nearest")
+def narrow_stripes(
+    means: Image, centers: NDArray[np.float64], always: bool, sloping_edges: bool = True
+) -> Image:
+    own = slice(_WIDTH, -_WIDTH) if sloping_edges else slice(None)
+    coarse = median_along_rows(_continued(means) if sloping_edges else means)
+    coarse, trend = coarse[..., own], ndimage.gaussian_filter1d(coarse, 2.0, axis=2, mode="nearest")[..., own]
     detail = means - trend
-    detail -= _median_along_rows(detail)  # on a slope, a median filter alone would pass a stripe
+    detail -= median_along_rows(detail)  # on a slope, a median filter alone would pass a stripe
     stripes = (detail.sum(axis=0) - detail.max(axis=0) - detail.min(axis=0)) / (GROUPS - 2)
 
     noise = np.median(_scale(np.diff(detail, axis=0)), axis=0) / np.sqrt(2 * GROUPS) * 1.1

@@ -95,20 +95,20 @@ def _measured_tilt(alignment: Alignment, orbit: Orbit, times: Doubles) -> float 
     height = alignment.frames.shape[1]
     if height < 4:
         return None
-    for _ in range(3):
-        surveys = [
-            alignment.survey(range(height)[part])
-            for part in (slice(height // 2), slice(-(height // 2), None))
-        ]
+    tried: list[tuple[float, float]] = []
+    for _ in range(4):
+        surveys = [alignment.survey(range(height)[part]) for part in (slice(height // 2), slice(-(height // 2), None))]
         top, bottom = (find_axis(survey, orbit, times) for survey in surveys)
         if not top or not bottom:
             return None
-        more = np.rad2deg(
-            np.arctan2(bottom.center - top.center, np.mean(surveys[1].rows) - np.mean(surveys[0].rows))
-        )
-        if abs(alignment.tilt + more) > MOST_TILT:
+        apart = np.mean(surveys[1].rows) - np.mean(surveys[0].rows)
+        left, gain = float(np.rad2deg(np.arctan2(bottom.center - top.center, apart))), 1.0
+        if tried and tried[0][1] != left:  # the matter may lie closer together than the rows' middles do
+            gain = float(np.clip((alignment.tilt - tried[0][0]) / (tried[0][1] - left), 1, 4))
+        tried.append((alignment.tilt, left))
+        alignment = replace(alignment, tilt=round(alignment.tilt + gain * left, 3))
+        if abs(alignment.tilt) > MOST_TILT:
             return None
-        alignment = replace(alignment, tilt=round(float(alignment.tilt + more), 3))
     return alignment.tilt
 
 

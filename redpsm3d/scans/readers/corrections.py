@@ -1,6 +1,7 @@
 """Which corrections a scan gets, and the stack of frames that applies them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..preparation import rings
 from ..preparation.corrected import HALO, Corrected
 from ..preparation.drift import Drift, find_drift
 from ..preparation.extent import sample_radius
+from ..preparation.first_rings import first_stripes
 from ..preparation.flatfield import Calibrations, FlatFields
 from ..preparation.frames import Frames, Image, sampled_indices, sampled_rows, with_halo
 from ..preparation.phase import Retrieved, smoothing_length
@@ -154,9 +156,12 @@ def corrected_frames(
     turned = Straightened(found.frames, placement.tilt) if placement.tilt else None
     filters = [step for step in (turned, _phase_retrieval(found, placement, options, notes)) if step]
     rows = with_halo(rows, sum(step.halo for step in filters), height)
-    stripes = flat_fields = None
+    stripes = first = flat_fields = None
     if "rings" in wanted:
         stripes = _find_stripes(found, calibrations, placement, rows, options.rings == "on", notes)
+        if found.frames.shape[0] >= rings.LEAST_VIEWS and columns >= 16:
+            center = (columns - 1) / 2 if placement.center is None else placement.center
+            first = partial(first_stripes, found.frames, calibrations, rows, center, options.rings == "on")
     elif options.rings == "auto":
         _mention_rings(found, placement, notes)
     if calibrations:
@@ -165,7 +170,7 @@ def corrected_frames(
     if "zingers" in wanted:
         notes.append("Zingers, lone pixels far brighter than their neighbours, are replaced (--zingers off).")
     frames: Frames = Corrected(
-        found.frames, found.name, rows, flat_fields, "zingers" in wanted, drift, stripes
+        found.frames, found.name, rows, flat_fields, "zingers" in wanted, drift, stripes, first
     )
     for step in filters:
         frames = replace(step, frames=frames)

@@ -1,10 +1,11 @@
 """The geometry of a scan, from its files, the options and the data."""
 
+import warnings
 from dataclasses import dataclass
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ...errors import InputError
+from ...errors import InputError, InputWarning
 from ...geometry.geometry import Geometry
 from ..preparation.axis import Axis, find_axis, level_rows
 from ..preparation.flatfield import Calibrations
@@ -42,11 +43,12 @@ def place(
     if found.readings:
         survey = Survey.of(found.frames, sampled_rows(range(height), columns), calibrations)
         radians = choose_reading(found.name, found.readings, survey, notes)
-    geometry = (
-        _built(found, radians, options, notes)
-        if found.geometry is None
-        else _stored(found, found.geometry, radians, options)
-    )
+    if found.geometry is None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The angles run from", InputWarning)  # their unit is settled
+            geometry = _built(found, radians, options, notes)
+    else:
+        geometry = _stored(found, found.geometry, radians, options)
     orbit = orbit_of(geometry)
     alignment = settle_tilt(
         found, settle_shifts(found, calibrations, geometry, notes), orbit, times, options.tilt, notes

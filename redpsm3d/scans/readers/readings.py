@@ -153,25 +153,24 @@ def in_radians(angles: Angles, unit: str | None, notes: Notes) -> Readings:
         (meanings[name], f"{angles.source} states no unit; {these} are taken as {name} (--angle-unit).")
         for name in sorted(meanings, key=lambda name: name != likely)
     ]
-    return Readings(angles.source, choices[:1]) if sure else Readings(angles.source, choices, choices[0][1])
+    return Readings(angles.source, choices, "" if sure else choices[0][1])
 
 
 def choose_reading(name: str, readings: Readings, survey: Survey, notes: Notes) -> Doubles:
-    """The first that the data do not contradict. Where the unit is in doubt, one that they confirm."""
-    verdicts = []
-    for radians, remark in readings.choices:
-        verdicts.append(judge_angles(survey, radians))
-        if not verdicts[-1].objection and (verdicts[-1].confirmed or not readings.doubt):
-            notes.extend([remark] * bool(remark))
-            return radians
-    radians, remark = readings.choices[next((k for k, v in enumerate(verdicts) if not v.objection), 0)]
-    if readings.doubt:
-        notes.warn(remark if len(readings.choices) == 2 and "no unit" in remark else readings.doubt)
-    else:
-        notes.extend([remark] * bool(remark))
-    if all(verdict.objection for verdict in verdicts):
+    """The first, unless the data contradict it or it is in doubt, and they confirm another."""
+    (radians, remark), *others = readings.choices
+    verdict = judge_angles(survey, radians)
+    if verdict.objection or (readings.doubt and not verdict.confirmed):
+        for other, instead in others:
+            if judge_angles(survey, other).confirmed:
+                notes.append(f"{instead} That is what the frames show.")
+                return other
+        if readings.doubt:
+            notes.warn(readings.doubt)
+    notes.extend([remark] * bool(remark and remark not in notes))
+    if verdict.objection:
         notes.warn(
-            f"{name}: the data contradict {readings.source}: {verdicts[0].objection}. Check how far the sample "
+            f"{name}: the data contradict {readings.source}: {verdict.objection}. Check how far the sample "
             "turned, and give that with --angles, such as 0:1080 for three turns."
         )
     return radians

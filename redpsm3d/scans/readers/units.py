@@ -65,7 +65,7 @@ def _likelihood(half_turn: float, span: float, step: float, error: float) -> flo
 
     views, share = half_turn / step, 3 * error / step + 1e-6
     if np.isclose(1 / views, _GOLDEN_STEPS, rtol=1e-3).any():
-        return 2 * _SURE
+        return _SURE
     total = -0.5 * min(abs(np.log(views / _USUAL_VIEWS)) / _VIEWS_SPREAD, 3.5) ** 2
     total += evidence(2 * views, 2 * views * share, 0.7)
     total += evidence(span / half_turn, 2 / views + 0.003, 0.7)

@@ -90,4 +90,6 @@ def _geometry(path: Path, file: h5py.File, angles: Doubles, shape: tuple[int, in
     vectors = np.stack([plane.real, plane.imag, np.broadcast_to(at_rest[:, 2], plane.shape)], axis=2)
     shrink = at_rest[0, 0] / (at_rest[0, 0] - at_rest[1, 0]) if cone else 1.0
     voxel = (height * shrink, width * shrink, width * shrink)
-    return Geometry("cone" if cone else "parallel", vectors, np.asarray(angles), shape, (*shape, shape[1]), voxel)
+    return Geometry(
+        "cone" if cone else "parallel", vectors, np.asarray(angles), shape, (*shape, shape[1]), voxel
+    )

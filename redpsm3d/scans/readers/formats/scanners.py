@@ -28,6 +28,9 @@ def _describe(
     """The header of these images. One that cannot be read is passed over if the options can stand for it."""
     folder = chosen.paths[0].parent if chosen else path
     files = [path] if vendor_of(path) else visible(folder)
+    if not chosen and path.is_dir() and not images_in(path):  # as in TOMCAT's tif folder
+        inner = {image.parent for image in images_in(path, depth=1)}
+        files += visible(inner.pop()) if len(inner) == 1 else []
     found: dict[str, tuple[Path, Description]] = {}
     for file in sorted(
         files, key=lambda file: ("xre" not in file.name.lower(), len(file.name) * (file.suffix == ".log"))

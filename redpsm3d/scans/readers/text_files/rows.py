@@ -204,7 +204,7 @@ def _names(above: list[str], separator: str, body: list[Row], shape: str) -> lis
     usual = next(row for row in body if row.shape == shape)
     width = max(len(row.cells) for row in body)
     filled = [place for place in range(width) if any(row.cell(place) for row in body)]
-    undated = [place for place in filled if usual.cell(place) != DATE or usual.cell(place + 1) != CLOCK]
+    undated = [place for place in filled if usual.cell(place) != DATE]
     names = [""] * width
     for line in reversed(above):
         line = re.sub(r" +(?=[(\[])", "", line) if not re.match(r"\s*[(\[]", line) else line

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from scanner_files import DISCS, add_to, counts, sinogram, write_exchange
+from scipy import ndimage
+
+import redpsm3d as rp
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+PLAIN = {"rings": "off", "drift": "off", "zingers": "off", "center": 40}
+LONG = np.arange(1440) * np.pi / 60
+CLOCK = np.linspace(0, 1, len(LONG))
+WIDE = [(3 * x, 3 * y, 3 * r, d / 3) for x, y, r, d in DISCS]
+
+
+def propagated(integrals, delta_beta, kev, distance, pixel):
+    """The intensity behind a thin sample, by Fresnel's integral."""
+    wavelength = 1.239842e-6 / kev
+    squares = np.add.outer(*(np.fft.fftfreq(size, pixel) ** 2 for size in integrals.shape[1:]))
+    wave = np.fft.fft2(np.exp(-integrals / 2 * (1 + 1j * delta_beta)))
+    return np.abs(np.fft.ifft2(wave * np.exp(-1j * np.pi * wavelength * distance * squares))) ** 2
+
+
+@pytest.fixture(scope="module")
+def ball():
+    y, x = np.mgrid[-48:48, -40:40]
+    return np.repeat(
+        ndimage.gaussian_filter(np.sqrt(np.maximum(15**2 - x**2 - y**2, 0)), 2)[None] * 0.004, 4, 0
+    )
+
+
+@pytest.mark.parametrize("cone", [False, True])
+def test_phase_retrieval_undoes_propagation(tmp_path, ball, cone):
+    intensity = propagated(ball, 200, 20, 30, 0.002)
+    assert np.abs(-np.log(intensity) - ball).max() > 0.2 * ball.max()
+    path = write_exchange(
+        tmp_path / "s.h5", counts(-np.log(intensity), 60_000), np.arange(4) * 45, np.full((1, 96, 80), 60_100)
+    )
+    options = {"pixel_size": 0.004, "source_to_axis": 60, "source_to_detector": 120, "energy": 20}
+    if not cone:
+        options, stated = (
+            {},
+            {
+                "objective/resolution": (2, "um"),
+                "monochromator/energy": (2e4, "eV"),
+                "sample/detector_distance": (3, "cm"),
+            },
+        )
+        add_to(path, {f"measurement/instrument/{name}": value for name, value in stated.items()})
+    whole = rp.load_scan(path, paganin=200, **options, **PLAIN).projections
+    assert np.abs(whole[:] - ball).max() < 0.01 * ball.max()
+    assert np.array_equal(whole[1:3, 40:43], whole[:][1:3, 40:43])
+    assert np.array_equal(
+        rp.load_scan(path, paganin=200, rows="50:52", **options, **PLAIN).projections[:], whole[:, 50:52]
+    )
+
+
+def test_phase_retrieval_names_what_it_lacks(tmp_path):
+    path = write_exchange(tmp_path / "s.h5")
+    with pytest.raises(rp.InputError, match="needs --propagation-distance and --pixel-size"):
+        rp.load_scan(path, paganin=100, energy=20)
+    with pytest.raises(rp.InputError, match="Check the units"):
+        rp.load_scan(path, paganin=100, energy=20, propagation_distance=100, pixel_size=1e-6)
+
+
+def with_rings(tmp_path, discs, stripes, **options):
+    clean = sinogram(LONG, 192, 97.3, discs)[:, None] + np.random.default_rng(0).normal(
+        0, 0.01, (len(LONG), 1, 192)
+    )
+    np.savez(tmp_path / "s.npz", projections=clean + stripes, angles=LONG)
+    return rp.load_scan(tmp_path / "s.npz", **options).projections[:] - clean
+
+
+@pytest.fixture(scope="module")
+def stripes():
+    offsets = np.zeros(192)
+    for start, width, size in (
+        (20, 1, 0.04),
+        (33, 40, 0.02),
+        (105, 3, -0.03),
+        (128, 12, -0.03),
+        (166, 6, 0.02),
+    ):
+        offsets[start : start + width] = size
+    return offsets
+
+
+SAMPLES = {
+    "still": WIDE,
+    "centred tubes": [(0, 0, r, 0.03 * (-1) ** k) for k, r in enumerate((80, 75, 52, 40, 4))],
+    "filling at the axis": [*WIDE, (0, 0, 12, 0.01 * (CLOCK > 0.5))],
+    "drifting": [(x + 15 * CLOCK, y, r, d) for x, y, r, d in WIDE],
+}
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_wide_rings_go_and_the_sample_stays(tmp_path, stripes, sample):
+    assert np.abs(with_rings(tmp_path, SAMPLES[sample], 0, rings="on")).max() < 0.004
+    left = with_rings(tmp_path, SAMPLES[sample], stripes, rings="on")
+    assert np.ptp(left, axis=0).max() < 1e-5
+    assert left.std() < (0.9 if sample == "centred tubes" else 0.4) * stripes.std()  # the tubes' edges hide some
+
+
+def test_rings_in_line_integrals_are_named_with_their_flag(tmp_path, stripes):
+    with pytest.warns(rp.InputWarning, match="rings.*--rings on"):
+        assert np.abs(with_rings(tmp_path, WIDE, stripes) - stripes).max() < 1e-5
+    assert np.abs(with_rings(tmp_path, WIDE, 0)).max() < 1e-5
