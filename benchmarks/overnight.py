@@ -10,7 +10,6 @@ import argparse
 import io
 import json
 import os
-import resource
 import subprocess
 import sys
 import tarfile
@@ -21,6 +20,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import redpsm3d as rp
 
@@ -93,23 +93,25 @@ def job(name, path):
         rp.Scan(np.random.default_rng(0).random(small.projection_shape), small), progress=False, iterations=3
     )
     scan, sizes, done = rp.Scan(np.load(path), geometry_of(name, *SIZES[name])), [], threading.Event()
-    foreseen = forecast(scan, Options(), timed=True)
+    resident = []
     with tempfile.TemporaryDirectory() as folder:
 
         def watch():
             while not done.wait(0.2):
                 sizes.append(size_of(folder))
+                resident.append(psutil.Process().memory_info().rss)
 
         threading.Thread(target=watch, daemon=True).start()
         taken = seconds(lambda: rp.reconstruct(scan, f"{folder}/result", progress=False))
         done.set()
-        size = size_of(folder)
+        size, written = size_of(folder), TRAFFIC.written
+    foreseen = forecast(scan, Options(), timed=True)
     return {
         "seconds": taken,
         "forecast": foreseen["Time"],
         "peak disk over the result": max(*sizes, size) / size,
-        "written over the result": TRAFFIC.written / size,
-        "peak GiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        "written over the result": written / size,
+        "peak GiB": (max(resident) - scan.projections.nbytes) / 2**30,
         "planned memory": foreseen["Memory"],
     }
 

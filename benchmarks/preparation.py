@@ -1,6 +1,6 @@
 """What loading does for a scan: rings, phase retrieval and long series. Needs ../shared, and nabu for "paganin".
 
-    python benchmarks/preparation.py [rings paganin series dendrite] [--pictures FOLDER]
+python benchmarks/preparation.py [rings paganin series dendrite] [--pictures FOLDER]
 """
 
 import argparse
@@ -39,22 +39,21 @@ def stripes(kind, columns, seed):
 
 
 def rings(folder, pictures):
-    for name in ("drainage", "foam"):
-        made = SCENES[name]()
+    made = SCENES["drainage"]()
 
-        def score(offsets, made=made, **options):
-            counts = (made.counts * np.exp(-offsets)).astype("f4")
-            scan = rp.load_scan(write(folder / "s.h5", counts, np.rad2deg(made.angles), made.photons), **options)
-            result = rp.reconstruct(scan, progress=False)
-            spare = (scan.geometry.volume_shape[2] - len(offsets)) // 2
-            return beamline.score(made, [result.frame(t)[0, spare:, spare:][:256, :256] for t in made.scored])
+    def score(offsets, **options):
+        counts = (made.counts * np.exp(-offsets)).astype("f4")
+        scan = rp.load_scan(write(folder / "s.h5", counts, np.rad2deg(made.angles), made.photons), **options)
+        result = rp.reconstruct(scan, progress=False)
+        spare = (scan.geometry.volume_shape[2] - len(offsets)) // 2
+        return beamline.score(made, [result.frame(t)[0, spare:, spare:][:256, :256] for t in made.scored])
 
-        clean = score(np.zeros(256), rings="off")
-        print(f"{name}: clean {clean:.2f} dB, and {score(np.zeros(256)):.2f} with ring removal", flush=True)
-        for kind in ("sharp", "smooth"):
-            left = clean - score(stripes(kind, 256, 10), rings="off")
-            lost = [round(clean - score(stripes(kind, 256, seed)), 2).item() for seed in (10, 11, 12)]
-            print(f"  {kind} rings lose {left:.2f} dB if the first are left, and else {lost}", flush=True)
+    clean = score(np.zeros(256), rings="off")
+    print(f"Clean {clean:.2f} dB, and {score(np.zeros(256)):.2f} with ring removal", flush=True)
+    for kind in ("sharp", "smooth"):
+        left = clean - score(stripes(kind, 256, 10), rings="off")
+        lost = [round(float(clean - score(stripes(kind, 256, seed))), 2) for seed in range(10, 15)]
+        print(f"  {kind} rings lose {left:.2f} dB if the first are left, and else {lost}", flush=True)
 
 
 def paganin(folder, pictures):
@@ -69,7 +68,9 @@ def paganin(folder, pictures):
         theirs = -np.log(theirs.apply_filter(frame))
         given = {"paganin": ratio, "energy": kev, "propagation_distance": millimetres, "pixel_size": 0.002}
         ours = rp.load_scan(folder / "s.npy", angles="0:180", center=320, **given).projections[0]
-        print(f"δ/β {ratio}: at most {np.abs(ours - theirs).max() / theirs.max():.3%} of the peak from nabu's")
+        print(
+            f"δ/β {ratio}: at most {np.abs(ours - theirs).max() / theirs.max():.3%} of the peak from nabu's"
+        )
 
 
 def series(folder, pictures):
@@ -85,10 +86,14 @@ def series(folder, pictures):
         seconds = time.perf_counter() - start
         tracemalloc.start()
         rp.load_scan(folder / name)
-        print(f"{name}: {seconds:.1f} s and {tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB, {counts.shape}")
+        print(
+            f"{name}: {seconds:.1f} s and {tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB, {counts.shape}"
+        )
         tracemalloc.stop()
     one, many = (scan.projections[:, 7] for scan in scans)
-    print(f"The geometries are equal: {scans[0].geometry == scans[1].geometry}; values differ by {np.abs(one - many).max()}")
+    print(
+        f"The geometries are equal: {scans[0].geometry == scans[1].geometry}; values differ by {np.abs(one - many).max()}"
+    )
 
 
 def dendrite(folder, pictures):
@@ -101,7 +106,9 @@ def dendrite(folder, pictures):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", default=["rings", "paganin", "series", "dendrite"])
     parser.add_argument("--pictures", type=Path, default=Path())
     arguments = parser.parse_args()

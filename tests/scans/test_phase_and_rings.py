@@ -98,7 +98,9 @@ def test_wide_rings_go_and_the_sample_stays(tmp_path, stripes, sample):
     assert np.abs(with_rings(tmp_path, SAMPLES[sample], 0, rings="on")).max() < 0.004
     left = with_rings(tmp_path, SAMPLES[sample], stripes, rings="on")
     assert np.ptp(left, axis=0).max() < 1e-5
-    assert left.std() < (0.9 if sample == "centred tubes" else 0.4) * stripes.std()  # the tubes' edges hide some
+    assert (
+        left.std() < (0.9 if sample == "centred tubes" else 0.4) * stripes.std()
+    )  # the tubes' edges hide some
 
 
 def test_rings_in_line_integrals_are_named_with_their_flag(tmp_path, stripes):

@@ -35,7 +35,8 @@ HEADERS = {
     f"Reference Intensity={FLAT}\nRotation Step (deg)=5.000\nFlat Field Correction=ON\n"
     "Scan duration=1h:55m:19s\n"
     "[Reconstruction]\nPixel Size (um)=400\n",
-    "rock_.pca": "[Geometry]\nFDD=16\nFOD=8\nVoxelSizeX=0.1\ncy=4\nTilt=0.0\n[CT]\nNumberImages=72\nRotationSector=360\n"
+    "rock_.pca": "[Geometry]\nFDD=16\nFOD=8\nVoxelSizeX=0.1\ncy=4\nTilt=0.0\n"
+    "[CT]\nNumberImages=72\nRotationSector=360\n"
     f"[Image]\nDimX=64\nDimY=6\nFreeRay={FLAT}\n[CalibValue]\nNumberImages=18\n[Helixscan]\nActive=0\n",
     "Acquisition settings XRE.txt": '[Acquisition settings]\nbasename = "rock_"\ntotal projections = "73"\n'
     'CT start angle = "0"\nCT stop angle = "360"\n[CT-parameters IN]\nSOD = "8"\nSDD = "16"\n'

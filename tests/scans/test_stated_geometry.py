@@ -219,3 +219,24 @@ def test_values_that_cil_packed(tmp_path):
     packed = np.round(INTEGRALS * 3e4 + 500).astype("u2")
     add_to(path, {"entry1/tomo_entry/data/data": (packed, labels | {"scale": 3e4, "offset": 500})})
     np.testing.assert_allclose(rp.load_scan(path).projections[:], INTEGRALS, atol=1e-4)
+
+
+def test_a_helix_makes_the_volume_taller(tmp_path, views):
+    rises = np.linspace(-4, 4, 60)
+    moved = np.array([ndimage.shift(view, (rise, 0)) for view, rise in zip(views, rises, strict=True)])
+    entries = {
+        "entry/sample/y_translation": (np.r_[0, 0, 7 - rises], "mm"),
+        f"{DETECTOR}/x_pixel_size": (1, "mm"),
+    }
+    scan = rp.load_scan(nxtomo(tmp_path, moved, entries), **PLAIN)
+    assert scan.geometry.volume_shape[0] == 32
+    assert misfit(scan) < 0.03
+
+
+def test_data_exchange_with_shifts_and_a_near_source(tmp_path, views):
+    steps = np.arange(60) * 7 % 5 - 2
+    moved = np.array([np.roll(view, step, 1) for view, step in zip(views, steps, strict=True)])
+    path = add_to(write_exchange(tmp_path / "s.h5", counts(moved), TURN), {"exchange/data_shift_x": steps})
+    assert misfit(rp.load_scan(path, **PLAIN)) < 0.03
+    with pytest.warns(rp.InputWarning, match="source/distance"):
+        rp.load_scan(add_to(path, {"measurement/instrument/source/distance": (0.2, "m")}))

@@ -120,6 +120,8 @@ def test_logs_with_gaps_labels_and_remarks(log, text):
 def test_a_missing_angle_is_named_by_its_line(log):
     with pytest.raises(rp.InputError, match=r"line 3.*no angle"):
         read_angle_file(log("no,angle,load\n1,0,1.5\n2,,1.6\n3,5,1.7\n4,7.5,1.9"))
+    with pytest.raises(rp.InputError, match=r"line 2.*no angle"):
+        read_angle_file(log("no,angle,load\n1,about 0,1.5\n2,2.5,1.6\n3,5,1.7\n4,7.5,1.9"))
 
 
 @pytest.mark.parametrize("angles", ["stored", "planned", "range"])

@@ -24,10 +24,10 @@ _STEPS = 16  # of the axis's place, within a column
 _SCALES = (0.1, 1.5, 5.0)
 _SIGNIFICANT = 16  # variances; more where few groups leave the variance unsure
 _POOL = 1.5  # pixels over which evidence is pooled
-_SLOPE, _EDGE = 4.0, 0.6
+_EDGE, _HIDDEN = 0.6, 0.05
 # Where stripes are few and sharp, each is put on one side. Where they fill the row, the sides share them. The prior's
 # weights go from the first value to the second; they were set on simulated rings in four scenes.
-_VALUE, _SPREAD, _DOUBT, _BEND = (60.0, 6.0), (0.02, 0.4), (0.03, 0.25), (0.3, 0.8)
+_SLOPE, _VALUE, _SPREAD, _DOUBT, _BEND = (12.0, 4.0), (15.0, 2.0), (0.02, 0.4), (0.03, 0.25), (0.3, 0.8)
 _FULL = (0.15, 0.45)  # the share of the row that the stripes' slopes take up
 
 
@@ -158,8 +158,8 @@ def _stripes(means: Doubles, row: _Row) -> Doubles:
     edges = np.maximum(edges - 10 * np.median(np.abs(edges), axis=1, keepdims=True), 0)
     slopes, values = (np.maximum(_standing_out(part) - edges, 0) for part in (_steps(odd), odd))
     filled = np.sqrt(slopes).mean(axis=1, keepdims=True) ** 2 / (slopes.mean(axis=1, keepdims=True) + 1e-300)
-    value, spread, doubt, bending = (
-        np.exp(np.interp(filled, _FULL, np.log(w))) for w in (_VALUE, _SPREAD, _DOUBT, _BEND)
+    slope, value, spread, doubt, bending = (
+        np.exp(np.interp(filled, _FULL, np.log(w))) for w in (_SLOPE, _VALUE, _SPREAD, _DOUBT, _BEND)
     )
     slopes, values = slopes + spread * _smooth(slopes, 2), ndimage.maximum_filter1d(values, 5)
 
@@ -172,11 +172,13 @@ def _stripes(means: Doubles, row: _Row) -> Doubles:
         steep = slopes * _shares(
             _steps(stripes), doubt * slopes, lambda steps: np.roll(row.mirrored(steps), -1, 1)
         )
+        # Where two stripes face each other, or one covers the axis, there is no asymmetry between their edges.
         high = values * _shares(stripes, doubt * values, row.mirrored)
+        high += _HIDDEN * values.mean(axis=1, keepdims=True)
         variances = [
             noise + edges,
             bending * bends + usual[:, None],
-            _SLOPE * steep + 1e-3 * noise,
+            slope * steep + 1e-3 * noise,
             value * high + 1e-2 * noise,
         ]
         stripes = _solved(row, mean, bend, variances)

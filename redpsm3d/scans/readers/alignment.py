@@ -97,7 +97,10 @@ def _measured_tilt(alignment: Alignment, orbit: Orbit, times: Doubles) -> float 
         return None
     tried: list[tuple[float, float]] = []
     for _ in range(4):
-        surveys = [alignment.survey(range(height)[part]) for part in (slice(height // 2), slice(-(height // 2), None))]
+        surveys = [
+            alignment.survey(range(height)[part])
+            for part in (slice(height // 2), slice(-(height // 2), None))
+        ]
         top, bottom = (find_axis(survey, orbit, times) for survey in surveys)
         if not top or not bottom:
             return None

@@ -96,6 +96,8 @@ def _read_geometry_file(path: Path) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for key, value in entries:
         name = re.sub(r"[-\s]+", "_", key.strip("- ").lower())
+        if value == "":
+            raise InputError(f"{path} gives no value for {name[:60]}. Fill it in, or remove that line.")
         if name in _FILES and isinstance(value, str) and not is_range(value):
             value = path.parent / value.replace("\\", "/")
         if name in options and options[name] != value:

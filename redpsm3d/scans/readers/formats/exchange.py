@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ...preparation.frames import Exposures
-from ..raw_scan import Notes, RawScan
+from ..raw_scan import Motor, Notes, RawScan
 from ..units import kiloelectronvolts
 from . import clocks, hdf5
 
@@ -19,6 +19,7 @@ _DISTANCES = (
     f"{_INSTRUMENT}/sample/detector_distance",
     f"{_INSTRUMENT}/detector/distance",
 )
+_FAR = 10_000  # mm to a source whose beam is as good as parallel
 _FLATS = "process/acquisition/flat_fields"
 
 
@@ -56,6 +57,31 @@ def _projection_mask(datasets: clocks.Datasets, group: str, views: int, flats: i
             if (np.bincount(runs) == views).sum() == 1:
                 return runs == np.argmax(np.bincount(runs) == views)
     return np.ones(views, bool)
+
+
+def _motors(path: Path, datasets: clocks.Datasets, group: str, views: int) -> tuple[Motor, ...]:
+    shifts = {name: datasets.get(f"{group}/data_shift_{name}") for name in "xy"}
+    ways = {"x": ((0, 1), (0, -1)), "y": ((1, 0), (-1, 0))}
+    return tuple(
+        Motor(f"{data.name} in {path}", hdf5.read_numbers(path, data), ways[name])
+        for name, data in shifts.items()
+        if data is not None and data.size == views
+    )
+
+
+def _unused(file: h5py.File, datasets: clocks.Datasets) -> list[str]:
+    """Data Exchange does not fix what these mean for the stored frames."""
+    flips = [
+        name
+        for name in datasets
+        if re.search(r"detector/(reverse|flip)_[xy]$", name) and datasets[name].size == 1
+    ]
+    sources = [name for name in datasets if re.search(r"source/(\w+_)?distance$|source_to_\w+$", name)]
+    source = hdf5.read_quantity(file, sources, Notes(silent=True))
+    set_flips = [name for name in flips if hdf5.text_of(datasets[name][()]).lower() in ("1", "yes", "true")]
+    return set_flips + [
+        f"{name} (give the source distances as options)" for name in sources if not source or source < _FAR
+    ]
 
 
 def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> RawScan:
@@ -101,15 +127,7 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
     flats, darks = exposures("white", None if flat_time is None else flat_time[0]), exposures("dark")
     keep = _projection_mask(datasets, group, views, sum(one.frames.shape[0] for one in flats + darks))
     width, height = _pixel_size(file, "x", notes), _pixel_size(file, "y", Notes(silent=True))
-    reversed_axes = [hdf5.dataset(file, f"{_INSTRUMENT}/detector/reverse_{axis}") for axis in "yx"]
-    notes.unused(
-        path,
-        [
-            axis.name
-            for axis in reversed_axes
-            if axis and hdf5.text_of(axis[()]).lower() in ("1", "yes", "true")
-        ],
-    )
+    notes.unused(path, _unused(file, datasets))
     return RawScan(
         str(path),
         "Data Exchange",
@@ -119,6 +137,7 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
         flats,
         darks,
         pixel_size=(height or width, width) if width else None,
+        motors=_motors(path, datasets, group, views),
         exposures=clocks.read_durations(datasets.get(f"{_INSTRUMENT}/detector/exposure_time"), views),
         counter=clocks.read_counter(datasets, keep, notes),
         period=clocks.read_period(datasets),

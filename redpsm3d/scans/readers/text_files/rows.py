@@ -81,7 +81,7 @@ def read_rows(path: Path) -> Rows:
         raise InputError(f"{path} has more than {MAX_FRAMES} rows, the limit. Is it the right file?")
     numbered = enumerate(with_decimal_points(text.splitlines()), 1)
     lines = [
-        (n, line) for n, line in numbered if line.strip(" \t;,|\"'[]-=+") and not line.startswith("sep=")
+        (n, line) for n, line in numbered if line.strip(" \t;,|\"'[]-=+`") and not line.startswith("sep=")
     ]
     is_remark = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)").match
     remarks = [(n, line.lstrip("#%/ ")) for n, line in lines if is_remark(line)]
@@ -165,9 +165,9 @@ def _body(path: Path, rows: list[Row], spaced: bool) -> tuple[list[Row], str]:
         if spaced and (len(row.cells) < len(shape) or own[len(shape)] != "-"):
             return False
         lacking = [place for place in places if own[place] != shape[place]]
-        return len(lacking) < len(places) and (
-            lenient or all(_MISSING.fullmatch(row.cell(p)) for p in lacking)
-        )
+        missing = all(_MISSING.fullmatch(row.cell(place)) for place in lacking)
+        mostly = 2 * len(lacking) < len(places) + (k > 0 and own[0] == "n")
+        return len(lacking) < len(places) and (lenient or missing or mostly)
 
     first = shapes.index(shape)
     while first and fits(first - 1, False) and ("-" not in shape or len(places) > 1 or shapes[first - 1]):
