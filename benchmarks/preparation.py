@@ -92,7 +92,7 @@ def series(folder, pictures):
         tracemalloc.stop()
     one, many = (scan.projections[:, 7] for scan in scans)
     print(
-        f"The geometries are equal: {scans[0].geometry == scans[1].geometry}; values differ by {np.abs(one - many).max()}"
+        f"Equal geometries: {scans[0].geometry == scans[1].geometry}; values differ by {np.abs(one - many).max()}"
     )
 
 

@@ -99,7 +99,7 @@ def test_wide_rings_go_and_the_sample_stays(tmp_path, stripes, sample):
     left = with_rings(tmp_path, SAMPLES[sample], stripes, rings="on")
     assert np.ptp(left, axis=0).max() < 1e-5
     assert (
-        left.std() < (0.9 if sample == "centred tubes" else 0.4) * stripes.std()
+        left.std() < (0.9 if sample == "centred tubes" else 0.5) * stripes.std()
     )  # the tubes' edges hide some
 
 

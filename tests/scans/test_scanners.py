@@ -79,9 +79,12 @@ def test_a_header_that_does_not_fit(tmp_path):
         rp.load_scan(tmp_path)
     with pytest.warns(rp.InputWarning, match="that header is not used"):
         assert rp.load_scan(tmp_path, angles="0:360:inclusive").geometry.mode == "parallel"
+    np.savetxt(tmp_path / "angles.txt", -TURN)
     (tmp_path / "rock_.pca").write_text(HEADERS["rock_.pca"].replace("Tilt=0.0", "Tilt=30"))
     with pytest.warns(rp.InputWarning, match="Tilt=30, which redpsm3d does not apply"):
-        rp.load_scan(tmp_path, values="line-integrals")
+        np.testing.assert_allclose(
+            rp.load_scan(tmp_path, values="line-integrals").geometry.angles, np.deg2rad(-TURN)
+        )
 
 
 @pytest.mark.parametrize("rows", [6, 40])

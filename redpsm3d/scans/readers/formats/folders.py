@@ -23,7 +23,7 @@ _ROLES = {
 }
 _TESCAN = re.compile(r"^(?:(di)|io)_?\d+$")
 _AFTER = re.compile(r"^(after|post|end)|(after|post|end)$")
-_ANGLE_FILE = re.compile(r"(.*(angle|theta|winkel).*\.(txt|csv|tsv|dat|npy)|.*\.(ang|tlt|rawtlt|pcp))", re.I)
+_ANGLE_FILE = re.compile(r"(.*(angle|theta|winkel).*\.(txt|csv|tsv|dat|npy)|.*\.(ang|tlt|rawtlt))", re.I)
 
 
 @dataclass(frozen=True)
@@ -92,13 +92,13 @@ def _exposures(series: list[Series], root: Path, projections: Series, views: int
     return groups
 
 
+def angle_files(folder: Path) -> list[Path]:
+    return [path for path in visible(folder) if _ANGLE_FILE.fullmatch(path.name) and path.is_file()]
+
+
 def angles_beside(folders: list[Path], notes: Notes) -> Angles | None:
-    files = [
-        path
-        for folder in dict.fromkeys(folders)
-        for path in visible(folder)
-        if _ANGLE_FILE.fullmatch(path.name) and path.is_file()
-    ]
+    files = [path for folder in dict.fromkeys(folders) for path in angle_files(folder)]
+    files = files or [path for path in visible(folders[0]) if path.suffix.lower() == ".pcp"]
     if len(files) > 1:
         listed = ", ".join(map(str, files[:5]))
         raise InputError(f"There are {len(files)} angle files: {listed}. Choose one with --angles.")

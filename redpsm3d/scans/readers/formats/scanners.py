@@ -9,7 +9,7 @@ import numpy as np
 from ....errors import InputError
 from ..angles import read_angle_file, take_rows
 from ..raw_scan import Angles, Notes, RawScan
-from .folders import Wanted, read_folder, read_series
+from .folders import Wanted, angle_files, read_folder, read_series
 from .headers import Description
 from .images import open_images
 from .series import Series, group_series, images_in, report_left_out, visible
@@ -44,7 +44,7 @@ def _describe(
             except InputError as error:
                 if found:  # a second log of the same scan
                     continue
-                if "angles" in wanted.find:
+                if file == path or ("angles" in wanted.find and not angle_files(folder)):
                     raise
                 notes.warn(f"{error} Until then, that header is not used.")
     if chosen and len(found) > 1:
@@ -114,6 +114,7 @@ def read_with_header(path: Path, chosen: Series | None, wanted: Wanted, notes: N
     if not (beside := _describe(path, chosen, wanted, notes)):
         return None
     header, described = beside
+    by_header = "angles" in wanted.find and not angle_files(header.parent)
     series = chosen or _own_series(header.parent, described)
     if series and not chosen:
         others = group_series(set(images_in(header.parent, depth=2)) - set(series.paths))
@@ -124,7 +125,7 @@ def read_with_header(path: Path, chosen: Series | None, wanted: Wanted, notes: N
         if series and described.format == "ESRF EDF" and len(series.paths) > described.views:
             notes.append(f"The {len(series.paths) - described.views} frames of the way back are left out.")
             series = _part(series, 0, described.views)
-        find = wanted.find - {"angles"} if described.step else wanted.find
+        find = wanted.find - {"angles"} if described.step and by_header else wanted.find
         if described.facts.get("white_level"):  # the scanner has applied its own flats and darks
             find -= {"flats", "darks"}
         found = read_folder(
@@ -144,7 +145,11 @@ def read_with_header(path: Path, chosen: Series | None, wanted: Wanted, notes: N
         notes.warn(f"{header} describes {described.views} projections, but there are {views}.")
     notes.append(f"The geometry is that in {header}.")
     notes.unused(header, described.unused)
-    angles = _angles(header, described, found, notes) if "angles" in wanted.find else None
+    angles = (
+        _angles(header, described, found, notes)
+        if by_header or ("angles" in wanted.find and not found.angles)
+        else None
+    )
     return replace(found, format=described.format, angles=angles or found.angles, **described.facts)
 
 

@@ -137,7 +137,7 @@ def vendor_of(path: Path) -> Callable[[Path], Description] | None:
         "objecttosource(mm)": _skyscan,
         "scanner=skyscan": _skyscan,
         "numberofdarks": _tomcat,
-        "tomo_n": _esrf,
+        "tomo_n=": _esrf,
     }
     return next((reader for sign, reader in signs.items() if sign in text), None)
 
