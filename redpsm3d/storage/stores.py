@@ -4,12 +4,14 @@ A value appears whole or not at all. A missing or truncated one is an error, nev
 """
 
 import errno
+import glob
 import math
 import mmap
 import os
 import re
 import shutil
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -248,8 +250,15 @@ class UrlStore:
 
     def delete(self, prefix: str) -> None:
         system, path = self._locate(prefix)
-        if system.exists(path):
-            system.rm(path, recursive=True)
+        with suppress(FileNotFoundError):
+            if not glob.has_magic(path):
+                system.rm(path, recursive=True)  # many keys a request, but it takes run[1] for a pattern
+                return
+            for name, entry in sorted(system.find(path, withdirs=True, detail=True).items(), reverse=True):
+                if entry.get("type") != "directory":
+                    system.rm_file(name)
+                elif not system.async_impl and system.exists(name):
+                    system.rmdir(name)
 
 
 def open_store(location: str | os.PathLike[str]) -> Store:

@@ -12,6 +12,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 from long_scan import LOCAL, drainage, movie
+from s3_server import local_bucket
 from small import ball, frames, run
 
 import redpsm3d as rp
@@ -146,23 +147,9 @@ def test_local_processes_listen_on_loopback_only(expected, tmp_path):
 
 
 @pytest.fixture
-def bucket(monkeypatch):
-    server_module = pytest.importorskip("moto.server", reason="moto is not installed")
-    import fsspec
-
-    server = server_module.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "key": "test",
-        "secret": "test",
-    }
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-    monkeypatch.setitem(fsspec.config.conf, "s3", settings)
-    fsspec.filesystem("s3").mkdir("scans")
-    yield "s3://scans"
-    server.stop()
+def bucket():
+    with local_bucket() as url:
+        yield url
 
 
 def test_scan_and_result_on_s3(bucket):
