@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ..options import format_size
-    from ..runtime.devices import Hardware, accept, find_gpus
+    from ..runtime.devices import Hardware, accept, find_gpus, kernel_fault
     from .installation import RANK, describe_cpu, versions
 
     if arguments.size is not None and arguments.size not in _SIZES:
@@ -40,7 +40,9 @@ def run(arguments: argparse.Namespace) -> None:
     for index, gpu in enumerate(hardware.gpus):
         major, minor = gpu.capability
         title = f"GPU {index}: {gpu.name}, {format_size(gpu.memory)}, compute capability {major}.{minor}"
-        passed &= _check(title, f"cuda:{index}", arguments.size or 128, no_network)
+        if fault := kernel_fault(index):
+            print(f"\n{title}\n  FAILED. {fault}")
+        passed &= not fault and _check(title, f"cuda:{index}", arguments.size or 128, no_network)
     if not passed:
         print("\nSome checks failed. Do not reconstruct on that device until they pass.", file=sys.stderr)
         raise SystemExit(1)

@@ -79,7 +79,7 @@ def is_threaded(options: Options) -> bool:
 def _local(options: Options, in_memory: bool, torch: bool) -> tuple[Resources, tuple[Gpu, ...]]:
     budget, cores = options.memory or default_budget(), available_cores()
     # Other processes could not reach a result that is held in memory.
-    gpus = choose_gpus(options.device, torch)[: 1 if in_memory else options.workers]
+    gpus = choose_gpus(options.device, torch, most=1 if in_memory else options.workers)
     if not gpus:
         return Resources(budget, cores, options.workers or cores, options.scheduler, in_memory), ()
     smallest = min(gpus, key=lambda gpu: gpu.memory)

@@ -134,9 +134,9 @@ def worker_gpus(runner: ClusterRunner, requested: str, torch: bool) -> list[tupl
     def probe() -> Any:  # sent by value, as in check_workers
         try:
             from redpsm3d._version import __version__ as installed
-            from redpsm3d.runtime.devices import find_gpus
+            from redpsm3d.runtime.devices import proven_gpus
 
-            return socket.gethostname(), find_gpus(torch) if installed == __version__ else None
+            return socket.gethostname(), proven_gpus(torch, most=1) if installed == __version__ else None
         except ImportError:
             return None, None
 

@@ -1,19 +1,26 @@
 """Which processor runs the kernels, and what is missing when a GPU cannot."""
 
 import os
+import subprocess
+import sys
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, cast
 
 from redpsm3d_kernels.protocol import Backend
 
 from ..errors import InputError, InputWarning
 
+if TYPE_CHECKING:
+    from redpsm3d_kernels.cuda.backend import CudaBackend
+
 _DEVICES = ("auto", "cpu", "cuda")
 _EXTRA = "pip install '.[cuda]', in redpsm3d's source folder"
 _MAKING = threading.Lock()
+_PROOF = "import sys; from redpsm3d.runtime.devices import first_fault; sys.exit(first_fault({}) or None)"
 
 
 def backend(device: str) -> Backend:
@@ -57,10 +64,11 @@ def find_gpus(torch: bool = False) -> Hardware:
         return Hardware(missing=f"CuPy is not installed. Install it with: {_EXTRA}", has_cupy=False)
     try:
         import cupy
+
+        runtime = cupy.cuda.runtime
     except Exception as error:
         cause = error.__cause__ or error  # CuPy wraps it in a page of advice
         return Hardware(missing=f"CuPy cannot be imported ({cause}). Install it anew with: {_EXTRA}")
-    runtime = cupy.cuda.runtime
     try:
         if not (driver := runtime.driverGetVersion()):
             return Hardware(missing="No NVIDIA driver is loaded. Install one, and check it with nvidia-smi.")
@@ -123,6 +131,47 @@ def _torch_fault() -> str:
     )
 
 
+def kernel_fault(index: int) -> str:
+    """Why this GPU cannot run a small kernel, or nothing if it can."""
+    try:
+        cast("CudaBackend", backend(f"cuda:{index}" if index else "cuda")).prove()
+    except Exception as error:  # the compiler's, the driver's, or CuPy's own
+        if "CUDA headers" in str(error):
+            return f"CuPy cannot find the CUDA runtime's headers. Install them with: {_EXTRA}"
+        return (
+            f"GPU {index} cannot run a small kernel ({type(error).__name__}: {error}). See with nvidia-smi "
+            "whether it is busy or full, or hide it with CUDA_VISIBLE_DEVICES."
+        )
+    return ""
+
+
+def first_fault(count: int) -> str:
+    return next(filter(None, map(kernel_fault, range(count))), "")
+
+
+def proven_gpus(torch: bool = False, most: int | None = None) -> Hardware:
+    """The first ``most`` GPUs, once each has run a small kernel.
+
+    Several are each used by a worker, so they are tried in a process that ends and gives their memory back.
+    """
+    hardware = find_gpus(torch)
+    gpus = hardware.gpus[:most]
+    fault = first_fault(len(gpus)) if len(gpus) < 2 else _fault_in_another_process(len(gpus))
+    return Hardware(missing=fault) if fault else replace(hardware, gpus=gpus)
+
+
+def _fault_in_another_process(count: int) -> str:
+    done = subprocess.run(
+        [sys.executable, "-P", "-W", "ignore", "-c", _PROOF.format(count)],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+        stderr=subprocess.PIPE,
+        text=True,
+        errors="replace",
+    )
+    crash = f"Trying the GPUs ended with status {done.returncode}. Run 'redpsm3d check' to see which fails."
+    return (done.stderr.strip() or crash) if done.returncode else ""
+
+
 def accept(requested: str, hardware: Hardware) -> tuple[Gpu, ...]:
     """The GPUs to use. ``auto`` falls back on the CPU, with a warning only if CuPy was there to be used."""
     if hardware.missing and requested == "cuda":
@@ -133,12 +182,12 @@ def accept(requested: str, hardware: Hardware) -> tuple[Gpu, ...]:
     return hardware.gpus
 
 
-def choose_gpus(requested: str, torch: bool = False) -> tuple[Gpu, ...]:
-    """This process's GPUs for the option ``device``; none means the CPU."""
+def choose_gpus(requested: str, torch: bool = False, most: int | None = None) -> tuple[Gpu, ...]:
+    """This machine's GPUs for the option ``device``; none means the CPU."""
     if not isinstance(requested, str) or requested not in _DEVICES:
         raise InputError(f"device must be one of {', '.join(_DEVICES)}, not {requested!r}.")
-    return () if requested == "cpu" else accept(requested, find_gpus(torch))
+    return () if requested == "cpu" else accept(requested, proven_gpus(torch, most))
 
 
 def choose_device(requested: str) -> str:
-    return "cuda" if choose_gpus(requested) else "cpu"
+    return "cuda" if choose_gpus(requested, most=1) else "cpu"

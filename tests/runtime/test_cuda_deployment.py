@@ -1,12 +1,16 @@
 """Finding GPUs, sharing them out among real worker processes, and those processes' lives."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
+import tomllib
 import warnings
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -38,7 +42,7 @@ def no_cupy(monkeypatch):
 
 
 def fails(message):
-    def call():
+    def call(*_, **__):
         raise RuntimeError(message)
 
     return call
@@ -78,6 +82,38 @@ def test_what_is_missing_is_named(part, name, stand_in, message, monkeypatch):
             assert choose_gpus("auto", torch=True) == ()
 
 
+NO_HEADERS = "Failed to find CUDA headers. Please install CUDA toolkit headers"  # CuPy 14's words
+
+
+@pytest.mark.parametrize(
+    ("get_function", "message"),
+    [
+        (fails(NO_HEADERS), r"runtime's headers. Install them with: pip install '.\[cuda\]'"),
+        (lambda name: fails("cudaErrorDevicesUnavailable"), "GPU 0 cannot run.*DevicesUnavailable"),
+        (lambda name: lambda *_: None, "GPU 0 cannot run.*wrong answer"),
+    ],
+    ids=["no headers", "no launch", "no effect"],
+)
+def test_a_gpu_that_runs_no_kernel_is_not_taken(get_function, message, capsys):
+    scan = ball()[0]
+    with emulated_cuda() as cupy:
+        cupy.RawModule = lambda **_: SimpleNamespace(get_function=get_function)
+        with pytest.warns(InputWarning, match=f"Running on the CPU.*{message}"):
+            found = run(scan, iterations=1)
+        with pytest.raises(rp.InputError, match=message):
+            run(scan, device="cuda")
+        with pytest.raises(SystemExit, match="1"):
+            main(["check", "--size", "8"])
+    assert re.search(f"FAILED.*{message}", capsys.readouterr().out)
+    np.testing.assert_array_equal(frames(found), frames(run(scan, iterations=1, device="cpu")))
+
+
+def test_the_cuda_extra_brings_the_headers():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text(encoding="utf-8"))
+    extra = project["project"]["optional-dependencies"]["cuda"]
+    assert any(line.startswith("nvidia-cuda-runtime>=13") for line in extra)
+
+
 def test_gpus_are_shared_out_within_those_that_are_visible(monkeypatch):
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     assert share_gpus(3, 7) == ([3, 2, 2], [{"CUDA_VISIBLE_DEVICES": name} for name in "012"])
@@ -115,6 +151,18 @@ def gpu_folder(tmp_path):
     return tmp_path
 
 
+def test_several_gpus_are_tried_in_another_process(gpu_folder, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+    with (gpu_folder / "cupy.py").open("a") as module:
+        module.write("cuda.Device = lambda index: [cuda_emulation.streams.Device(0)][index]\n")
+    with emulated_cuda(gpus=2) as cupy:
+        monkeypatch.syspath_prepend(gpu_folder)
+        assert len(choose_gpus("cuda", most=1)) == 1
+        cupy.cuda.Device = None  # a context made here would stay, in the workers' way
+        with pytest.raises(rp.InputError, match=r"GPU 1 cannot run a small kernel \(IndexError"):
+            choose_gpus("cuda")
+
+
 def test_each_gpu_gets_its_own_process(gpu_folder, monkeypatch, capsys):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,1")
     scan = ball(16, 20)[0]
@@ -123,12 +171,15 @@ def test_each_gpu_gets_its_own_process(gpu_folder, monkeypatch, capsys):
         result = rp.reconstruct(scan, gpu_folder / "result", workers=3, memory="16GiB", **QUICK | OPTIONS)
     assert "on CUDA (2 x Emulated GPU)" in capsys.readouterr().err
     _, gpus, pids = zip(*sorted(path.name.split() for path in gpu_folder.glob("used *")), strict=True)
-    assert gpus == ("1", "3") and len({*pids, str(os.getpid())}) == 3
+    assert gpus == ("1", "3", "3,1") and len({*pids, str(os.getpid())}) == 4  # the last one only tried them
     assert not any(psutil.pid_exists(int(pid)) for pid in pids)
     np.testing.assert_allclose(frames(result), frames(run(scan, device="cpu", **OPTIONS)), atol=1e-4)
 
 
 def test_on_a_cluster_the_workers_gpus_count(gpu_folder, no_cupy):
+    def break_the_gpu():
+        sys.modules["cupy"].empty = None
+
     variables = {"PYTHONPATH": os.pathsep.join([str(gpu_folder), *sys.path]), "CUDA_VISIBLE_DEVICES": "0"}
     with local_workers([2, 1], [variables] * 2) as client:
         options = Options(scheduler=client, denoiser="tv")
@@ -136,6 +187,9 @@ def test_on_a_cluster_the_workers_gpus_count(gpu_folder, no_cupy):
             assert deployment.processor == "CUDA (1 x Emulated GPU)"
             assert 3 << 30 < deployment.resources.device_budget < (16 << 30) / 3
         one = min(client.nthreads())
+        client.run(break_the_gpu, workers=[one])
+        with pytest.raises(rp.InputError, match=f"1 of 2 Dask workers.*{one}: GPU 0 cannot run"):
+            run(ball()[0], scheduler=client, device="cuda")
         client.run(lambda: sys.modules.update(cupy=None), workers=[one])
         with emulated_cuda():
             with pytest.warns(InputWarning), deploy(options, in_memory=False) as deployment:

@@ -44,6 +44,15 @@ class CudaBackend:
                 self._kernels[program, name] = self._modules[program].get_function(name)
         self._kernels[program, name](grid, (THREADS,), arguments)
 
+    def prove(self) -> None:
+        """Compile and run a small kernel. Raises what CuPy does, or a ``RuntimeError`` for a wrong answer."""
+        pixels, fivefold = np.arange(8, dtype=np.float32), np.array([0, 0, 3, 0, 0, 4, 0, 0, 0], np.float32)
+        with self.lane():
+            windows, sizes = self.upload(pixels), map(np.int64, (8, 2, 4))
+            self._run(_ARRAYS, "weigh", (1,), windows, self.upload(fivefold), *sizes)
+            if not np.allclose(self.download(windows), 5 * pixels):
+                raise RuntimeError("it gave a wrong answer")
+
     def zeros(self, shape: tuple[int, ...]) -> DeviceArray:
         with self.lane():
             return self._cupy.zeros(shape, np.float32)

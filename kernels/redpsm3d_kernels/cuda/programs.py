@@ -35,7 +35,7 @@ class Program:
 
     @property
     def code(self) -> str:
-        """All that the compiler sees: it needs no header of the CUDA toolkit."""
+        """All that the compiler sees. It includes no header, though CuPy insists on finding CUDA's."""
         sizes = {
             "RANKS": self.ranks,
             "MOTIONS": self.motions,
