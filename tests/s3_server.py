@@ -20,7 +20,9 @@ def local_bucket():
         with pytest.MonkeyPatch.context() as patch:
             for variable, value in AWS_VARIABLES.items():
                 patch.setenv(variable, value)
-            patch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint, "key": "test", "secret": "test"})
+            patch.setitem(
+                fsspec.config.conf, "s3", {"endpoint_url": endpoint, "key": "test", "secret": "test"}
+            )
             fsspec.filesystem("s3").mkdir(name)
             yield f"s3://{name}"
     finally:

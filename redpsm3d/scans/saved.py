@@ -12,7 +12,7 @@ from ..geometry.geometry import Geometry
 from ..storage.arrays import ChunkedArray, read_header, read_table, stored_header, write_header, write_table
 from ..storage.stores import Store, is_vacant, open_store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHUNK_PIXELS = 1 << 20
 _PARTS = ("projections", "vectors", "angles", "times")
 

@@ -6,7 +6,7 @@ chunk must be an error, a write must be durable, and a halo must be read without
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..errors import InputError
+from . import checksums
 from .stores import DamagedStore, Store
 from .tiling import Grid, Region, index_box, overlap, shape_of, whole, within
 
 _DTYPES = ("float32", "float64", "complex64")
-_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]
 _KEYS = {"name": "default", "configuration": {"separator": "."}}
 
 
@@ -77,6 +77,7 @@ class ChunkedArray:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype[Any] = np.dtype("<f4")  # noqa: RUF009
+    checksummed: bool = False
 
     @cached_property
     def grid(self) -> Grid:
@@ -87,7 +88,7 @@ class ChunkedArray:
         return len(self.shape)
 
     def declare(self, *dimensions: str) -> "ChunkedArray":
-        """Write the Zarr metadata. Scratch arrays do without."""
+        """Write the Zarr metadata, and return the array with checksums. Scratch arrays do without both."""
         metadata = {
             "zarr_format": 3,
             "node_type": "array",
@@ -98,23 +99,28 @@ class ChunkedArray:
             "fill_value": ["NaN", "NaN"]
             if self.dtype.kind == "c"
             else "NaN",  # shows a loss to other readers
-            "codecs": _CODECS,
+            "codecs": checksums.codecs(self.chunks),
             "dimension_names": dimensions or [None] * self.ndim,
         }
         write_json(self.store, f"{self.name}/zarr.json", metadata)
-        return self
+        return replace(self, checksummed=True)
 
     @classmethod
     def open(cls, store: Store, name: str) -> "ChunkedArray":
         metadata = read_json(store, f"{name}/zarr.json")
         if metadata is None:
             raise DamagedStore.of(f"{store}/{name}/zarr.json", None, 0)
-        layout = (metadata.get("codecs"), metadata.get("chunk_key_encoding"))
-        if layout != (_CODECS, _KEYS) or metadata.get("data_type") not in _DTYPES:
+        chunks = metadata.get("chunk_grid", {}).get("configuration", {}).get("chunk_shape", ())
+        checksummed = metadata.get("codecs") == checksums.codecs(chunks)
+        known = chunks and (checksummed or metadata.get("codecs") == checksums.PLAIN_CODECS)
+        if (
+            not known
+            or metadata.get("chunk_key_encoding") != _KEYS
+            or metadata.get("data_type") not in _DTYPES
+        ):
             raise InputError(f"{store}/{name} was rewritten in another layout. Use the original store.")
-        chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
         dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-        return cls(store, name, tuple(metadata["shape"]), tuple(chunks), dtype)
+        return cls(store, name, tuple(metadata["shape"]), tuple(chunks), dtype, checksummed)
 
     def _key(self, cell: tuple[int, ...]) -> str:
         return ".".join([f"{self.name}/c", *map(str, cell)])
@@ -127,13 +133,17 @@ class ChunkedArray:
             chunk = np.pad(
                 chunk, [(0, full - size) for full, size in zip(self.chunks, chunk.shape, strict=True)]
             )
-        self.store.put(self._key(cell), chunk)
+        self.store.put(self._key(cell), chunk, self.checksummed)
 
     def pieces(self, region: Region) -> Iterator[tuple[Region, NDArray[Any]]]:
-        """The chunks that ``region`` touches, each with the region that it holds. Do not change them."""
+        """The chunks that ``region`` touches, each with the region that it holds. Do not change them.
+
+        Only what lies within ``region`` is sure to have been checked.
+        """
         for cell in self.grid.cells_in(region):
             held = self.grid.region(cell)
-            chunk = self.store.get(self._key(cell), self.chunks, self.dtype)
+            used = within(overlap(held, region), held) if self.checksummed else None
+            chunk = self.store.get(self._key(cell), self.chunks, self.dtype, used)
             yield held, chunk[whole(shape_of(held))]
 
     def read(self, region: Region | None = None) -> NDArray[Any]:

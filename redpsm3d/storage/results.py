@@ -7,7 +7,7 @@ from ..errors import InputError
 from .arrays import read_header, write_header
 from .stores import Store
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

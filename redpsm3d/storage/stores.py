@@ -1,6 +1,7 @@
 """Places that hold named runs of bytes: memory, a folder, or an fsspec URL.
 
-A value appears whole or not at all. A missing or truncated one is an error, never zeros.
+A value appears whole or not at all. A missing or truncated one is an error, never zeros, and so is a changed
+one that has checksums.
 """
 
 import errno
@@ -11,8 +12,10 @@ import os
 import re
 import shutil
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -20,6 +23,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..errors import InputError
+from . import checksums
+from .tiling import Region
 
 UNFINISHED_PREFIX = ".writing-"
 _PAGE = 4096
@@ -27,12 +32,15 @@ _MAPPED_BYTES = 1 << 18  # larger values are mapped, so only what is used is rea
 
 
 class DamagedStore(InputError):
-    """A value is missing, or has the wrong size."""
+    """A value is missing, has the wrong size, or has changed."""
+
+    @classmethod
+    def because(cls, where: str, state: str) -> "DamagedStore":
+        return cls(f"{where} {state}, so the store is damaged. Restore it from a copy, or make it again.")
 
     @classmethod
     def of(cls, where: str, found: int | None, wanted: int) -> "DamagedStore":
-        state = "is missing" if found is None else f"has {found} bytes instead of {wanted}"
-        return cls(f"{where} {state}, so the store is damaged. Restore it from a copy, or make it again.")
+        return cls.because(where, "is missing" if found is None else f"has {found} bytes instead of {wanted}")
 
 
 @dataclass
@@ -47,12 +55,17 @@ TRAFFIC = Traffic()
 
 
 class Store(Protocol):
-    def put(self, key: str, values: NDArray[Any]) -> None:
+    def put(self, key: str, values: NDArray[Any], checksummed: bool = False) -> None:
         """Store a C-contiguous array, which the caller must not change afterwards."""
         ...
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        """An array that the caller must not change."""
+    def get(
+        self, key: str, shape: tuple[int, ...], dtype: DTypeLike, verify: Region | None = None
+    ) -> NDArray[Any]:
+        """An array that the caller must not change.
+
+        ``verify`` is given if and only if it was put with checksums: it is the part that will be used.
+        """
         ...
 
     def read_bytes(self, key: str) -> bytes | None:
@@ -70,20 +83,44 @@ def _size(shape: tuple[int, ...], dtype: DTypeLike) -> int:
     return math.prod(shape) * np.dtype(dtype).itemsize
 
 
+def _check_size(where: str, found: int, size: int, checksummed: bool) -> None:
+    allowed = checksums.stored_sizes(size) if checksummed else (size,)
+    if found not in allowed:
+        raise DamagedStore.of(where, found, allowed[0])
+
+
+def _check_bytes(
+    where: str, stored: checksums.Bytes, size: int, blocks: NDArray[np.bool_] | None = None
+) -> None:
+    if not checksums.is_intact(stored, size, blocks):
+        raise DamagedStore.because(where, "does not match its checksum")
+
+
+@lru_cache(maxsize=2048)
+def _unchecked_blocks(size: int, *file_version: Any) -> NDArray[np.bool_]:
+    """Shared by all who map this file, as a movie or a halo comes back to the same blocks many times."""
+    return np.ones(checksums.block_count(size), bool)
+
+
 @dataclass(frozen=True, eq=False)
 class MemoryStore:
+    """It makes no checksums, and checks none."""
+
     values: dict[str, NDArray[Any]] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         return "memory"
 
-    def put(self, key: str, values: NDArray[Any]) -> None:
+    def put(self, key: str, values: NDArray[Any], checksummed: bool = False) -> None:
         self.values[key] = values
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    def get(
+        self, key: str, shape: tuple[int, ...], dtype: DTypeLike, verify: Region | None = None
+    ) -> NDArray[Any]:
         if key not in self.values:
             raise DamagedStore.of(key, None, _size(shape, dtype))
-        return self.values[key].reshape(-1).view(dtype).reshape(shape)
+        content = self.values[key].reshape(-1).view(np.uint8)  # copied from a folder, it has its trailer
+        return content[: _size(shape, dtype)].view(dtype).reshape(shape)
 
     def read_bytes(self, key: str) -> bytes | None:
         return self.values[key].tobytes() if key in self.values else None
@@ -127,7 +164,7 @@ class FolderStore:
     def __str__(self) -> str:
         return str(self.root)
 
-    def put(self, key: str, values: NDArray[Any]) -> None:
+    def put(self, key: str, values: NDArray[Any], checksummed: bool = False) -> None:
         path = self.root / key
         self._make_folder(path.parent)
         draft = path.with_name(UNFINISHED_PREFIX + uuid.uuid4().hex)
@@ -135,6 +172,8 @@ class FolderStore:
             with open(draft, "wb") as file:
                 content = values.reshape(-1).view(np.uint8)
                 file.write(content[_write_directly(file.fileno(), content) if self.mirror else 0 :].data)
+                if checksummed:
+                    file.write(checksums.trailer(content))
                 if self.durable:
                     file.flush()
                     os.fsync(file.fileno())
@@ -161,21 +200,33 @@ class FolderStore:
             finally:
                 os.close(handle)
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    def get(
+        self, key: str, shape: tuple[int, ...], dtype: DTypeLike, verify: Region | None = None
+    ) -> NDArray[Any]:
         if self.mirror and key in self.mirror.values:
             return self.mirror.get(key, shape, dtype)
-        path, wanted = self.root / key, _size(shape, dtype)
+        path, size = str(self.root / key), _size(shape, dtype)
         try:
             with open(path, "rb") as file:
-                found = os.fstat(file.fileno()).st_size
-                if found != wanted:
-                    raise DamagedStore.of(str(path), found, wanted)
-                TRAFFIC.read += wanted
-                if wanted >= _MAPPED_BYTES:
-                    return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-                return np.fromfile(file, dtype).reshape(shape)
+                status = os.fstat(file.fileno())
+                _check_size(path, status.st_size, size, verify is not None)
+                if size < _MAPPED_BYTES:
+                    stored = np.fromfile(file, np.uint8)
+                else:
+                    stored = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
         except FileNotFoundError:
-            raise DamagedStore.of(str(path), None, wanted) from None
+            raise DamagedStore.of(path, None, size) from None
+        TRAFFIC.read += size
+        values = stored[:size].view(dtype).reshape(shape)
+        if verify is not None and size < _MAPPED_BYTES:
+            _check_bytes(path, stored, size)
+        elif verify is not None:
+            unchecked = _unchecked_blocks(size, path, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
+            if unchecked.any():
+                blocks = unchecked & checksums.blocks_of(verify, shape, values.itemsize)
+                _check_bytes(path, stored, size, blocks)
+                unchecked[blocks] = False
+        return values
 
     def read_bytes(self, key: str) -> bytes | None:
         path = self.root / key
@@ -211,46 +262,59 @@ class UrlStore:
     def __str__(self) -> str:
         return self.url
 
-    def _locate(self, key: str) -> tuple[Any, str]:
+    @contextmanager
+    def _request(self, key: str) -> Iterator[tuple[Any, str]]:
+        """The file system and the path. Whatever its library raises, once it has given up, is an ``OSError``."""
         import fsspec
 
         try:
             system, root = fsspec.url_to_fs(self.url, use_listings_cache=False)
         except (ImportError, ValueError) as error:
             raise InputError(f"{self.url} cannot be opened: {error}. For s3://, install s3fs.") from None
-        return system, f"{root}/{key}".rstrip("/")
+        try:
+            yield system, f"{root}/{key}".rstrip("/")
+        except MemoryError:
+            raise
+        except Exception as error:
+            kind = type(error) if isinstance(error, FileNotFoundError | PermissionError) else OSError
+            raise kind(
+                f"A request for {self.url}/{key} failed ({type(error).__name__}: {error}). Check the "
+                "network and the store, and the endpoint and credentials in fsspec's configuration."
+            ) from error
 
-    def put(self, key: str, values: NDArray[Any]) -> None:
-        system, path = self._locate(key)
-        if not system.async_impl:  # object stores, which are asynchronous, have no folders
-            system.makedirs(path.rpartition("/")[0], exist_ok=True)
-        system.pipe_file(path, values.tobytes())
+    def put(self, key: str, values: NDArray[Any], checksummed: bool = False) -> None:
+        content = values.reshape(-1).view(np.uint8)
+        stored = b"".join([content.data, checksums.trailer(content) if checksummed else b""])
+        with self._request(key) as (system, path):
+            if not system.async_impl:  # object stores, which are asynchronous, have no folders
+                system.makedirs(path.rpartition("/")[0], exist_ok=True)
+            system.pipe_file(path, stored)
         TRAFFIC.written += values.nbytes
 
-    def get(self, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        content, wanted = self.read_bytes(key), _size(shape, dtype)
-        if content is None or len(content) != wanted:
-            raise DamagedStore.of(f"{self.url}/{key}", None if content is None else len(content), wanted)
-        TRAFFIC.read += wanted
+    def get(
+        self, key: str, shape: tuple[int, ...], dtype: DTypeLike, verify: Region | None = None
+    ) -> NDArray[Any]:
+        where, content, size = f"{self.url}/{key}", self.read_bytes(key), _size(shape, dtype)
+        if content is None:
+            raise DamagedStore.of(where, None, size)
+        _check_size(where, len(content), size, verify is not None)
+        if verify is not None:
+            _check_bytes(where, np.frombuffer(content, np.uint8), size)
+        TRAFFIC.read += size
         return np.ndarray(shape, dtype, content)
 
     def read_bytes(self, key: str) -> bytes | None:
-        system, path = self._locate(key)
-        try:
+        with self._request(key) as (system, path), suppress(FileNotFoundError):
             return bytes(system.cat_file(path))
-        except FileNotFoundError:
-            return None
+        return None
 
     def names(self, prefix: str = "") -> list[str]:
-        system, path = self._locate(prefix)
-        try:
+        with self._request(prefix) as (system, path), suppress(FileNotFoundError):
             return sorted(entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False))
-        except FileNotFoundError:
-            return []
+        return []
 
     def delete(self, prefix: str) -> None:
-        system, path = self._locate(prefix)
-        with suppress(FileNotFoundError):
+        with self._request(prefix) as (system, path), suppress(FileNotFoundError):
             if not glob.has_magic(path):
                 system.rm(path, recursive=True)  # many keys a request, but it takes run[1] for a pattern
                 return

@@ -54,7 +54,9 @@ def test_workers_read_and_write_the_stores_themselves(client, expected, tmp_path
             ),
         )
         patch.setattr(
-            store, "put", lambda self, key, values: touched.append(values.ndim) or put(self, key, values)
+            store,
+            "put",
+            lambda self, key, values, *more: touched.append(values.ndim) or put(self, key, values, *more),
         )
         result = run(scan, tmp_path / "r", scheduler=client.scheduler.address, **OPTIONS)
     assert max(touched) == 2  # tables alone: no projections and no volumes
