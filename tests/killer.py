@@ -1,6 +1,7 @@
-"""Run by test_faults.py: kill a job at 20 seeded moments, rerun it, and print how the answers compare.
+"""Run by test_faults.py: kill each kind of job at 20 seeded moments, rerun it, and print how the answers compare.
 
-Jobs are forked from a process that has imported and compiled everything, so each moment falls in real work.
+Jobs are forked from a process that has imported and compiled everything, so each moment falls in real work. They
+inherit its choice of settings too: trials write nothing, and would take most of the moments.
 """
 
 import json
@@ -10,41 +11,50 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-from small import ball, frames, run
+from faulty_jobs import JOBS
 
 import redpsm3d as rp
+from redpsm3d.job import run
 
-OPTIONS = {"rank": 2, "temporal_dim": 3, "tile": 12, "iterations": 3, "workers": 2}
+
+def progress_of(path):
+    """How far the result that was left has got, or None if it is not sound."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            left = rp.open_result(path)._so_far()
+        frame = left.frame(left.times[0])
+        return len(left.history) * len(frame) if np.isfinite(frame).all() else None
+    except rp.InputError as error:
+        return None if "damaged" in str(error) else 0
 
 
-def main(folder):
-    scan = ball()[0]
-    expected = frames(run(scan, folder / "warm", **OPTIONS))
-    started = time.perf_counter()
-    run(scan, folder / "timed", **OPTIONS)
-    duration, outcomes = time.perf_counter() - started, []
-    for number, share in enumerate(np.random.default_rng(0).uniform(0, 1, 20)):
-        path = folder / f"killed-{number}"
-        if not (child := os.fork()):
-            run(scan, path, **OPTIONS)
-            os._exit(0)
-        time.sleep(share * duration)
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                left = rp.open_result(path)
-            reached = len(left.history) if np.isfinite(left.frame(0)).all() else None
-        except rp.InputError as error:
-            reached = None if "damaged" in str(error) else 0
-        same = np.array_equal(frames(run(scan, path, **OPTIONS)), expected)
-        outcomes.append(
-            {"reached": reached, "same": same, "generations": len(list(path.glob("generations/*/")))}
-        )
-    print(json.dumps(outcomes))
+def outcomes(job, folder):
+    decisions, decide = [], run.decide
+    with patch.object(run, "decide", lambda *given: decisions.append(decide(*given)) or decisions[0]):
+        assert job.uninterrupted.finished
+    with patch.object(run, "decide", lambda *_: decisions[0]):
+        started = time.perf_counter()
+        job.run(folder / "timed", workers=2)
+        duration = time.perf_counter() - started
+        for number, share in enumerate(np.random.default_rng(0).uniform(0, 1, 20)):
+            path = folder / f"killed-{number}"
+            if not (child := os.fork()):
+                try:
+                    job.run(path, workers=2)
+                finally:
+                    os._exit(0)
+            time.sleep(share * duration)
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+            yield {
+                "reached": progress_of(path),
+                "error": job.error(job.run(path, workers=2)),
+                "generations": len(list(path.glob("generations/*/"))),
+            }
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    print(json.dumps({kind: list(outcomes(job, Path(sys.argv[1], kind))) for kind, job in JOBS.items()}))

@@ -7,27 +7,36 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+from faulty_jobs import JOBS
+from fsspec.implementations.memory import MemoryFileSystem
 from small import QUICK_FLAGS, ball, frames, run
 
 import redpsm3d as rp
 from redpsm3d.runtime.scheduling import ThreadRunner
 from redpsm3d.storage import stores
+from redpsm3d.storage.arrays import stored_header
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
+@pytest.fixture(scope="module")
+def kills(tmp_path_factory):
+    command = [sys.executable, Path(__file__).parents[1] / "killer.py", tmp_path_factory.mktemp("kills")]
+    return json.loads(subprocess.check_output(command, timeout=600))
+
+
 @posix_only
-def test_sigkill_at_twenty_moments(tmp_path):
-    output = subprocess.check_output(
-        [sys.executable, Path(__file__).parents[1] / "killer.py", tmp_path], timeout=300
-    )
-    outcomes = json.loads(output)
+@pytest.mark.parametrize("kind", JOBS)
+def test_sigkill_at_twenty_moments(kills, kind):
+    outcomes = kills[kind]
     assert len(outcomes) == 20
-    assert all(o["same"] and o["reached"] is not None and o["generations"] == 1 for o in outcomes)
+    assert all(o["error"] == 0 and o["reached"] is not None and o["generations"] == 1 for o in outcomes)
     assert len({o["reached"] for o in outcomes}) > 1
 
 
@@ -67,38 +76,61 @@ def test_a_signal_stops_cleanly_and_the_lock_is_real(tmp_path, stop):
     )
 
 
-def test_every_task_may_run_twice(tmp_path, monkeypatch):
-    options = {"rank": 2, "temporal_dim": 3, "tile": 12, "prior_step": "exact", "iterations": 2}
-    expected, once = frames(run(ball()[0], **options)), ThreadRunner.map
+@pytest.mark.parametrize("kind", JOBS)
+def test_every_task_may_run_twice(tmp_path, monkeypatch, kind):
+    options, once = {"prior_step": "exact", "iterations": 2} if kind == "global" else {}, ThreadRunner.map
+    job = replace(JOBS[kind], options=JOBS[kind].options | options) if options else JOBS[kind]
+    assert job.uninterrupted.finished
 
     def twice(self, task, count):
         return once(self, lambda index: task(index // 2), 2 * count)[1::2]
 
     monkeypatch.setattr(ThreadRunner, "map", twice)
-    np.testing.assert_array_equal(frames(run(ball()[0], tmp_path / "r", **options)), expected)
+    assert job.error(job.run(tmp_path / "r")) == 0
 
 
-@pytest.mark.parametrize("writes", [3, 20, 45, 70])
-@pytest.mark.parametrize(
-    "options", [{"tile": 12}, {"tile": 12, "basis": "local", "rank": 13}], ids=["global", "local"]
-)
-def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, writes, options):
-    """The disk fills at some write, and stays full."""
-    allowed = iter(range(writes))
+@pytest.mark.parametrize("kind", JOBS)
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, kind):
+    """Each attempt finds room for a few writes more than the last, and the disk then stays full."""
+    job, reached = JOBS[kind], set()
 
-    def filling(path, mode):
+    def filling(allowed, path, mode):
         if mode == "wb" and next(allowed, None) is None:
             Path(path).write_bytes(b"part")
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         return open(path, mode)
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space") as caught:
-        patch.setattr(stores, "open", filling, raising=False)
-        run(ball()[0], tmp_path / "r", **options)
+    for writes in range(0, 200, 9 if kind == "global" else 3):
+        monkeypatch.setattr(stores, "open", partial(filling, iter(range(writes))), raising=False)
+        try:
+            result = job.run(tmp_path / "r")
+            break
+        except OSError as error:
+            assert error.errno == errno.ENOSPC and "same command again" in error.__notes__[0]
+        header = stored_header(stores.open_store(tmp_path / "r"))
+        reached.add((header.get("iteration", 0), (header.get("slabs") or {}).get("slices")))
+    assert len(reached) > 1 and job.error(result) == 0
+    assert not list(tmp_path.rglob(".writing-*"))
+
+
+def test_a_store_that_goes_away_is_named_and_loses_nothing(tmp_path, monkeypatch):
+    """As botocore's do, its errors need not be an ``OSError``."""
+    job, path, allowed = JOBS["slabs"], f"memory://{tmp_path.name}", iter(range(25))
+    pipe_file = MemoryFileSystem.pipe_file
+
+    def failing(*arguments):
+        if next(allowed, None) is None:
+            raise RuntimeError("Could not connect")
+        pipe_file(*arguments)
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match=f"{path}/.*Could not connect") as caught,
+    ):
+        patch.setattr(MemoryFileSystem, "pipe_file", failing)
+        job.run(path)
     assert "same command again" in caught.value.__notes__[0]
-    np.testing.assert_array_equal(
-        frames(run(ball()[0], tmp_path / "r", **options)), frames(run(ball()[0], **options))
-    )
+    assert job.error(job.run(path)) == 0
 
 
 @posix_only

@@ -4,20 +4,22 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
+from contextlib import suppress
+from fnmatch import fnmatch
 
 import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from faulty_jobs import JOBS
 from long_scan import LOCAL, drainage, movie
 from s3_server import local_bucket
 from small import ball, frames, run
 
 import redpsm3d as rp
 from redpsm3d.runtime.cluster import ClusterRunner, check_workers
-from redpsm3d.storage.stores import open_store
+from redpsm3d.storage.stores import FolderStore, open_store
 
 OPTIONS = {"tile": 12, "iterations": 2}
 
@@ -78,23 +80,32 @@ def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
-def test_a_worker_killed_mid_iteration(client, tmp_path):
-    victim, killed = next(iter(client.run(os.getpid).values())), []
+@pytest.mark.parametrize("kind", JOBS)
+def test_a_worker_killed_as_it_writes(client, tmp_path, kind):
+    job, mark = JOBS[kind], tmp_path / "killed"
+    # A slab's chunk is final as soon as it is written. The others die in their second iteration.
+    fatal = "generations/*/spatial/c.0.1.*" if kind == "slabs" else "generations/2-*"
 
-    def kill_during_the_second_iteration():
-        deadline = time.monotonic() + 120
-        while not list(tmp_path.glob("r/generations/2-*")) and time.monotonic() < deadline:
-            time.sleep(0.005)
-        time.sleep(0.05)
-        os.kill(victim, signal.SIGKILL)
-        killed.append(not list(tmp_path.glob("r/generations/3-*")))
+    def die_once():
+        put = FolderStore.put
 
-    killer = threading.Thread(target=kill_during_the_second_iteration)
-    killer.start()
-    result = run(ball()[0], tmp_path / "r", scheduler=client, tile=12, iterations=3)
-    killer.join()
-    assert killed == [True]
-    np.testing.assert_allclose(frames(result), frames(run(ball()[0], tile=12, iterations=3)), atol=1e-5)
+        def put_or_die(store, key, *rest):
+            put(store, key, *rest)
+            if fnmatch(key, fatal):
+                with suppress(FileExistsError):
+                    mark.mkdir()
+                    os.kill(os.getpid(), signal.SIGKILL)
+
+        FolderStore.put = put_or_die
+
+    client.wait_for_workers(2, timeout=120)
+    before = set(client.run(os.getpid).values())
+    client.run(die_once)
+    job.scan.save(tmp_path / "scan")
+    result = job.run(tmp_path / "r", rp.load_scan(tmp_path / "scan"), scheduler=client)
+    client.wait_for_workers(2, timeout=120)
+    assert len(before - set(client.run(os.getpid).values())) == 1
+    assert job.error(result) < 1e-4
 
 
 def test_a_worker_that_cannot_see_the_store_is_reported(client):
