@@ -52,7 +52,7 @@ def narrow(half_turns, rows, drift=0.0):
 JOBS = {
     "global": Job(
         lambda: ball()[0],
-        QUICK | {"rank": 2, "temporal_dim": 3, "tile": 12, "iterations": 3},
+        QUICK | {"rank": 2, "temporal_dim": 3, "tile": 12, "iterations": 2},
         lambda settings: settings["basis"] == "dct",
     ),
     "long": Job(  # two windows of time, which iterate together

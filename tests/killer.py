@@ -1,13 +1,15 @@
 """Run by test_faults.py: kill each kind of job at 20 seeded moments, rerun it, and print how the answers compare.
 
-Jobs are forked from a process that has imported and compiled everything, so each moment falls in real work. They
-inherit its choice of settings too: trials write nothing, and would take most of the moments.
+A moment is 0.1 to 10 ms after the start of some write. Jobs are forked from a process that has imported and compiled
+everything. They inherit its choice of settings too, as trials write nothing and would take most of the time.
 """
 
+import itertools
 import json
 import os
 import signal
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -18,6 +20,7 @@ from faulty_jobs import JOBS
 
 import redpsm3d as rp
 from redpsm3d.job import run
+from redpsm3d.storage.stores import FolderStore
 
 
 def progress_of(path):
@@ -31,24 +34,35 @@ def progress_of(path):
         return None if "damaged" in str(error) else 0
 
 
+def run_until_killed(job, path, write, delay):
+    """In a child. Counting writes spreads the moments over the job, however busy the machine is."""
+    writes, put = itertools.count(), FolderStore.put
+
+    def put_and_die(*given):
+        if next(writes) == write:
+            threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+        put(*given)
+
+    FolderStore.put = put_and_die
+    try:
+        job.run(path, workers=2)
+        time.sleep(60)  # a late moment may fall after the end
+    finally:
+        os._exit(1)
+
+
 def outcomes(job, folder):
-    decisions, decide = [], run.decide
+    decisions, decide, random = [], run.decide, np.random.default_rng(0)
     with patch.object(run, "decide", lambda *given: decisions.append(decide(*given)) or decisions[0]):
         assert job.uninterrupted.finished
     with patch.object(run, "decide", lambda *_: decisions[0]):
-        started = time.perf_counter()
-        job.run(folder / "timed", workers=2)
-        duration = time.perf_counter() - started
-        for number, share in enumerate(np.random.default_rng(0).uniform(0, 1, 20)):
-            path = folder / f"killed-{number}"
+        with patch.object(FolderStore, "put", autospec=True, side_effect=FolderStore.put) as counted:
+            job.run(folder / "counted", workers=2)
+        for number, write in enumerate(random.integers(counted.call_count, size=20)):
+            path, delay = folder / f"killed-{number}", 10 ** random.uniform(-4, -2)
             if not (child := os.fork()):
-                try:
-                    job.run(path, workers=2)
-                finally:
-                    os._exit(0)
-            time.sleep(share * duration)
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
+                run_until_killed(job, path, write, delay)
+            assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
             yield {
                 "reached": progress_of(path),
                 "error": job.error(job.run(path, workers=2)),

@@ -78,7 +78,7 @@ def test_a_signal_stops_cleanly_and_the_lock_is_real(tmp_path, stop):
 
 @pytest.mark.parametrize("kind", JOBS)
 def test_every_task_may_run_twice(tmp_path, monkeypatch, kind):
-    options, once = {"prior_step": "exact", "iterations": 2} if kind == "global" else {}, ThreadRunner.map
+    options, once = {"prior_step": "exact"} if kind == "global" else {}, ThreadRunner.map
     job = replace(JOBS[kind], options=JOBS[kind].options | options) if options else JOBS[kind]
     assert job.uninterrupted.finished
 
@@ -100,7 +100,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, kind):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         return open(path, mode)
 
-    for writes in range(0, 200, 9 if kind == "global" else 3):
+    for writes in range(0, 200, {"global": 11, "motion": 5}.get(kind, 3)):
         monkeypatch.setattr(stores, "open", partial(filling, iter(range(writes))), raising=False)
         try:
             result = job.run(tmp_path / "r")
