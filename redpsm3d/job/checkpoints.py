@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..options import Options
 from ..priors import denoiser_identity
 from ..results.result import stored_clock, stored_motion, stored_temporal
+from ..scans.preparation.projections import Projections
 from ..scans.saved import read_acquisition, write_acquisition
 from ..scans.scan import Scan
 from ..solver.generation import stored_state
@@ -78,6 +79,13 @@ def open_record(store: Store, scan: Scan, options: Options, source: dict[str, An
             store, f"it has done {record.iteration} iterations, more than the {iterations} asked for"
         )
     return record
+
+
+def as_begun(scan: Scan, record: Record) -> Scan:
+    """A job of format version 1 goes on with the ring offsets that it began with."""
+    if record.settings is None or record.has_phases or not isinstance(scan.projections, Projections):
+        return scan
+    return Scan(scan.projections.as_in_version_1(), scan.geometry, scan.times)
 
 
 def check_data(store: Store, record: Record, digest: str) -> None:

@@ -84,8 +84,9 @@ def run_job(
         pacing, is_new = Pacing.of(scan.geometry, scan.times), not store.names()
         options, plan = first_plan(scan, options, pacing, deployment.resources, store)
         with _held(store, is_new) as confirm:
-            job = _Job(scan, pacing, options, store, deployment, reporter)
-            job.run(checkpoints.open_record(store, scan, options, source), plan, confirm)
+            record = checkpoints.open_record(store, scan, options, source)
+            scan = checkpoints.as_begun(scan, record)
+            _Job(scan, pacing, options, store, deployment, reporter).run(record, plan, confirm)
     return Result(store)
 
 

@@ -175,3 +175,9 @@ def test_what_is_left_out_draws_a_warning(tmp_path):
     path = add_to(write_exchange(tmp_path / "s.h5"), {"exchange1/data": counts(integrals(HALF))})
     with pytest.warns(rp.InputWarning, match="exchange1, which is left out"):
         rp.load_scan(path)
+
+
+def test_brackets_in_a_folder_are_no_pattern(tmp_path):
+    for name, growth in (("run[1]", 0), ("run1", 3)):
+        write_images(tmp_path / name, "p_{}.tif", integrals(HALF, growth).astype("f4"))
+    assert_holds(rp.load_scan(tmp_path / "run[1]" / "p_*.tif", angles="0:180"), [integrals(HALF)], HALF)

@@ -156,3 +156,11 @@ def test_a_mirror_keeps_one_generation(tmp_path, monkeypatch):
     monkeypatch.setattr(job, "mirrored", lambda store: made.append(stores.mirrored(store)) or made[-1])
     run(ball()[0], tmp_path / "r", memory="4GiB")
     assert len(made[-1].mirror.names("generations")) == 1
+
+
+def test_a_version_1_job_on_a_scanner_file_with_rings_continues(tmp_path):
+    shutil.unpack_archive(FORMATS / "version-1-rings.zip", tmp_path)
+    scan = rp.load_scan(tmp_path / "scan.h5")
+    assert np.abs(scan.projections[:] - scan.projections.as_in_version_1()[:]).max() > 1e-4
+    options = {"rank": 1, "motion": "off", "strength": 1, "detector_sharpness": 0, "progress": False}
+    assert len(rp.reconstruct(scan, tmp_path / "result.zarr", iterations=2, **options).history) == 2
