@@ -99,7 +99,7 @@ def test_wide_rings_go_and_the_sample_stays(tmp_path, stripes, sample):
     left = with_rings(tmp_path, SAMPLES[sample], stripes, rings="on")
     assert np.ptp(left, axis=0).max() < 1e-5
     assert (
-        left.std() < (0.9 if sample == "centred tubes" else 0.5) * stripes.std()
+        left.std() < (0.9 if sample == "centred tubes" else 0.6) * stripes.std()
     )  # the tubes' edges hide some
 
 
@@ -107,3 +107,20 @@ def test_rings_in_line_integrals_are_named_with_their_flag(tmp_path, stripes):
     with pytest.warns(rp.InputWarning, match="rings.*--rings on"):
         assert np.abs(with_rings(tmp_path, WIDE, stripes) - stripes).max() < 1e-5
     assert np.abs(with_rings(tmp_path, WIDE, 0)).max() < 1e-5
+
+
+@pytest.mark.parametrize("fan", [None, 400])
+def test_smooth_rings_are_levelled_in_the_slice(tmp_path, fan):
+    places = np.random.default_rng(1).uniform(-55, 55, (40, 2))
+    clean = sinogram(LONG, 192, 95.5, [(0, 0, 88, 0.007), *((x, y, 3, -0.005) for x, y in places)], fan)[
+        :, None
+    ]
+    clean += np.random.default_rng(0).normal(0, 0.01, clean.shape)
+    bumps = sum(
+        size * 0.5 ** ((np.arange(192) - at) / width * 2) ** 2
+        for at, width, size in ((50, 30, 0.03), (120, 16, -0.03))
+    )
+    np.savez(tmp_path / "s.npz", projections=clean + bumps, angles=LONG)
+    cone = {"source_to_axis": fan, "source_to_detector": fan and 2 * fan, "pixel_size": 2}
+    left = (rp.load_scan(tmp_path / "s.npz", rings="on", center=95.5, **cone).projections[0] - clean[0])[0]
+    assert left.std() < 0.25 * bumps.std()

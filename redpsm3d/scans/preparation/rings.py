@@ -9,6 +9,7 @@ from redpsm3d_kernels.protocol import Doubles
 from ...geometry.rays import angular_gaps
 from .flatfield import Calibrations
 from .frames import Frames, Image, Indices, sampled_indices
+from .level_rings import DIRECTIONS, Polar, level_stripes
 from .lopsided_stripes import lopsided_stripes
 from .rotation import wrapped
 from .steady_stripes import GROUPS, steady_stripes
@@ -20,6 +21,7 @@ _TURN_VIEWS = (120, 1500)  # of each group of whole turns
 _PIXELS = 1 << 28  # read in all, between those bounds
 _BAND_PIXELS = 1 << 21  # rows averaged in one pass over the views
 _STRIP_PIXELS = 1 << 16  # rows filtered at once
+_POLAR_PIXELS, _MOST_BANDS = 1 << 24, 20
 _MOST_GROUPS = 6
 _VISIBLE = 3e-3  # of the sample's contrast
 
@@ -33,6 +35,8 @@ class Turning:
     centers: Doubles
     """The axis's column in each row of the detector."""
     circular: bool
+    focal_length: float = np.inf
+    """As in an ``Orbit``."""
 
 
 def _around(angles: Doubles, views: Indices, start: float, most: int) -> _Group | None:
@@ -84,13 +88,48 @@ def _directions(angles: Doubles, affordable: int, sections: int) -> list[_Group]
     ]
 
 
-def _means(survey: Survey, groups: list[_Group]) -> Image:
+def _means(survey: Survey, groups: list[_Group], angles: Doubles, polar: Polar | None) -> tuple[Image, Image]:
+    """``(group, row, column)``, and on the polar grid ``(row, group, direction, bin)``."""
     views, weights = (np.concatenate(part) for part in zip(*groups, strict=True))
     places, order = np.repeat(np.arange(len(groups)), [len(group[0]) for group in groups]), np.argsort(views)
     means = np.zeros((len(groups), len(survey.rows), survey.frames.shape[2]), np.float32)
+    grid = (len(groups), polar.directions, polar.bins) if polar else (0, 0, 0)
+    sinograms, totals = np.zeros((len(survey.rows), *grid), np.float32), np.zeros(grid[:2], np.float32)
     for k, image in zip(order, survey.each(views[order]), strict=True):
         means[places[k]] += image * np.float32(weights[k])
-    return means
+        if polar:
+            direction = (
+                round((angles[views[k]] - angles[0]) / (2 * np.pi) * polar.directions) % polar.directions
+            )
+            sinograms[:, places[k], direction] += polar.binned(image)
+            totals[places[k], direction] += 1
+    for group, direction in np.argwhere(totals == 0):
+        filled = np.flatnonzero(totals[group])
+        nearest = filled[np.argmin(np.abs(filled - direction))]
+        sinograms[:, group, direction] = sinograms[:, group, nearest] / totals[group, nearest]
+    sinograms /= np.maximum(totals, 1)[..., None]
+    return means, sinograms
+
+
+def _polar(turns: list[_Group], angles: Doubles, shape: tuple[int, ...]) -> tuple[Polar | None, int]:
+    """Also the rows of a band. None where the bands would be too many, since each reads the views again."""
+    if turns:
+        widest = max(angular_gaps(angles[views], 2 * np.pi).max() for views, _ in turns)
+        polar = Polar(min(round(2 * np.pi / widest), DIRECTIONS), shape[2])
+        band = _POLAR_PIXELS // (len(turns) * polar.directions * polar.bins)
+        if shape[1] <= _MOST_BANDS * band:
+            return polar, band
+    return None, max(1, _BAND_PIXELS // shape[2])
+
+
+def _of_turns(
+    means: Image, sinograms: Image, polar: Polar | None, centers: Doubles, focal_length: float
+) -> Image:
+    stripes = lopsided_stripes(means, centers)
+    for row in np.flatnonzero(stripes.any(axis=1)):
+        if polar:
+            stripes[row] += level_stripes(sinograms[row], polar, centers[row], focal_length, stripes[row])
+    return stripes
 
 
 def find_stripes(
@@ -102,18 +141,17 @@ def find_stripes(
     turns = _turns(turning.angles, affordable) if turning.circular and central else []
     directions = _directions(turning.angles, affordable, len(calibrations))
     stripes = np.empty((len(rows), columns), np.float32)
-    band, strip = max(1, _BAND_PIXELS // columns), max(1, _STRIP_PIXELS // columns)
+    (polar, band), strip = _polar(turns, turning.angles, frames.shape), max(1, _STRIP_PIXELS // columns)
     for start in range(0, len(rows), band):
         survey = Survey.of(frames, rows[start : start + band], calibrations)
-        means = _means(survey, turns or directions)
+        means, sinograms = _means(survey, turns or directions, turning.angles, polar)
         for first in range(0, len(survey.rows), strip):
             part = slice(first, first + strip)
             centers = turning.centers[np.array(survey.rows[part])]
-            found = (
-                lopsided_stripes(means[:, part], centers)
-                if turns
-                else steady_stripes(means[:, part], centers, always)
-            )
+            if turns:
+                found = _of_turns(means[:, part], sinograms[part], polar, centers, turning.focal_length)
+            else:
+                found = steady_stripes(means[:, part], centers, always)
             stripes[start : start + band][part] = found
     return stripes
 

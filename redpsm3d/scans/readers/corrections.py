@@ -89,7 +89,10 @@ def _turning(found: RawScan, placement: Placement) -> rings.Turning:
     center = (columns - 1) / 2 if placement.center is None else placement.center
     lean = np.tan(np.deg2rad(placement.tilt)) * (np.arange(height) - (height - 1) / 2)
     return rings.Turning(
-        geometry.angles.reshape(len(geometry), -1)[:, 0], center + lean, placement.center is not None
+        geometry.angles.reshape(len(geometry), -1)[:, 0],
+        center + lean,
+        placement.center is not None,
+        placement.focal_length,
     )
 
 

@@ -1,5 +1,6 @@
 """The geometry of a scan, from its files, the options and the data."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -33,6 +34,7 @@ class Placement:
     center: float | None
     """The axis's column, if the scan has one."""
     tilt: float
+    focal_length: float
 
 
 def place(
@@ -58,7 +60,9 @@ def place(
         center = orbit.center if orbit else None
     else:
         geometry, center = _with_axis(found, geometry, alignment, times, options, notes)
-    return Placement(alignment.shifted(geometry), center, alignment.tilt)
+    return Placement(
+        alignment.shifted(geometry), center, alignment.tilt, orbit.focal_length if orbit else math.inf
+    )
 
 
 def _require_orbit(found: RawScan, geometry: Geometry, option: str) -> Orbit:
