@@ -60,7 +60,7 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
     """FBP, or FDK in cone beam, from the ``window`` views nearest to ``time``, as if nothing moved.
 
     It suits circular scans, also with an offset axis or a sample wider than the view.
-    ``region`` is as in ``Result.frame``; only the rows that see it are read.
+    ``region`` is as in ``Result.frame``; only the rows that see it, and three more, are read.
     The answer is ``(z, y, x)`` in 1/mm. By default the window has the fewest views that see from all sides.
 
     Example:
