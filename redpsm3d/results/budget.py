@@ -6,12 +6,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ..errors import InputError
-from ..model.motion.pieces import CARRY_BYTES
 from ..options import format_size, parse_size
 from ..runtime.budget import PROCESS_BYTES, MiB, default_budget
 from ..runtime.scheduling import available_cores, local_threads
 from ..storage.tiling import Grid
-from .result import Result
 
 T = TypeVar("T")
 
@@ -19,10 +17,15 @@ _SMALLEST, _LARGEST = 1 << 16, 1 << 20  # voxels in a piece
 _TASKS_A_STEP = 16  # for each thread, between updates of the progress bar
 
 
-def rendering_bytes(result: Result) -> int:
-    """What ``Result.frame`` takes beside its answer: one mapped chunk of Λ, and a piece being carried."""
-    movie = result._movie
-    return 4 * math.prod(movie.spatial.chunks) + CARRY_BYTES * (movie.motion is not None)
+def room_in(memory: Any, needed: int, remedy: str = "") -> int:
+    """The bytes that the budget ``memory`` leaves beside the process itself: at least ``needed``."""
+    total, least = default_budget() if memory is None else parse_size(memory), PROCESS_BYTES + needed
+    if total < least:
+        raise InputError(
+            f"This needs at least {format_size(math.ceil(least / MiB) * MiB)} of memory, but the budget "
+            f"is {format_size(total)}. Raise memory{remedy}."
+        )
+    return total - PROCESS_BYTES
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,7 @@ class Budget:
         cls, memory: Any, voxel_bytes: int, task_bytes: int, progress: bool, held: int = 0, remedy: str = ""
     ) -> "Budget":
         """A task takes ``task_bytes``, and ``voxel_bytes`` a voxel. ``held`` bytes are taken throughout."""
-        total = default_budget() if memory is None else parse_size(memory)
-        least = PROCESS_BYTES + held + task_bytes + voxel_bytes * _SMALLEST
-        if total < least:
-            raise InputError(
-                f"This needs at least {format_size(math.ceil(least / MiB) * MiB)} of memory, but the budget "
-                f"is {format_size(total)}. Raise memory{remedy}."
-            )
-        room = total - PROCESS_BYTES - held
+        room = room_in(memory, held + task_bytes + voxel_bytes * _SMALLEST, remedy) - held
         voxels = min((room - task_bytes) // voxel_bytes, _LARGEST)
         return cls(voxels, min(room // (task_bytes + voxel_bytes * voxels), available_cores()), progress)
 

@@ -31,7 +31,7 @@ def check_room(path: Path, size: int) -> None:
     if size > (free := shutil.disk_usage(_nearest(path)).free):
         raise InputError(
             f"{path} needs up to {format_size(size)} of disk, but {format_size(free)} is free. "
-            "Make room, or choose fewer frames or a smaller region."
+            "Make room, or choose fewer frames (--frames resolved), fewer bits (--dtype uint8) or a smaller region."
         )
 
 

@@ -12,14 +12,19 @@ from redpsm3d_kernels.protocol import Doubles
 
 from .._version import __version__
 from ..errors import InputError
+from ..model.motion.strain import COMPONENTS
 from ..storage.tiling import Region, index_box, shape_of
 from .result import Result, open_result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. An export states the oldest version that describes it."""
+
 MAX_FRAMES = 1_000_000
 _PARTS = {"real": np.real, "imaginary": np.imag, "phase": np.angle}
-QUANTITIES = ("value", "displacement", *_PARTS)
+QUANTITIES = ("value", "displacement", "strain", "change_time", *_PARTS)
+_UNITS = {"displacement": "mm", "phase": "radian", "strain": "1"}
 _JITTER = 0.05  # of a step: how far a time may lie from an even grid
+_KNOT_JITTER = 0.15  # the outer knots of a steady scan are known to one view only
 
 
 def as_result(result: Result | str | os.PathLike[str]) -> Result:
@@ -55,13 +60,25 @@ def choose_times(measured: Doubles, times: Any, frames: int | None = None) -> Do
         )
     if frames is not None:
         if not isinstance(frames, numbers.Integral) or not 1 <= frames <= MAX_FRAMES:
-            raise InputError(f"frames must be a whole number from 1 to {MAX_FRAMES}, not {frames!r}.")
+            raise InputError(
+                f"frames must be a whole number from 1 to {MAX_FRAMES} or 'resolved', not {frames!r}."
+            )
         return np.linspace(chosen.min(), chosen.max(), frames)
     if is_range:
         chosen = measured[(chosen[0] - slack <= measured) & (measured <= chosen[1] + slack)]
         if not len(chosen):
             raise InputError(f"No measured time lies in {times}. Widen the range, or give frames as well.")
     return chosen
+
+
+def resolved_among(result: Result, times: Any) -> Doubles:
+    """The ``resolved_times`` within the span of ``times``, or the middle of the span if it holds none."""
+    (first, last), resolved = choose_times(result.times, times, 2), result._movie.resolved_times
+    chosen = resolved[(first <= resolved) & (resolved <= last)]
+    if len(chosen) < 2:
+        return chosen if len(chosen) else np.array([(first + last) / 2])
+    even, step = np.linspace(chosen[0], chosen[-1], len(chosen), retstep=True)
+    return even if np.abs(chosen - even).max() <= _KNOT_JITTER * step else chosen
 
 
 def choose_box(region: Any, shape: tuple[int, ...]) -> Region:
@@ -89,6 +106,10 @@ class Excerpt:
     box: Region
     quantity: str
     time_unit: str | None
+    change_times: Any = None
+    """For that quantity: an array over ``box``, less ``time_origin``."""
+    against_projections: bool = False
+    """Whether they were timed so."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,11 +117,34 @@ class Excerpt:
 
     @property
     def channels(self) -> int:
-        return 3 if self.quantity == "displacement" else 1
+        return {"displacement": 3, "strain": 6}.get(self.quantity, 1)
 
     @property
-    def nbytes(self) -> int:
-        return 4 * len(self.times) * self.channels * int(np.prod(self.shape, dtype=object))
+    def can_be_averaged(self) -> bool:
+        """A mean across the wrap of a phase at ±π would be wrong, and so would one of two events' times."""
+        return self.quantity not in ("phase", "change_time")
+
+    @property
+    def reading_bytes(self) -> int:
+        """What ``read`` takes beside its answer."""
+        rendering = self.result._movie.rendering_bytes
+        if self.channels > 1 and self.result._is_registered:
+            from .measures.tracking import TRACKING_BYTES
+
+            return rendering + TRACKING_BYTES
+        return rendering * (2 if self.quantity == "strain" else 1)
+
+    @property
+    def time_origin(self) -> float:
+        """What times of change are counted from: 0, unless float32 could not then tell the views apart."""
+        times = self.result.times
+        coarse = np.spacing(np.float32(np.abs(times).max())) > 0.1 * np.ptp(times) / len(times) > 0
+        return float(times[0]) if coarse else 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return len(self.times) * self.channels * int(np.prod(self.shape, dtype=object))
 
     @property
     def time_step(self) -> float | None:
@@ -121,25 +165,39 @@ class Excerpt:
 
     def describe(self) -> dict[str, Any]:
         """What the file's own format has no place for."""
-        return {
+        header = {
             "format": "export",
-            "format_version": FORMAT_VERSION,
+            "format_version": 1,
             "software_version": __version__,
             "quantity": self.quantity,
-            "unit": {"displacement": "mm", "phase": "radian"}.get(self.quantity, "1/mm"),
+            "unit": _UNITS.get(self.quantity, "1/mm"),
             "region": [[part.start, part.stop] for part in self.box],
             "finished": self.result.finished,
             "settings": self.result.settings,
             "time_unit": self.time_unit,
             "times": self.times.tolist(),
         }
+        if self.quantity == "strain":
+            header |= {"format_version": 2, "components": list(COMPONENTS)}
+        if self.quantity == "change_time":
+            header |= {
+                "format_version": 2,
+                "unit": self.time_unit or "a.u.",
+                "time_origin": self.time_origin,
+                "timed_by": "projections" if self.against_projections else "frames",
+            }
+        return header
 
     def read(self, frame: int, piece: Region) -> NDArray[np.float32]:
         """``(channel, z, y, x)`` for a piece counted from the excerpt's corner."""
+        if self.quantity == "change_time":
+            return self.change_times[piece][None]
         region = tuple(
             slice(p.start + q.start, p.stop + q.start) for p, q in zip(piece, self.box, strict=True)
         )
         if self.quantity == "displacement":
             return self.result.displacement(self.times[frame], region)
+        if self.quantity == "strain":
+            return self.result.strain(self.times[frame], region)
         part: Any = _PARTS.get(self.quantity, shown)
         return part(self.result.frame(self.times[frame], region))[None]

@@ -1,6 +1,8 @@
 """The movie ΛΨᵀ, carried by its motion field, rendered a piece at a time."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,9 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ..model.knots import times_of_knots, travel
 from ..model.motion.field import Deformation
-from ..model.motion.pieces import local_pieces
+from ..model.motion.pieces import CARRY_BYTES, local_pieces
 from ..model.temporal import Clock, TemporalBasis
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Region, overlap, shape_of, within
@@ -31,6 +34,24 @@ class Movie:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.spatial.shape[1:]
+
+    @property
+    def rendering_bytes(self) -> int:
+        """What ``frame`` takes beside its answer: one mapped chunk of Λ, and a piece being carried."""
+        return 4 * math.prod(self.spatial.chunks) + CARRY_BYTES * (self.motion is not None)
+
+    @cached_property
+    def resolved_times(self) -> Doubles:
+        """One for each function of time, or for each voxel that the motion field travels if those are more.
+
+        With a local basis they are its knots, and all other frames are interpolated between them.
+        """
+        count = self.basis.size
+        if self.motion is not None:
+            count = max(count, math.ceil(travel(self.motion, self.shape)))
+        if count >= len(self.clock.instants):
+            return self.clock.instants
+        return times_of_knots(self.clock, count)
 
     def weights(self, time: float) -> Doubles:
         """ψ(t) as ``(parts, K)``."""
@@ -80,4 +101,16 @@ class Movie:
             start, phase = self.clock.phases[0], self.clock.phase(time)[0]
             for piece, motion, moved in local_pieces(self.motion, start, self.shape, region):
                 result[:, *within(piece, region)] = displacement(motion, start, phase, self.shape, moved)
+        return result
+
+    def gradient(self, time: float, region: Region) -> Floats:
+        """``(3, 3, z, y, x)``: the slope of each component of the displacement along each axis."""
+        result = np.zeros((3, 3, *shape_of(region)), np.float32)
+        if self.motion is not None:
+            from ..model.motion.render import displacement_gradient
+
+            start, phase = self.clock.phases[0], self.clock.phase(time)[0]
+            for piece, motion, moved in local_pieces(self.motion, start, self.shape, region):
+                slopes = displacement_gradient(motion, start, phase, self.shape, moved)
+                result[:, :, *within(piece, region)] = slopes
         return result

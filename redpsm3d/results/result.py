@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +15,24 @@ from redpsm3d_kernels.protocol import Doubles
 from ..errors import InputError, InputWarning
 from ..geometry.geometry import Geometry, first_slices
 from ..model.motion.field import Deformation
+from ..model.motion.strain import green_lagrange
 from ..model.temporal import IDENTITY, Clock, TemporalBasis
+from ..scans.blocks import parts_of
 from ..scans.saved import read_acquisition
+from ..scans.scan import Scan
 from ..storage.arrays import ChunkedArray, read_table
 from ..storage.results import Record
 from ..storage.stores import DamagedStore, Store, open_store
-from ..storage.tiling import Region, index_box
+from ..storage.tiling import Region, index_box, shape_of, split, within
 from .movie import Movie
+
+if TYPE_CHECKING:
+    from .measures.frames import Frames
+    from .measures.tracking import Tracking
+
+T = TypeVar("T")
+
+_STRAIN_PIECE = (16, 96, 96)
 
 
 def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
@@ -150,14 +161,59 @@ class Result:
     def displacement(self, time: float, region: Any = None) -> NDArray[np.float32]:
         """How far, in mm, the material at each voxel of the first frame has moved by ``time``.
 
-        The shape is ``(3, z, y, x)``, with components along z, y and x. It is zero if motion was off.
+        The shape is ``(3, z, y, x)``, with components along z, y and x. It comes from the motion field, if there
+        is one. With a local basis the frames are registered instead, in blocks that are kept for later calls,
+        so the first call takes longest. It is zero otherwise, and if ``motion="off"`` was asked for and
+        ``basis="local"`` was not.
 
         Example:
             >>> result.displacement(23).shape
             (3, 1, 16, 16)
         """
-        moved = self._render(Movie.displacement, time, region)
+        moved = self._render(lambda movie, *where: self._motion(movie).displacement(*where), time, region)
         return moved * np.array(self.geometry.voxel_size, np.float32).reshape(3, *[1] * (moved.ndim - 1))
+
+    def strain(self, time: float, region: Any = None) -> NDArray[np.float32]:
+        """The Green-Lagrange strain of the material at each voxel of the first frame, by ``time``.
+
+        The shape is ``(6, z, y, x)``, with the components zz, yy, xx, zy, zx and yx. They have no unit, and the
+        shears are the tensor's: half the engineering ones. With H the gradient of ``displacement``, it is
+        ``(H + Hᵀ + HᵀH) / 2``, so a rigid rotation gives none. ``region`` is as in ``frame``.
+
+        Example:
+            >>> result.strain(23, np.s_[0, :8]).shape
+            (6, 8, 16)
+        """
+        return self._render(self._strain, time, region)
+
+    def change_time(
+        self, region: Any = None, *, scan: Any = None, memory: int | str | None = None
+    ) -> NDArray[np.float64]:
+        """When each voxel was half way through its main change, as ``(z, y, x)`` in the scan's unit of time.
+
+        It is NaN where no change stands out from the noise. The frames time a change to a fraction of their
+        spacing; the projections time a sudden one to a few views.
+
+        Args:
+            region: as in ``frame``. A voxel's time does not depend on it.
+            scan: a ``Scan`` or its path, for the projections; or ``False``, for the frames alone. By default it
+                is loaded from where ``redpsm3d reconstruct`` found it. A result made in Python has no such record.
+            memory: the budget beside the answer, such as ``"1GiB"``.
+
+        Example:
+            >>> empty = np.pad(np.ones((1, 12, 12)), ((0, 0), (2, 2), (2, 2)))
+            >>> full, empty[0, 5:10, 5:10] = empty.copy(), 0  # a pore, which fills between views 99 and 100
+            >>> turns = rp.Geometry.parallel(np.arange(192) * np.pi / 24, (1, 16))
+            >>> views = np.concatenate([rp.project(empty, turns[:100]), rp.project(full, turns[100:])])
+            >>> filling = rp.Scan(views, turns)
+            >>> when = rp.reconstruct(filling, basis="local", progress=False).change_time(scan=filling)
+            >>> when.shape, bool(99 < when[0, 7, 7] < 100), float(when[0, 3, 12])
+            ((1, 16, 16), True, nan)
+        """
+        box, rest = index_box(region, self.geometry.volume_shape)
+        times = np.full(shape_of(box), np.nan)
+        self._write_change_times(times.__setitem__, box, self._projections_from(scan), memory)
+        return times[rest]
 
     def to_dask(self) -> Any:
         """A lazy Dask array ``(t, z, y, x)`` of the frames at ``times``, for napari and notebooks.
@@ -170,6 +226,67 @@ class Result:
 
         dtype = np.dtype(np.complex64 if len(self._movie.weights(self.times[0])) == 2 else np.float32)
         return lazy_frames(self.frame, self.times, self.geometry.volume_shape, dtype)
+
+    def _scan_from(self, scan: Any) -> Scan:
+        from .source import matching_scan
+
+        return matching_scan(scan, self._record.source, self.geometry, self._view_times)
+
+    def _projections_from(self, scan: Any) -> Scan | None:
+        """The scan to time changes against, if there is one and it is real."""
+        if scan is False or (scan is None and not self._record.source):
+            return None
+        try:
+            found = self._scan_from(scan)
+        except (InputError, OSError) as error:
+            if scan is not None:
+                raise
+            warnings.warn(
+                f"Changes are timed by the frames alone, which is less exact, as the scan did not load: {error} "
+                "Give scan (--scan SCAN) to say where it is.",
+                InputWarning,
+                stacklevel=3,
+            )
+            return None
+        return found if parts_of(found.projections) == 1 else None
+
+    def _frames(self, movie: Movie) -> "Frames":
+        from .measures.frames import Frames
+
+        return Frames(movie, self.geometry, self.settings)
+
+    @property
+    def _is_registered(self) -> bool:
+        """Whether the displacement comes from the frames. Programs that turn motion off count on zeros."""
+        asked = self._record.options
+        wanted = asked.get("motion") != "off" or asked.get("basis") == "local"
+        return wanted and self._movie.motion is None and self._movie.basis.kind == "local"
+
+    def _motion(self, movie: Movie) -> "Movie | Tracking":
+        if not self._is_registered:
+            return movie
+        from .measures.tracking import Tracking
+
+        return Tracking(self._frames(movie))
+
+    def _strain(self, movie: Movie, time: float, box: Region) -> NDArray[np.float32]:
+        motion, strain = self._motion(movie), np.empty((6, *shape_of(box)), np.float32)
+        for piece in split(box, _STRAIN_PIECE):
+            strain[:, *within(piece, box)] = green_lagrange(
+                motion.gradient(time, piece), self.geometry.voxel_size
+            )
+        return strain
+
+    def _write_change_times(
+        self, write: Callable[[Region, Doubles], None], box: Region, scan: Scan | None, memory: Any
+    ) -> None:
+        from .measures.change_time import change_times
+
+        def measure(movie: Movie) -> None:
+            for piece, times in change_times(self._frames(movie), scan, box, memory):
+                write(piece, times)
+
+        self._read(measure)
 
     def _so_far(self) -> "Result":
         """The finished slices, as a result of their own."""
@@ -195,7 +312,7 @@ class Result:
         box, rest = index_box(region, self.geometry.volume_shape)
         return self._read(lambda movie: render(movie, float(time), box))[..., *rest]
 
-    def _read(self, read: Callable[[Movie], NDArray[Any]]) -> NDArray[Any]:
+    def _read(self, read: Callable[[Movie], T]) -> T:
         while True:
             movie = self._movie
             try:

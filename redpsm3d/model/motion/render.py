@@ -61,3 +61,22 @@ def displacement(
     origins = _origins(deformation, start, shape, region)
     moved = deformation.at(phase, shape, source) - deformation.at(start, shape, source)
     return np.stack([_sampled(component, origins) for component in moved])
+
+
+def displacement_gradient(
+    deformation: Deformation, start: float, phase: float, shape: tuple[int, ...], region: Region
+) -> Floats:
+    """``(3, 3, z, y, x)``: the slope of each component of ``displacement`` along each axis.
+
+    It follows from the field's own slopes by the chain rule. Differences would show the interpolation's ripple.
+    """
+    source = source_region(deformation, shape, region)
+    origins = _origins(deformation, start, shape, region)
+    first, now = np.empty((2, *shape_of(region), 3, 3), np.float32)
+    for slopes, when in ((first, start), (now, phase)):
+        for axis in range(3):
+            for index, component in enumerate(deformation.at(when, shape, source, axis)):
+                slopes[..., axis, index] = _sampled(component, origins)
+    now -= first
+    first += np.eye(3, dtype=np.float32)
+    return np.moveaxis(np.linalg.solve(first, now), (-1, -2), (0, 1))

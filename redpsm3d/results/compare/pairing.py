@@ -16,7 +16,6 @@ from ...errors import InputError
 from ...storage.arrays import stored_header
 from ...storage.stores import open_store
 from ...storage.tiling import Region, shape_of
-from ..budget import rendering_bytes
 from ..excerpt import choose_times, shown
 from ..result import Result, open_result
 from .references import FORMATS, Stored, open_stored
@@ -37,7 +36,7 @@ class Frames:
             array = self.source.array
             long = (part for part, size in zip(region, self.shape, strict=True) if size > 1)
             index = tuple(next(long) if size > 1 else slice(0, 1) for size in array.shape)
-            values = np.asarray(array[index]).reshape(shape_of(region))
+            values = self.source.coding.decode(np.asarray(array[index]).reshape(shape_of(region)))
         else:
             values = np.array([self.source(float(time), region[1:]) for time in self.times[region[0]]])
             if values.shape != shape_of(region):
@@ -104,7 +103,7 @@ def pair(estimate: Any, reference: Any, times: Any, files: ExitStack) -> list[Fr
         if isinstance(movie, Stored):
             own, reading = tuple(movie.array.shape), movie.reading_bytes
         elif isinstance(movie, Result):
-            own, reading = (len(chosen), *movie.geometry.volume_shape), rendering_bytes(movie)
+            own, reading = (len(chosen), *movie.geometry.volume_shape), movie._movie.rendering_bytes
         if own != shape and (len(own) == 4 or [n for n in own if n > 1] != [n for n in shape if n > 1]):
             raise InputError(
                 f"{name} has shape {own}, but the comparison is over {shape} as (t, z, y, x). Both movies "

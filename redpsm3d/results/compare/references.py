@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...storage.tiling import Region, shape_of
 from ..excerpt import FORMAT_VERSION
+from ..export.coding import FLOATS, Coding
 
 FORMATS = "a result, or a (t, z, y, x) array in a .npy, .npz, Zarr or TIFF file"
 _DAMAGE = (
@@ -42,6 +43,7 @@ class Stored:
     """Those that ``export`` recorded."""
     reading_bytes: int = 0
     """What a read takes beside its answer."""
+    coding: Coding = FLOATS
 
 
 @dataclass(frozen=True)
@@ -88,20 +90,21 @@ def _open_npz(path: Path, files: ExitStack) -> Stored:
     return _open_npy(copy)
 
 
-def _exported_times(name: Any, attributes: Any) -> list[float] | None:
+def _exported(name: Any, attributes: Any) -> tuple[list[float] | None, Coding]:
+    """The times and the coding that ``export`` recorded, if it wrote the file."""
     header = attributes.get("redpsm3d") if isinstance(attributes, dict) else None
     if not isinstance(header, dict) or header.get("format") != "export":
-        return None
-    if header["format_version"] != FORMAT_VERSION:
+        return None, FLOATS
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{name} was exported by redpsm3d {header['software_version']}. Upgrade redpsm3d.")
-    return list(header["times"])
+    return list(header["times"]), Coding.of_header(header)
 
 
 def _open_zarr(name: str) -> Stored:
     import zarr
 
     node: Any = zarr.open(name, mode="r")
-    times = _exported_times(name, node.attrs.asdict())
+    times, coding = _exported(name, node.attrs.asdict())
     if isinstance(node, zarr.Group):
         names = [key for key in ("truth", "0") if key in node]  # "0" is the finest level of an OME-Zarr
         if not names:
@@ -109,7 +112,7 @@ def _open_zarr(name: str) -> Stored:
                 f"{name} is a Zarr group with no array 'truth' or '0'. Give the array's own path."
             )
         node = node[names[0]]
-    return Stored(node, times, 4 * math.prod(node.chunks) * node.dtype.itemsize)
+    return Stored(node, times, 4 * math.prod(node.chunks) * node.dtype.itemsize, coding)
 
 
 def _open_tiff(path: Path, files: ExitStack) -> Stored:
@@ -118,10 +121,10 @@ def _open_tiff(path: Path, files: ExitStack) -> Stored:
     file = files.enter_context(tifffile.TiffFile(path))
     series, lock = file.series[0], threading.Lock()
     info = str((file.imagej_metadata or {}).get("Info", ""))
-    times = _exported_times(path, json.loads(info)) if info.startswith('{\n "redpsm3d"') else None
+    times, coding = _exported(path, json.loads(info) if info.startswith('{\n "redpsm3d"') else None)
     shape, dtype = tuple(series.shape), np.dtype(series.dtype).newbyteorder(file.byteorder)
     if series.dataoffset is not None:
-        return Stored(_mapped(path, series.dataoffset, shape, dtype, "C"), times)
+        return Stored(_mapped(path, series.dataoffset, shape, dtype, "C"), times, coding=coding)
     page_shape = series.keyframe.shape
     outer = len(shape) - len(page_shape)
 
@@ -130,7 +133,7 @@ def _open_tiff(path: Path, files: ExitStack) -> Stored:
             page = int(np.ravel_multi_index(at[:outer], shape[:outer])) if outer else 0
             return file.asarray(key=page, series=0).reshape(page_shape)[at[outer:]]
 
-    return Stored(_Planes(shape, dtype, plane), times, 3 * math.prod(page_shape) * dtype.itemsize)
+    return Stored(_Planes(shape, dtype, plane), times, 3 * math.prod(page_shape) * dtype.itemsize, coding)
 
 
 def open_stored(name: str, files: ExitStack) -> Stored:

@@ -3,15 +3,24 @@
 import math
 import numbers
 import os
+import sys
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from redpsm3d_kernels.protocol import Doubles
+
 from ...errors import InputError, InputWarning
-from ..budget import Budget, rendering_bytes
+from ...options import format_size
+from ...scans.scan import Scan
+from ..budget import Budget
 from ..drafts import check_room, destination, drafted
-from ..excerpt import QUANTITIES, Excerpt, as_result, choose_box, choose_times
+from ..excerpt import QUANTITIES, Excerpt, as_result, choose_box, choose_times, resolved_among
 from ..result import Result
+from .coding import DTYPES, FLOATS, Coding, value_range
 
 _FORMAT_OF = {
     ".zarr": "ome-zarr",
@@ -25,6 +34,7 @@ _FORMAT_OF = {
 }
 _TIME_UNITS = ("millisecond", "second", "minute", "hour")
 _MOVIE_FRAMES = 200
+_LARGE = 1 << 30  # bytes, above which smaller forms are suggested
 
 
 def export(
@@ -33,12 +43,15 @@ def export(
     *,
     format: str | None = None,
     times: Any = None,
-    frames: int | None = None,
+    frames: int | str | None = None,
     region: Any = None,
     quantity: str = "value",
+    scan: Any = None,
     time_unit: str | None = None,
     fps: float = 20,
     limits: tuple[float, float] | str | None = None,
+    dtype: Any = "float32",
+    compress: bool = False,
     memory: int | str | None = None,
     progress: bool = True,
 ) -> Path:
@@ -49,12 +62,17 @@ def export(
             By default it follows the extension.
         times: numbers, or a range such as ``"2:5"`` for the measured times in it. By default all measured
             times; a movie has up to 200 evenly spaced frames.
-        frames: this many evenly spaced times instead, over the span of ``times``.
+        frames: this many evenly spaced times instead, over the span of ``times``. Or ``"resolved"``: only as
+            many as the time resolution supports.
         region: ``(z, y, x)`` in voxels, such as ``np.s_[40, :, 100:200]``. A movie shows its middle slice.
-        quantity: ``value`` (the magnitude, if complex), ``displacement`` in mm, ``real``, ``imaginary``
-            or ``phase``.
+        quantity: ``value`` (the magnitude, if complex), ``displacement`` in mm, ``strain``, ``change_time``
+            (one volume), ``real``, ``imaginary`` or ``phase``.
+        scan: for ``change_time``, as ``Result.change_time`` takes it.
         time_unit: what the scan's times are in: ``millisecond``, ``second``, ``minute`` or ``hour``.
         fps, limits: a movie's frames a second, and the values shown as black and white.
+        dtype: ``float32``, or ``uint16`` or ``uint8`` with ``value = offset + scale · number`` in the file's
+            metadata, and 0 for NaN. They span ``limits`` and clip what is beyond; by default they span all values.
+        compress: pack an OME-Zarr more tightly, without loss.
         memory: the budget, such as ``"1GiB"``.
 
     Example:
@@ -63,6 +81,8 @@ def export(
         >>> result = rp.reconstruct(scan, rank=2, motion="off", iterations=3, progress=False)
         >>> rp.export(result, "movie.tif", frames=5, progress=False).name
         'movie.tif'
+        >>> rp.export(result, "small.ome.zarr", dtype="uint8", frames="resolved", compress=True).name
+        'small.ome.zarr'
     """
     target = destination(path)
     kind = format or _FORMAT_OF.get(target.suffix.lower())
@@ -76,17 +96,19 @@ def export(
     _check_choice("time_unit", time_unit or "second", _TIME_UNITS)
     if not isinstance(fps, numbers.Real) or not 0.1 <= fps <= 50:
         raise InputError(f"fps must be from 0.1 to 50, not {fps!r}.")
-    black_and_white = _checked_limits(limits)
+    black_and_white, is_movie = _checked_limits(limits), kind not in ("ome-zarr", "tiff")
+    dtype = _checked_storage(kind, dtype, compress)
 
     result = as_result(result)
-    chosen, is_movie = choose_times(result.times, times, frames), kind not in ("ome-zarr", "tiff")
-    if is_movie and frames is None and (times is None or (isinstance(times, str) and ":" in times)):
-        chosen = choose_times(result.times, chosen, min(len(chosen), _MOVIE_FRAMES))
+    is_timing = _checked_timing(quantity, is_movie, times, frames, scan)
+    chosen = result.times[-1:] if is_timing else _chosen_times(result, times, frames, is_movie)
     excerpt = Excerpt(
         result, chosen, choose_box(region, result._so_far().geometry.volume_shape), quantity, time_unit
     )
-    if quantity == "displacement" and result.settings["motion"] == "off":
-        _warn("This result has no motion field, so its displacement is zero. Reconstruct with motion on.")
+    if excerpt.channels > 1 and result.settings["motion"] == "off" and not result._is_registered:
+        _warn(f"This result has no motion field, so its {quantity} is zero. Reconstruct with motion on.")
+    if is_timing and excerpt.time_origin:
+        _warn(f"The times are too large for float32, so changes are counted from {excerpt.time_origin!r}.")
     if not is_movie and excerpt.time_step is None:
         _warn(
             f"The times are uneven, and {kind} has one time step. Its time axis counts frames, and the times "
@@ -97,7 +119,10 @@ def export(
     if is_movie:
         _write_movie(excerpt, target, kind, float(fps), black_and_white, memory, progress)
     else:
-        _write_volumes(excerpt, target, kind, memory, progress)
+        if progress and (advice := _smaller_forms(excerpt, kind, dtype, compress)):
+            print(advice, file=sys.stderr)  # not a warning, which some programs treat as an error
+        projections = result._projections_from(scan) if is_timing else None
+        _write_volumes(excerpt, projections, target, kind, dtype, black_and_white, compress, memory, progress)
     if result.settings["iterations"] != iteration:
         _warn(
             f"The result's job went on meanwhile, so {target} mixes iterations. Export again when it is done."
@@ -105,17 +130,61 @@ def export(
     return target
 
 
-def _write_volumes(excerpt: Excerpt, target: Path, kind: str, memory: Any, progress: bool) -> None:
-    from . import hyperstack, ome
+def _chosen_times(result: Result, times: Any, frames: Any, is_movie: bool) -> Doubles:
+    if isinstance(frames, str) and frames == "resolved":
+        return resolved_among(result, times)
+    chosen = choose_times(result.times, times, frames)
+    if is_movie and frames is None and (times is None or (isinstance(times, str) and ":" in times)):
+        return choose_times(result.times, chosen, min(len(chosen), _MOVIE_FRAMES))
+    return chosen
+
+
+def _smaller_forms(excerpt: Excerpt, kind: str, dtype: str, compress: bool) -> str:
+    """For a large export, the options that would shrink it and are not in use."""
+    size, count = excerpt.size * np.dtype(dtype).itemsize, len(excerpt.times)
+    if size < _LARGE:
+        return ""
+    resolved, ways = len(resolved_among(excerpt.result, excerpt.times)), []
+    if 2 * resolved <= count:
+        ways.append(
+            f"--frames resolved keeps the {resolved} of {count} frames that the time resolution supports"
+        )
+    if dtype == "float32":
+        ways.append("--dtype uint16 halves it, and uint8 quarters it")
+    if ways and not compress:
+        ways.append("--compress packs it more tightly" + " as OME-Zarr" * (kind == "tiff"))
+    return f"This export holds {format_size(size)}. To shrink it: {'; '.join(ways)}." if ways else ""
+
+
+def _write_volumes(
+    excerpt: Excerpt,
+    scan: Scan | None,
+    target: Path,
+    kind: str,
+    dtype: str,
+    limits: tuple[float, float] | None,
+    compress: bool,
+    memory: Any,
+    progress: bool,
+) -> None:
+    from . import hyperstack, ome, timing
 
     voxel_bytes = (hyperstack.VOXEL_BYTES if kind == "tiff" else ome.VOXEL_BYTES) * excerpt.channels
-    budget = Budget.of(memory, voxel_bytes, rendering_bytes(excerpt.result), progress)
-    check_room(target, excerpt.nbytes if kind == "tiff" else excerpt.nbytes * 4 // 3)
-    with drafted(target) as draft:
+    budget = Budget.of(memory, voxel_bytes, excerpt.reading_bytes, progress)
+    size = excerpt.size * np.dtype(dtype).itemsize
+    check_room(target, size if kind == "tiff" else size * 4 // 3)
+    with drafted(target) as draft, ExitStack() as scratch:
+        if excerpt.quantity == "change_time":
+            excerpt = scratch.enter_context(timing.with_change_times(excerpt, scan, memory, target.parent))
+        coding = (
+            FLOATS
+            if dtype == "float32"
+            else Coding.spanning(dtype, *(limits or value_range(excerpt, budget)))
+        )
         if kind == "tiff":
-            hyperstack.write_hyperstack(excerpt, draft, budget)
+            hyperstack.write_hyperstack(excerpt, draft, budget, coding)
         else:
-            ome.write_ome_zarr(excerpt, draft, target.name.partition(".")[0], budget)
+            ome.write_ome_zarr(excerpt, draft, target.name.partition(".")[0], budget, coding, compress)
 
 
 def _write_movie(
@@ -134,7 +203,12 @@ def _write_movie(
         video.ffmpeg()
     remedy = ", or choose a smaller region" + ", fewer frames or MP4" * (kind != "mp4")
     budget = Budget.of(
-        memory, video.VOXEL_BYTES, rendering_bytes(excerpt.result), progress, film.held_bytes(kind), remedy
+        memory,
+        video.VOXEL_BYTES * (3 if excerpt.quantity == "strain" else 1),
+        excerpt.reading_bytes,
+        progress,
+        film.held_bytes(kind),
+        remedy,
     )
     with drafted(target) as draft:
         video.write_video(film, draft, kind, fps, limits, budget)
@@ -143,6 +217,34 @@ def _write_movie(
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _checked_timing(quantity: str, is_movie: bool, times: Any, frames: Any, scan: Any) -> bool:
+    """Whether the times of change are asked for."""
+    if quantity != "change_time":
+        if scan is not None:
+            raise InputError(f"scan is for the quantity change_time, not {quantity}. Leave it out.")
+        return False
+    if is_movie:
+        raise InputError(
+            "change_time is one volume, not a movie. Write a .tif or .ome.zarr; the report draws it."
+        )
+    if times is not None or frames is not None:
+        raise InputError("change_time is one volume for the whole scan. Leave out times and frames.")
+    return True
+
+
+def _checked_storage(kind: str, dtype: Any, compress: Any) -> str:
+    """The name of ``dtype``, which may also be one of NumPy's."""
+    name = np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype
+    _check_choice("dtype", name, DTYPES)
+    if not isinstance(compress, bool | np.bool_):
+        raise InputError(f"compress must be True or False, not {compress!r}.")
+    if compress and kind != "ome-zarr":
+        raise InputError(f"compress is for OME-Zarr, not {kind}. Leave it out, or write a .ome.zarr.")
+    if name != "float32" and kind not in ("ome-zarr", "tiff"):
+        raise InputError(f"dtype is for OME-Zarr and TIFF; {kind} always has 8 bits. Leave it out.")
+    return str(name)
 
 
 def _checked_limits(limits: Any) -> tuple[float, float] | None:

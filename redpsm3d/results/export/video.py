@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from ...errors import InputError
+from ...model.motion.strain import equivalent_strain
 from ..budget import Budget
 from ..excerpt import Excerpt
 from ..grey_levels import grey_limits, to_grey
@@ -68,6 +69,8 @@ class Film:
 
     def _values(self, frame: int, piece: tuple[slice, ...]) -> NDArray[np.float32]:
         values = self.excerpt.read(frame, piece)
+        if self.excerpt.quantity == "strain":
+            return equivalent_strain(values)
         return values[0] if len(values) == 1 else np.linalg.norm(values, axis=0)
 
     def limits(self, budget: Budget) -> tuple[float, float]:

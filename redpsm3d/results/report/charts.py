@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles
 
+from .closeup import Closeup
 from .preview import Preview, evenly_spaced
 
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#555555"]
@@ -133,36 +134,58 @@ def space_time(
         return _url(figure)
 
 
-def displacement(preview: Preview, time: float, fields: dict[int, tuple[NDArray[Any], NDArray[Any]]]) -> str:
-    """``fields`` has, for each slice, the displacement and whether a pixel lies in the sample."""
-    sizes = {normal: np.linalg.norm(field, axis=0) for normal, (field, _) in fields.items()}
-    largest = max(sizes[normal][inside].max(initial=0) for normal, (_, inside) in fields.items()) or 1
-    with styled(11.4 if len(fields) > 1 else 5.6, 3.7 if len(fields) > 1 else 4.4) as figure:
-        row = figure.subplots(1, len(fields), squeeze=False)[0]
-        for axes, (normal, (field, inside)) in zip(row, fields.items(), strict=True):
+def _maps(
+    figure: Figure,
+    view: Preview | Closeup,
+    images: dict[int, NDArray[Any]],
+    colours: str,
+    limits: tuple[float, float],
+    label: str,
+) -> list[Any]:
+    """A panel for each slice, with one colour bar. NaN is left clear."""
+    row = list(figure.subplots(1, len(images), squeeze=False)[0])
+    for axes, (normal, values) in zip(row, images.items(), strict=True):
+        (top, bottom), (left, right) = np.delete(view.bounds, normal, axis=0)
+        image = axes.imshow(
+            values,
+            colours,
+            extent=(left, right, bottom, top),
+            interpolation="none",
+            aspect="equal" if 0.2 < (bottom - top) / (right - left) < 5 else "auto",
+            clim=limits,
+        )
+        down, across = (name for name in "zyx" if name != "zyx"[normal])
+        axes.set(xlabel=f"{across} (mm)", ylabel=f"{down} (mm)", facecolor="#f1f3f6")
+        axes.set_title(f"{'zyx'[normal]} = {view.voxel(normal)}")
+    figure.colorbar(image, ax=row, label=label, shrink=0.9)
+    return row
+
+
+def _size(panels: int) -> tuple[float, float]:
+    return (11.4, 3.7) if panels > 1 else (5.6, 4.4)
+
+
+def displacement(view: Preview | Closeup, time: float, fields: dict[int, NDArray[Any]]) -> str:
+    """``fields`` has the displacement in each slice, and NaN outside the sample."""
+    sizes = {normal: np.linalg.norm(field, axis=0) for normal, field in fields.items()}
+    largest = max(np.nanmax(size) for size in sizes.values()) or 1
+    with styled(*_size(len(fields))) as figure:
+        row = _maps(figure, view, sizes, "viridis", (0, largest), f"displacement by t = {time:.6g} (mm)")
+        for axes, (normal, field) in zip(row, fields.items(), strict=True):
             down, across = (axis for axis in range(3) if axis != normal)
-            height, width = preview.extent[[down, across]]
-            image = axes.imshow(
-                np.ma.masked_array(sizes[normal], ~inside),
-                "viridis",
-                extent=(-width / 2, width / 2, height / 2, -height / 2),
-                interpolation="none",
-                aspect="equal" if 0.2 < height / width < 5 else "auto",
+            (top, left), (height, width) = (
+                view.bounds[[down, across], 0],
+                np.ptp(view.bounds[[down, across]], 1),
             )
-            image.set_clim(0, largest)
+            inside = ~np.isnan(sizes[normal])
             rows, columns = np.meshgrid(
                 *(evenly_spaced(np.arange(size), _ARROWS + 1) for size in inside.shape), indexing="ij"
             )
             rows, columns = rows[inside[rows, columns]], columns[inside[rows, columns]]
-            y, x = (
-                ((rows + 0.5) / inside.shape[0] - 0.5) * height,
-                ((columns + 0.5) / inside.shape[1] - 0.5) * width,
-            )
-            arrows = field[[across, down]][:, rows, columns] * max(width, height) / _ARROWS / largest
             axes.quiver(
-                x,
-                y,
-                *arrows,
+                left + (columns + 0.5) / inside.shape[1] * width,
+                top + (rows + 0.5) / inside.shape[0] * height,
+                *field[[across, down]][:, rows, columns] * max(width, height) / _ARROWS / largest,
                 angles="xy",
                 scale_units="xy",
                 scale=1,
@@ -170,7 +193,36 @@ def displacement(preview: Preview, time: float, fields: dict[int, tuple[NDArray[
                 edgecolor="#26313d",
                 linewidth=0.3,
             )
-            axes.set(xlabel=f"{'zyx'[across]} (mm)", ylabel=f"{'zyx'[down]} (mm)", facecolor="#f1f3f6")
-            axes.set_title(f"{'zyx'[normal]} = {preview.voxel(normal)}")
-        figure.colorbar(image, ax=row, label=f"displacement by t = {time:.6g} (mm)", shrink=0.9)
+        return _url(figure)
+
+
+def strain(
+    view: Preview | Closeup, images: dict[int, NDArray[Any]], limits: tuple[float, float], label: str
+) -> str:
+    with styled(*_size(len(images))) as figure:
+        _maps(figure, view, images, "RdBu_r" if limits[0] < 0 else "magma", limits, label)
+        return _url(figure)
+
+
+def change_map(
+    view: Closeup,
+    times: dict[int, NDArray[Any]],
+    span: tuple[float, float],
+    frames: dict[int, NDArray[Any]],
+    limits: tuple[float, float],
+) -> str:
+    """The ``times`` of change in colour, over the ``frames`` in grey."""
+    with styled(*_size(len(times))) as figure:
+        row = _maps(figure, view, times, "turbo", span, "time of the main change")
+        for axes, frame in zip(row, frames.values(), strict=True):
+            place = {"extent": axes.images[0].get_extent(), "aspect": axes.get_aspect()}
+            axes.imshow(frame, "gray", clim=limits, interpolation="none", alpha=0.45, zorder=-1, **place)
+        return _url(figure)
+
+
+def changed_volume(times: Doubles, volumes: Doubles, narrow: bool) -> str:
+    with styled(*((5.6, 4.4) if narrow else (11.4, 2.6))) as figure:
+        axes = _axes(figure, "time", "volume that has changed (mm³)")
+        axes.plot(times, volumes, color=COLOURS[0])
+        axes.set_ylim(bottom=0)
         return _url(figure)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles
 
+from ...model.motion.strain import green_lagrange
 from ...projector.fbp import windowed_fbp
 from ...scans.scan import Scan
 from ...storage.arrays import ChunkedArray
@@ -90,6 +91,11 @@ class Preview:
         return np.multiply(self.result.geometry.volume_shape, self.result.geometry.voxel_size)
 
     @property
+    def bounds(self) -> Doubles:
+        """``(3, 2)``: the volume's faces, in mm from its centre."""
+        return np.outer(self.extent, (-0.5, 0.5))
+
+    @property
     def normals(self) -> list[int]:
         """The axes across which a slice is more than a line."""
         return [axis for axis in range(3) if np.delete(self.shape, axis).min() > 1] or [0]
@@ -124,6 +130,11 @@ class Preview:
         """In mm, with the components first."""
         moved = self.result._read(lambda movie: self._movie(movie).displacement(time, self._plane(normal)))
         return (moved * (self.extent / self.shape)[:, None, None, None]).squeeze(normal + 1)
+
+    def strain(self, time: float, normal: int) -> NDArray[np.float32]:
+        """With the components first."""
+        slopes = self.result._read(lambda movie: self._movie(movie).gradient(time, self._plane(normal)))
+        return green_lagrange(slopes, tuple(self.extent / self.shape)).squeeze(normal + 1)
 
     def basis(self, index: int) -> NDArray[np.float32]:
         """One volume of Λ, in the slice across z."""

@@ -10,14 +10,13 @@ import numpy as np
 
 from ..._version import __version__
 from ...errors import InputError
-from ...scans.readers import load_scan
 from ...scans.scan import Scan
 from ...storage.stores import FolderStore
 from ...storage.tiling import corner_of, shape_of
 from ..drafts import destination, drafted
 from ..excerpt import as_result, choose_box
 from ..result import Result
-from . import sections
+from . import measured, sections
 from .preview import Preview
 
 _SIGNATURE = b'<meta name="generator" content="redpsm3d '
@@ -39,7 +38,7 @@ def report(
 
     Args:
         path: by default the result's own, ending in ``.html``.
-        scan: for the comparison with windowed FBP/FDK. By default it is loaded from where
+        scan: for the comparison with windowed FBP/FDK, and to time changes. By default it is loaded from where
             ``redpsm3d reconstruct`` found it; a path is loaded with the same options.
         at: the voxel ``(z, y, x)`` where the slices cross. By default the middle.
 
@@ -56,18 +55,19 @@ def report(
         raise InputError(f"{target} must end in .html, or browsers will not show it.")
     ready = result._so_far()
     preview = Preview.of(ready, _crossing(at, ready.geometry.volume_shape))
-    given = None if scan is None else _load(result, scan)
+    given = None if scan is None else result._scan_from(scan)
 
     methods, no_fbp = [sections.result_slices(preview)], None
+    source: Scan | None
     try:
-        source = given or _load(result, None)
+        source = given or result._scan_from(None)
         if ready is not result:
             source = Scan(source.projections, ready.geometry, source.times)
         methods.append(sections.fbp_slices(preview, source, methods[0].times))
     except (InputError, OSError) as error:
         if given is not None:
             raise
-        no_fbp = str(error)
+        source, no_fbp = None, str(error)
     limits = sections.limits_of(methods[0])
     page = _template().render(
         version=__version__,
@@ -80,7 +80,8 @@ def report(
         no_fbp=no_fbp,
         viewer=sections.viewer(preview, methods, limits),
         space_time=sections.space_time(preview, methods, limits),
-        displacement=sections.displacement(preview, methods[0], limits),
+        displacement=measured.motion(preview, limits),
+        change_time=measured.change_time(preview, source, limits),
         basis=sections.basis(preview),
         changes=sections.changes(preview),
         resolution=sections.time_resolution(result),
@@ -123,25 +124,3 @@ def _crossing(at: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     if shape_of(box) != (1, 1, 1):
         raise InputError(f"at must be one voxel as z,y,x within {shape}, not {at!r}.")
     return corner_of(box)
-
-
-def _load(result: Result, scan: Scan | str | os.PathLike[str] | None) -> Scan:
-    source = result._record.source or {}
-    if scan is None and not source:
-        raise InputError("The result was made in Python and does not record where its scan is.")
-    name = "The scan" if isinstance(scan, Scan) else scan or source["path"]
-    if not isinstance(scan, Scan):
-        scan = load_scan(name, **source.get("options", {}))
-    ours, theirs = result.geometry, scan.geometry
-    same = (
-        (ours.mode, ours.projection_shape, ours.volume_shape)
-        == (theirs.mode, theirs.projection_shape, theirs.volume_shape)
-        and np.allclose(ours.vectors, theirs.vectors, rtol=1e-6, atol=0.05 * min(ours.voxel_size))
-        and np.array_equal(scan.times, result._view_times)
-    )
-    if not same:
-        raise InputError(
-            f"{name} is not the scan that this result was made from: its geometry or its times differ. "
-            f"It has {theirs}, and the result {ours}."
-        )
-    return scan

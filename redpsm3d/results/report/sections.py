@@ -10,7 +10,6 @@ import matplotlib
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
-from scipy import ndimage
 
 from redpsm3d_kernels.protocol import Doubles
 
@@ -174,29 +173,6 @@ def basis(preview: Preview) -> list[dict[str, Any]]:
             }
         )
     return cards
-
-
-def displacement(preview: Preview, slices: Slices, limits: tuple[float, float]) -> dict[str, Any] | None:
-    """At the time when the sample is furthest from its start, as a cyclic motion ends where it began."""
-    if preview.result.settings["motion"] != "on":
-        return None
-    masks = {}
-    for normal, stack in slices.stacks.items():  # the field means nothing in air
-        solid = stack[0] > limits[0] + 0.15 * (limits[1] - limits[0])
-        masks[normal] = ndimage.binary_fill_holes(solid) if solid.any() else ~solid
-
-    def fields(time: float) -> dict[int, tuple[NDArray[Any], NDArray[Any]]]:
-        return {normal: (preview.displacement(time, normal), mask) for normal, mask in masks.items()}
-
-    def sizes(time: float) -> NDArray[Any]:
-        return np.concatenate([np.linalg.norm(field, axis=0)[mask] for field, mask in fields(time).values()])
-
-    time = float(max(evenly_spaced(slices.times, 7)[::-1], key=lambda time: sizes(time).mean()))
-    return {
-        "chart": charts.displacement(preview, time, fields(time)),
-        "largest": sizes(time).max(),
-        "time": time,
-    }
 
 
 def fit(result: Result) -> dict[str, Any]:

@@ -1,0 +1,84 @@
+"""An even mesh of nodes over a box, and the smoothest field on it that fits what each node sees."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from redpsm3d_kernels.protocol import Doubles, Floats
+
+_CG_STEPS = 20
+
+
+def hat_matrix(points: Doubles, nodes: Doubles) -> Floats:
+    """``(points, nodes)``: linear interpolation."""
+    return np.array([np.interp(points, nodes, unit) for unit in np.eye(len(nodes))], np.float32).T.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    places: tuple[Doubles, ...]
+    """Of the nodes along z, y and x, in voxels."""
+
+    @classmethod
+    def over(cls, box: tuple[slice, ...], spacing: float) -> "Mesh":
+        counts = [math.ceil((part.stop - 1 - part.start) / spacing) + 1 for part in box]
+        return cls(
+            tuple(np.linspace(part.start, part.stop - 1, n) for part, n in zip(box, counts, strict=True))
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.places))
+
+    def onto(self, other: "Mesh") -> list[Floats]:
+        """For ``separable``: interpolation at the nodes of ``other``."""
+        return [hat_matrix(*pair) for pair in zip(other.places, self.places, strict=True)]
+
+    def means_of(self, other: "Mesh") -> list[Floats]:
+        """For ``separable``: the mean of the values on the finer mesh ``other`` around each node."""
+        return [matrix.T / matrix.sum(axis=0)[:, None] for matrix in self.onto(other)]
+
+    @cached_property
+    def _bending(self) -> tuple[Any, Any]:
+        """The second differences of a field, which are zero for any even strain or rotation; and their transpose."""
+
+        def difference(size: int, order: int) -> Any:
+            return scipy.sparse.csr_array(np.diff(np.eye(size, dtype=np.float32), order, axis=0))
+
+        terms = [
+            reduce(scipy.sparse.kron, map(difference, self.shape, orders)) * (1 if 2 in orders else 2**0.5)
+            for orders in itertools.product(range(3), repeat=3)
+            if sum(orders) == 2 and all(np.greater(self.shape, orders))
+        ]
+        matrix = scipy.sparse.vstack(terms or [np.zeros((1, math.prod(self.shape)))], "csr", np.float32)
+        return matrix, matrix.T.tocsr()
+
+    def fit(self, curvature: Floats, slope: Floats, base: Floats, stiffness: float, kink: float) -> Floats:
+        """The d that minimises ``Σ (dᵀ curvature d / 2 + slopeᵀ d)`` and the bending of ``base + d``.
+
+        Fields are ``(axes, z, y, x)``, and ``curvature`` ``(axes, axes, z, y, x)``. Bending beyond ``kink``
+        voxels costs in proportion, not by its square, so that the field can slip along a band.
+        """
+        count, (bend, unbend) = len(slope), self._bending
+        blocks = curvature.reshape(count, count, -1).transpose(2, 0, 1).copy()
+        bent = bend @ base.reshape(count, -1).T
+        weights = stiffness / np.sqrt(1 + (bent**2).sum(axis=1, keepdims=True) / kink**2)
+        diagonal = (blocks.diagonal(axis1=1, axis2=2) + unbend.power(2) @ weights).ravel()
+
+        def apply(flat: Floats) -> Floats:
+            field = flat.reshape(-1, count)
+            return (np.einsum("nab,nb->na", blocks, field) + unbend @ (weights * (bend @ field))).ravel()
+
+        size, target = (len(diagonal),) * 2, -(slope.reshape(count, -1).T + unbend @ (weights * bent)).ravel()
+        system, scaling = (LinearOperator(size, f, dtype=np.float32) for f in (apply, lambda v: v / diagonal))
+        return (
+            cg(system, target, rtol=1e-4, maxiter=_CG_STEPS, M=scaling)[0]
+            .reshape(-1, count)
+            .T.reshape(slope.shape)
+        )

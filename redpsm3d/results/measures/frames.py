@@ -1,0 +1,77 @@
+"""The frames that a measure reads, and the scales that it judges them by."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from redpsm3d_kernels.protocol import Doubles, Floats
+
+from ...geometry.geometry import Geometry
+from ...geometry.rays import Rays
+from ...storage.tiling import Region
+from ..movie import Movie
+
+_FBP_NOISE = (
+    0.7  # of a voxel, from one view with unit noise: the ramp's π/√12, less what interpolation smooths
+)
+_SAMPLE_EDGE = 768
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """A movie at its resolved times. Nothing here depends on the region that is asked for."""
+
+    movie: Movie
+    geometry: Geometry
+    settings: dict[str, Any]
+
+    @property
+    def times(self) -> Doubles:
+        return self.movie.resolved_times
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the slices that are finished."""
+        depth, *plane = self.movie.shape
+        return (depth if self.movie.finished_slices is None else self.movie.finished_slices, *plane)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those along which neighbours are alike. The rows of some scans are separate samples."""
+        related = self.settings.get("upright_planes", True)
+        return tuple(axis for axis, size in enumerate(self.shape) if size > 1 and (axis or related))
+
+    def halo(self, voxels: int) -> list[int]:
+        return [voxels * (axis in self.axes) for axis in range(3)]
+
+    def read(self, index: int, region: Region) -> Floats:
+        """The magnitude, if the movie is complex."""
+        values = self.movie.frame(self.times[index], region)
+        return np.abs(values) if np.iscomplexobj(values) else values
+
+    def sample(self) -> list[Floats]:
+        """The middles of three slices, early and late."""
+        depth, *plane = self.shape
+        middle = [slice(max(n - _SAMPLE_EDGE, 0) // 2, min((n + _SAMPLE_EDGE) // 2, n)) for n in plane]
+        return [
+            self.read(index, (slice(z, z + 1), *middle))[0]
+            for index in {len(self.times) // 4, 3 * len(self.times) // 4}
+            for z in {depth // 4, depth // 2, 3 * depth // 4}
+        ]
+
+    @cached_property
+    def level(self) -> float:
+        """The value of typical matter: the mean of the values, each weighted by itself."""
+        values = np.abs(self.sample(), dtype=float)
+        return float((values**2).sum() / (values.sum() or 1))
+
+    @cached_property
+    def noise(self) -> float:
+        """What FBP would leave in a voxel, from one frame's share of the views."""
+        geometry = self.geometry
+        gain = Rays.of(geometry[:: max(len(geometry) // 64, 1)]).gain
+        sampling = len(geometry) / len(self.times) / np.mean(geometry.volume_shape[1:])
+        return _FBP_NOISE * (self.settings.get("noise") or 0) / math.sqrt(gain * sampling)

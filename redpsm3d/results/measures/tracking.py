@@ -1,0 +1,176 @@
+"""The displacement of a movie that has no motion field, by registering its frames.
+
+The volume is cut into fixed blocks that overlap and fade into each other, so a voxel's displacement does not
+depend on the region that is asked for. A block is followed through all frames when it is first needed.
+"""
+
+import itertools
+import shutil
+import tempfile
+import threading
+import weakref
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import make_interp_spline
+
+from redpsm3d_kernels.protocol import Doubles, Floats
+
+from ...model.motion.field import separable
+from ...model.motion.registration import Follower
+from ...runtime.budget import MiB
+from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
+from ..movie import Movie
+from .frames import Frames
+
+TRACKING_BYTES = 128 * MiB
+"""What following one block takes."""
+
+_BLOCK = {2: 320, 3: 96}  # the longest edge, by the number of axes
+_FADE, _HALO = 4, 16  # voxels, on each side of a block's face
+_THINNEST = 8  # slices, for motion across them to be followed
+_OUTER_FRAMES = 3  # whose speed goes on before the first frame and after the last
+
+
+class _Followed:
+    """The blocks of one movie that have been followed. They are kept on disk, as there may be thousands."""
+
+    def __init__(self) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="redpsm3d-"))
+        self.locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
+        self.texture: float | None = None
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+
+
+_FOLLOWED: weakref.WeakKeyDictionary[Movie, _Followed] = weakref.WeakKeyDictionary()
+_LOCK = threading.Lock()
+
+
+def _spans(size: int, longest: int) -> list[slice]:
+    ends = np.linspace(0, size, -(-size // longest) + 1).round().astype(int).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
+def _shares(times: Doubles, time: float) -> Doubles:
+    """Of each frame in what holds at ``time``: a straight line between frames, and beyond the outer ones."""
+    last, shares = len(times) - 1, np.zeros(len(times))
+    after = int(np.searchsorted(times, time))
+    first, second = after - 1, after
+    if not 0 < after <= last:
+        outer = min(_OUTER_FRAMES, last)
+        first, second = (0, outer) if after == 0 else (last - outer, last)
+    shares[second] = (time - times[first]) / (times[second] - times[first])
+    shares[first] = 1 - shares[second]
+    return shares
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    frames: Frames
+
+    @cached_property
+    def _followed(self) -> _Followed:
+        with _LOCK:
+            if self.frames.movie not in _FOLLOWED:
+                _FOLLOWED[self.frames.movie] = _Followed()
+            return _FOLLOWED[self.frames.movie]
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether each slice is followed on its own."""
+        return 0 not in self.frames.axes or self.frames.shape[0] < _THINNEST
+
+    def _texture(self) -> float:
+        """The rms slope in matter."""
+        if self._followed.texture is None:
+            sample = np.array(self.frames.sample())
+            slopes = ndimage.gaussian_gradient_magnitude(sample, 0.7, axes=(1, 2))
+            matter = np.abs(sample) >= self.frames.level / 4
+            self._followed.texture = float(np.sqrt(np.mean(slopes[matter] ** 2)))
+        return self._followed.texture
+
+    def _reach(self, voxels: int) -> tuple[int, ...]:
+        return (0 if self.is_flat else voxels, voxels, voxels)
+
+    def blocks(self, region: Region) -> Iterator[Region]:
+        """Those that have a say in ``region``."""
+        edges = (1, _BLOCK[2], _BLOCK[2]) if self.is_flat else (_BLOCK[3],) * 3
+        wide = widened(region, self._reach(_FADE), self.frames.shape)
+        return itertools.product(
+            *(
+                [span for span in _spans(size, edge) if span.start < part.stop and part.start < span.stop]
+                for size, edge, part in zip(self.frames.shape, edges, wide, strict=True)
+            )
+        )
+
+    def block_around(self, voxel: tuple[int, ...]) -> Region:
+        """The voxels, near this one, whose displacement and strain need one block only."""
+        rims, shape = self._reach(_FADE + 1), self.frames.shape
+        blocks = self.blocks(tuple(slice(at, at + 1) for at in voxel))
+        block = next(b for b in blocks if all(p.start <= at < p.stop for p, at in zip(b, voxel, strict=True)))
+        return tuple(
+            slice(part.start + rim * (part.start > 0), part.stop - rim * (part.stop < size))
+            for part, rim, size in zip(block, rims, shape, strict=True)
+        )
+
+    def _nodes(self, box: Region, shares: Doubles) -> Floats:
+        """The sum of the displacements at the nodes of ``box``, with these shares of each frame."""
+        name, followed = "-".join(str(part.start) for part in box) + f"-{box[0].stop}", self._followed
+        with _LOCK:
+            lock = followed.locks[name]
+        with lock:
+            if not (folder := followed.folder / name).exists():
+                draft = Path(tempfile.mkdtemp(dir=followed.folder))
+                follower = Follower(self.frames.read, self.frames.shape, box, self._texture())
+                for index, moved in enumerate(follower.follow(len(shares))):
+                    np.save(draft / f"{index}.npy", moved)
+                draft.rename(folder)
+        return np.sum([shares[at] * np.load(folder / f"{at}.npy") for at in np.flatnonzero(shares)], axis=0)
+
+    def _matrix(self, axis: int, block: Region, nodes: Doubles, part: slice) -> Doubles:
+        """From a block's nodes to the voxels of ``part``, with the block's share of each."""
+        voxels, own = np.arange(part.start, part.stop), block[axis]
+        matrix = make_interp_spline(nodes, np.eye(len(nodes)), min(len(nodes) - 1, 3))(voxels)
+        if self._reach(_FADE)[axis]:
+            for inner, depth in (
+                (own.start > 0, voxels + 0.5 - own.start),
+                (own.stop < self.frames.shape[axis], own.stop - voxels - 0.5),
+            ):
+                if inner:
+                    matrix *= (0.5 + depth / (2 * _FADE)).clip(0, 1)[:, None]
+        return matrix
+
+    def displacement(self, time: float, region: Region) -> Floats:
+        """In voxels since the first instant, as ``(3, z, y, x)``. It is NaN in slices that are not finished."""
+        frames, moved = self.frames, np.full((3, *shape_of(region)), np.nan, np.float32)
+        ready = overlap(region, whole(frames.shape))
+        if ready[0].stop <= ready[0].start:
+            return moved
+        moved[:, *within(ready, region)] = 0
+        if len(frames.times) < 2 or min(frames.shape[1:]) < _THINNEST:
+            return moved
+        shares = _shares(frames.times, time) - _shares(frames.times, frames.movie.clock.instants[0])
+        for block in self.blocks(ready) if shares.any() else ():
+            box = widened(block, self._reach(_HALO), frames.shape)
+            nodes, places = self._nodes(box, shares), Follower.mesh_of(box).places
+            part = overlap(widened(block, self._reach(_FADE), frames.shape), ready)
+            matrices = [self._matrix(axis, block, places[axis], part[axis]) for axis in range(3)]
+            moved[-len(nodes) :, *within(part, region)] += separable(nodes, matrices)
+        return moved
+
+    def gradient(self, time: float, region: Region) -> Floats:
+        """``(3, 3, z, y, x)``: the slope of each component of the displacement along each axis."""
+        wide = widened(region, self._reach(1), self.frames.movie.shape)
+        ready = overlap(wide, whole(self.frames.shape))
+        slopes = np.full((3, 3, *shape_of(wide)), np.nan, np.float32)
+        if ready[0].stop > ready[0].start:
+            moved = self.displacement(time, ready)
+            for axis, reach in enumerate(self._reach(1)):
+                sloped = reach and moved.shape[axis + 1] > 1
+                slopes[:, axis, *within(ready, wide)] = np.gradient(moved, axis=axis + 1) if sloped else 0
+        return slopes[:, :, *within(region, wide)]
