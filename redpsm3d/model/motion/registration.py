@@ -18,18 +18,21 @@ from .spline_sampling import sample_with_slopes
 
 _SPACING = {2: 4, 3: 5}  # voxels between nodes, by the number of axes
 _STRIDE = {2: 1, 3: 1.6}  # and between the points that are compared
-_SCHEDULE = (8, 4, 2, 2, 1, 1, 1, 1)  # the mesh of each step, in spacings
-_STIFFNESS = 0.3  # against the pull of typical texture
-_KINK = 0.05  # voxels a frame
-_DAMPING = 0.02
-_REST = 1e-3
-_MISMATCH = 4.0
-_LEAST_MISMATCH = 0.02
-_RENEWAL = 0.1
-_RESET = 1.0
-_OFFSET = 1.0
-_TOTAL = 0.0
+_SCHEDULE = (8, 4, 2, 1, 1, 1)  # the mesh of each step, in spacings
 _WIDEST = 32  # voxels by which the box may spread on each side; what goes further is lost
+
+# Set on the benchmark's shear and sandstone. Frames are scaled so that typical texture has a slope of 1.
+_STIFFNESS, _FINAL_STIFFNESS, _FINAL_ROUNDS = 1.0, 10.0, 3
+_KINK = 0.015  # voxels; see ``Mesh.fit``
+_MEMORY = 0.3  # the share of the displacement so far whose bending counts beside that of the speed
+_MOMENTUM = 0.8  # under 1, so that matter without texture comes to rest
+_REST = 1e-3  # the pull towards no speed
+_DAMPING = 0.02  # of a step along an edge, against one across it
+_MISMATCH, _LEAST_MISMATCH = (
+    4.0,
+    0.02,
+)  # times the usual squared misfit, and its floor, at which trust is halved
+_RENEWAL = 0.25  # the share of each frame in the template
 
 Read = Callable[[int, Region], Floats]
 """From the number of a frame and a region to its values."""
@@ -43,40 +46,71 @@ class _Level:
     blur: list[Floats] | None
     """From the finest points to this level's."""
     gather: list[Floats]
+    """From those to the nodes."""
     to_finest: list[Floats]
     from_finest: list[Floats]
+
+
+def _match(
+    level: _Level, values: Floats, template: Floats, slopes: Floats, seen: Floats
+) -> tuple[Floats, ...]:
+    """At each node: the curvature and the slope of the squared misfit, and the trust that they are weighted by."""
+    count, middle = len(slopes), template.mean()
+    parts = np.concatenate([slopes, [values - template, values - middle, template - middle]]) * seen
+    if level.blur is not None:
+        parts = separable(parts, level.blur)
+    moments = np.empty((count + 1, count + 1, *level.mesh.shape), np.float32)
+    for a, b in zip(*np.triu_indices(count + 1), strict=True):
+        moments[a, b] = moments[b, a] = separable(parts[a] * parts[b], level.gather)
+    curvature, slope, misfit = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
+    energy = np.trace(curvature)
+    curvature += np.multiply.outer(np.eye(count, dtype=np.float32), _DAMPING * energy + 1e-4)
+
+    # What no shift would explain is a change in the matter itself, as when a pore fills.
+    shift = np.linalg.solve(np.moveaxis(curvature, (0, 1), (-2, -1)), np.moveaxis(slope, 0, -1)[..., None])
+    unexplained = misfit - (np.moveaxis(shift[..., 0], -1, 0) * slope).sum(axis=0)
+    usual = np.quantile(unexplained, 0.5, weights=energy + 1e-9, method="inverted_cdf")
+    trust = 1 / (1 + (unexplained / max(_MISMATCH * usual, _LEAST_MISMATCH)) ** 2)
+    # So is structure that only one side has. A new crack would otherwise be stretched out of sight.
+    variance = separable(parts[-2:] ** 2, level.gather) - separable(parts[-2:], level.gather) ** 2
+    trust *= (1 - misfit / (variance.sum(axis=0).clip(0) + 1e-3)).clip(0, 1) ** 2
+    return curvature * trust, slope * trust, trust
+
+
+def mesh_of(box: Region) -> Mesh:
+    """The nodes at which a ``Follower`` gives the displacement."""
+    return Mesh.over(box, _SPACING[2 if shape_of(box)[0] == 1 else 3])
 
 
 class Follower:
     """For the matter that is in ``box`` in the first frame. A box of one slice is followed within its plane.
 
-    ``texture`` is the typical size of the frames' slopes, and ``shape`` the volume's.
+    ``shape`` is the volume's, and ``texture`` the typical size of the frames' slopes.
     """
 
     def __init__(self, read: Read, shape: tuple[int, ...], box: Region, texture: float) -> None:
         self._read, self._shape, self._box, self._texture = read, shape, box, texture or 1.0
         self._axes = axes = 2 if shape_of(box)[0] == 1 else 3
-        self.mesh, points = self.mesh_of(box), Mesh.over(box, _STRIDE[axes])
+        self._mesh, points = mesh_of(box), Mesh.over(box, _STRIDE[axes])
         self._points = np.array(np.meshgrid(*points.places, indexing="ij"), np.float32)
-        self._spread, self._levels = self.mesh.onto(points), {}
+        self._spread = self._mesh.onto(points)
+        self._rest = _REST * np.eye(axes, dtype=np.float32)[:, :, None, None, None]
+        self._levels: dict[int, _Level] = {}
         for scale in set(_SCHEDULE):
-            mesh = Mesh.over(box, scale * _SPACING[axes])
-            own = Mesh.over(box, scale * _STRIDE[axes])
+            mesh, own = Mesh.over(box, scale * _SPACING[axes]), Mesh.over(box, scale * _STRIDE[axes])
             blur = own.means_of(points) if scale > 1 else None
             self._levels[scale] = _Level(
-                mesh, blur, mesh.means_of(own), mesh.onto(self.mesh), self.mesh.onto(mesh)
+                mesh, blur, mesh.means_of(own), mesh.onto(self._mesh), self._mesh.onto(mesh)
             )
 
-    @staticmethod
-    def mesh_of(box: Region) -> Mesh:
-        return Mesh.over(box, _SPACING[2 if shape_of(box)[0] == 1 else 3])
-
     def _window(self, moved: Floats) -> Region:
-        """The part of a frame that the box has moved into."""
-        window = list(self._box)
+        """The part of a frame that the box has moved into, and that it may reach in one step more."""
+        window, spare = list(self._box), max(_SCHEDULE)
         for axis, field in enumerate(moved, 3 - self._axes):
             middle, part, size = np.median(field), self._box[axis], self._shape[axis]
-            low, high = np.clip([field.min() - 8, field.max() + 8], middle - _WIDEST, middle + _WIDEST)
+            low, high = np.clip(
+                [field.min() - spare, field.max() + spare], middle - _WIDEST, middle + _WIDEST
+            )
             start = int(np.clip(part.start + low, 0, size - 1))
             window[axis] = slice(start, int(np.clip(part.stop + high, start + 1, size)))
         return tuple(window)
@@ -94,34 +128,29 @@ class Follower:
             seen *= np.minimum(position, size - 1 - position).clip(0, 1)
         return found[0], found[-self._axes :], seen
 
-    def _match(self, level: _Level, misfit: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-        """At each node: the curvature and the slope of the squared misfit, and how far to trust them."""
-        parts = np.concatenate([slopes, misfit[None]])
-        if level.blur is not None:
-            parts = separable(parts, level.blur)
-        means, count = separable(parts, level.gather), self._axes
-        moments = np.empty((count + 1, *means.shape), np.float32)
-        for a, b in zip(*np.triu_indices(count + 1), strict=True):  # about their means, as density may change
-            moments[a, b] = moments[b, a] = (
-                separable(parts[a] * parts[b], level.gather) - _OFFSET * means[a] * means[b]
-            )
-        curvature, slope = moments[:-1, :-1], moments[:-1, -1]
-        energy = np.trace(curvature)
-        curvature += np.multiply.outer(np.eye(count, dtype=np.float32), _DAMPING * energy + 1e-4)
-
-        # What no shift would explain is a change in the matter itself, as when a pore fills.
-        shift = np.linalg.solve(
-            np.moveaxis(curvature, (0, 1), (-2, -1)), np.moveaxis(slope, 0, -1)[..., None]
+    def _step(self, scale: int, curvature: Floats, slope: Floats, moved: Floats, speed: Floats) -> Floats:
+        """A coarse mesh cannot see the field's own bending, so it keeps only its correction smooth."""
+        level = self._levels[scale]
+        own = separable(speed, level.from_finest)
+        bent = own + _MEMORY * moved if scale == 1 else np.zeros_like(own)
+        step = level.mesh.fit(
+            curvature + self._rest, slope + _REST * own, bent, _STIFFNESS / scale**2, _KINK * scale
         )
-        unexplained = moments[-1, -1] - (np.moveaxis(shift[..., 0], -1, 0) * slope).sum(axis=0)
-        usual = np.quantile(unexplained, 0.5, weights=energy.clip(0) + 1e-9, method="inverted_cdf")
-        trust = 1 / (1 + (unexplained / max(_MISMATCH * usual, _LEAST_MISMATCH)) ** 2)
-        return curvature * trust, slope * trust, trust
+        return separable(step.clip(-scale, scale), level.to_finest)
+
+    def _smoothing(self, curvature: Floats, moved: Floats, smoothing: Floats) -> Floats:
+        """What to add to the answer, from a guess. A field this stiff has a clean strain, but would lose track."""
+        curvature = curvature + self._rest
+        for _ in range(_FINAL_ROUNDS):
+            pull = np.einsum("ab...,b...->a...", curvature, smoothing)
+            smoothing = smoothing + self._levels[1].mesh.fit(
+                curvature, pull, moved + smoothing, _FINAL_STIFFNESS, _KINK
+            )
+        return smoothing
 
     def follow(self, count: int) -> Iterator[Floats]:
-        """The displacement in voxels at the nodes of ``mesh``, ``(2 or 3, z, y, x)``, in each of ``count`` frames."""
-        moved, speed = np.zeros((2, self._axes, *self.mesh.shape), np.float32)
-        rest = _REST * np.eye(self._axes, dtype=np.float32)[:, :, None, None, None]
+        """The displacement in voxels at the nodes, ``(2 or 3, z, y, x)``, in each of ``count`` frames."""
+        moved, speed, smoothing = np.zeros((3, self._axes, *self._mesh.shape), np.float32)
         for index in range(count):
             window = self._window(moved + speed)
             frame = self._read(index, window) / np.float32(self._texture)
@@ -130,21 +159,11 @@ class Follower:
                 yield moved
                 continue
             for scale in _SCHEDULE:
-                level, (values, slopes, seen) = (
-                    self._levels[scale],
-                    self._pulled_back(frame, window, moved + speed),
-                )
-                seen *= known
-                curvature, slope, trust = self._match(level, (values - template) * seen, slopes * seen)
-                own = separable(speed, level.from_finest)
-                bent = own + _TOTAL * moved if scale == 1 else np.zeros_like(own)
-                step = level.mesh.fit(
-                    curvature + rest, slope + _REST * own, bent, _STIFFNESS / scale**2, _KINK * scale
-                )
-                speed = speed + separable(step.clip(-scale, scale), level.to_finest)
-            moved = moved + speed
-            renewal = np.maximum(
-                max(_RENEWAL, 1 / (index + 1)), _RESET * (1 - separable(trust, self._spread))
-            )
+                values, slopes, seen = self._pulled_back(frame, window, moved + speed)
+                curvature, slope, trust = _match(self._levels[scale], values, template, slopes, seen * known)
+                speed = speed + self._step(scale, curvature, slope, moved, speed)
+            moved, speed = moved + speed, _MOMENTUM * speed
+            renewal = np.maximum(max(_RENEWAL, 1 / (index + 1)), 1 - separable(trust, self._spread))
             template += renewal * (self._pulled_back(frame, window, moved)[0] - template)
-            yield moved
+            smoothing = self._smoothing(curvature, moved, smoothing)
+            yield moved + smoothing

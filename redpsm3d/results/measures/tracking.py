@@ -22,7 +22,8 @@ from scipy.interpolate import make_interp_spline
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ...model.motion.field import separable
-from ...model.motion.registration import Follower
+from ...model.motion.outer_frames import OUTER, USED, steadied
+from ...model.motion.registration import Follower, mesh_of
 from ...runtime.budget import MiB
 from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
 from ..movie import Movie
@@ -34,7 +35,6 @@ TRACKING_BYTES = 128 * MiB
 _BLOCK = {2: 320, 3: 96}  # the longest edge, by the number of axes
 _FADE, _HALO = 4, 16  # voxels, on each side of a block's face
 _THINNEST = 8  # slices, for motion across them to be followed
-_OUTER_FRAMES = 3  # whose speed goes on before the first frame and after the last
 
 
 class _Followed:
@@ -56,19 +56,6 @@ def _spans(size: int, longest: int) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
-def _shares(times: Doubles, time: float) -> Doubles:
-    """Of each frame in what holds at ``time``: a straight line between frames, and beyond the outer ones."""
-    last, shares = len(times) - 1, np.zeros(len(times))
-    after = int(np.searchsorted(times, time))
-    first, second = after - 1, after
-    if not 0 < after <= last:
-        outer = min(_OUTER_FRAMES, last)
-        first, second = (0, outer) if after == 0 else (last - outer, last)
-    shares[second] = (time - times[first]) / (times[second] - times[first])
-    shares[first] = 1 - shares[second]
-    return shares
-
-
 @dataclass(frozen=True, eq=False)
 class Tracking:
     frames: Frames
@@ -84,6 +71,12 @@ class Tracking:
     def is_flat(self) -> bool:
         """Whether each slice is followed on its own."""
         return 0 not in self.frames.axes or self.frames.shape[0] < _THINNEST
+
+    @cached_property
+    def _times(self) -> Doubles:
+        """Those of the frames, between the first instant and the last."""
+        instants = self.frames.movie.clock.instants
+        return np.concatenate([instants[:1], self.frames.times, instants[-1:]])
 
     def _texture(self) -> float:
         """The rms slope in matter."""
@@ -118,19 +111,39 @@ class Tracking:
             for part, rim, size in zip(block, rims, shape, strict=True)
         )
 
-    def _nodes(self, box: Region, shares: Doubles) -> Floats:
-        """The sum of the displacements at the nodes of ``box``, with these shares of each frame."""
-        name, followed = "-".join(str(part.start) for part in box) + f"-{box[0].stop}", self._followed
+    def _follow(self, box: Region, folder: Path) -> None:
+        """Store the displacement at the nodes of ``box`` for each of ``_times``."""
+        times, count = self._times, len(self.frames.times)
+        follower = Follower(self.frames.read, self.frames.shape, box, self._texture())
+        for index, moved in enumerate(follower.follow(count), 1):
+            np.save(folder / f"{index}.npy", moved)
+        ends = {}
+        for order in (range(count + 2), range(count + 1, -1, -1)):
+            fields = np.array([np.load(folder / f"{at}.npy") for at in order[1:-1][:USED]])
+            beyond = min((times[order[1]] - times[order[0]]) / (times[order[2]] - times[order[1]]), 1)
+            places = [-beyond, *range(OUTER * (count >= USED))]
+            ends |= {at: steadied(fields, place) for at, place in zip(order, places, strict=False)}
+        for index, moved in ends.items():
+            np.save(folder / f"{index}.npy", moved)
+
+    def _nodes(self, box: Region, time: float) -> Floats:
+        """The displacement at the nodes of ``box``, since the first instant."""
+        name, followed = "_".join(f"{part.start}-{part.stop}" for part in box), self._followed
         with _LOCK:
             lock = followed.locks[name]
         with lock:
             if not (folder := followed.folder / name).exists():
                 draft = Path(tempfile.mkdtemp(dir=followed.folder))
-                follower = Follower(self.frames.read, self.frames.shape, box, self._texture())
-                for index, moved in enumerate(follower.follow(len(shares))):
-                    np.save(draft / f"{index}.npy", moved)
+                self._follow(box, draft)
                 draft.rename(folder)
-        return np.sum([shares[at] * np.load(folder / f"{at}.npy") for at in np.flatnonzero(shares)], axis=0)
+        place = float(np.interp(time, self._times, range(len(self._times))))
+        at = min(int(place), len(self._times) - 2)
+        start, before, after = (np.load(folder / f"{index}.npy") for index in (0, at, at + 1))
+        moved = before - start + (place - at) * (after - before)
+        # The nodes follow the matter that was at them in the first frame, a little after the first instant.
+        axes = range(1, 4)[-len(moved) :]
+        slopes = np.gradient(moved, *mesh_of(box).places[-len(moved) :], axis=axes)
+        return moved - sum(slope * part for slope, part in zip(slopes, start, strict=True))
 
     def _matrix(self, axis: int, block: Region, nodes: Doubles, part: slice) -> Doubles:
         """From a block's nodes to the voxels of ``part``, with the block's share of each."""
@@ -154,10 +167,9 @@ class Tracking:
         moved[:, *within(ready, region)] = 0
         if len(frames.times) < 2 or min(frames.shape[1:]) < _THINNEST:
             return moved
-        shares = _shares(frames.times, time) - _shares(frames.times, frames.movie.clock.instants[0])
-        for block in self.blocks(ready) if shares.any() else ():
+        for block in self.blocks(ready) if time > self._times[0] else ():
             box = widened(block, self._reach(_HALO), frames.shape)
-            nodes, places = self._nodes(box, shares), Follower.mesh_of(box).places
+            nodes, places = self._nodes(box, time), mesh_of(box).places
             part = overlap(widened(block, self._reach(_FADE), frames.shape), ready)
             matrices = [self._matrix(axis, block, places[axis], part[axis]) for axis in range(3)]
             moved[-len(nodes) :, *within(part, region)] += separable(nodes, matrices)
