@@ -2,7 +2,7 @@
 
     python benchmarks/measures.py [PART ...] [--keep FOLDER] [--pictures FOLDER]
 
-With --keep, scans and results are stored there and used again. Every result is at the defaults.
+With --keep, scans and results are stored there and used again. Results are at the defaults, but where a basis is named.
 """
 
 import argparse
@@ -115,6 +115,7 @@ def spheres():
 CHANGING = {
     "Drainage": lambda: drainage("drainage"),
     "A quarter of the photons": lambda: drainage("dim", 1000),
+    "A global basis": lambda: drainage("global", basis="dct", rank=10, motion="off", strength=1),
     "Spheres in a cone beam": spheres,
     "A crack in sandstone": lambda: of_texture("crack", textured.sandstone()),
     "Roots": lambda: of_texture("roots", textured.roots()),
@@ -250,7 +251,6 @@ def export_sizes():
     result = drainage("drainage")[1]
     table("Options", "MB")
     for options in (
-        {"frames": 600},
         {"frames": "resolved"},
         {"frames": "resolved", "compress": True},
         {"frames": "resolved", "compress": True, "dtype": "uint16"},

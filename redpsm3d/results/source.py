@@ -20,7 +20,7 @@ def matching_scan(scan: Any, source: dict[str, Any] | None, ours: Geometry, view
         raise InputError("The result was made in Python and does not record where its scan is.")
     if not isinstance(scan, Scan | str | os.PathLike | list | tuple | None):
         raise InputError(f"scan must be a redpsm3d.Scan or its path, not {type(scan).__name__}.")
-    name = "The scan" if isinstance(scan, Scan) else source["path"] if scan is None else scan
+    name: Any = "The scan" if isinstance(scan, Scan) else source["path"] if scan is None else scan
     found = scan if isinstance(scan, Scan) else load_scan(name, **source.get("options", {}))
     theirs = found.geometry
     same = (

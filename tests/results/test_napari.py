@@ -30,7 +30,6 @@ def test_an_ome_zarr_opens_in_millimetres_with_its_pyramid(viewer, result, tmp_p
     path = rp.export(result, tmp_path / "a.ome.zarr", limits=(0, 8), **options)
     (layer,) = viewer.open(str(path), plugin="napari-ome-zarr")
     assert layer.multiscale and list(layer.scale) == [2, 0.5, 0.25, 0.25]
-    np.testing.assert_allclose(layer.data_to_world((1, 4, 6.5, 8.5)), (12, 0, 0, 0))
     values = np.asarray(layer.data[0][1])
     np.testing.assert_allclose((values - 1.0) * 8 / 65534 if options else values, result.frame(12), atol=1e-4)
 

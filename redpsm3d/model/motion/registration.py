@@ -21,8 +21,8 @@ _STRIDE = {2: 1, 3: 1.6}  # and between the points that are compared
 _SCHEDULE = (8, 4, 2, 1, 1, 1)  # the mesh of each step, in spacings
 _WIDEST = 32  # voxels by which the box may spread on each side; what goes further is lost
 
-# Set on the benchmark's shear and sandstone. Frames are scaled so that typical texture has a slope of 1.
-_STIFFNESS, _FINAL_STIFFNESS, _FINAL_ROUNDS = 1.0, 10.0, 3
+# Set on the benchmark's shear and sandstone. Values are in units of the frames' error.
+_STIFFNESS, _FINAL_STIFFNESS, _FINAL_ROUNDS = 1.0, 6.0, 3
 _KINK = 0.015  # voxels; see ``Mesh.fit``
 _MEMORY = 0.3  # the share of the displacement so far whose bending counts beside that of the speed
 _MOMENTUM = 0.8  # under 1, so that matter without texture comes to rest
@@ -32,6 +32,7 @@ _MISMATCH, _LEAST_MISMATCH = (
     4.0,
     0.02,
 )  # times the usual squared misfit, and its floor, at which trust is halved
+_STRONGEST = 15.0  # the most weight of a node, or the outline of a sample would drown its faint texture
 _RENEWAL = 0.25  # the share of each frame in the template
 
 Read = Callable[[int, Region], Floats]
@@ -54,7 +55,7 @@ class _Level:
 def _match(
     level: _Level, values: Floats, template: Floats, slopes: Floats, seen: Floats
 ) -> tuple[Floats, ...]:
-    """At each node: the curvature and the slope of the squared misfit, and the trust that they are weighted by."""
+    """At each node: the curvature and the slope of the squared misfit, weighted; and how far they are trusted."""
     count, middle = len(slopes), template.mean()
     parts = np.concatenate([slopes, [values - template, values - middle, template - middle]]) * seen
     if level.blur is not None:
@@ -74,7 +75,8 @@ def _match(
     # So is structure that only one side has. A new crack would otherwise be stretched out of sight.
     variance = separable(parts[-2:] ** 2, level.gather) - separable(parts[-2:], level.gather) ** 2
     trust *= (1 - misfit / (variance.sum(axis=0).clip(0) + 1e-3)).clip(0, 1) ** 2
-    return curvature * trust, slope * trust, trust
+    weight = trust / (1 + energy / _STRONGEST)
+    return curvature * weight, slope * weight, trust
 
 
 def mesh_of(box: Region) -> Mesh:
@@ -85,11 +87,11 @@ def mesh_of(box: Region) -> Mesh:
 class Follower:
     """For the matter that is in ``box`` in the first frame. A box of one slice is followed within its plane.
 
-    ``shape`` is the volume's, and ``texture`` the typical size of the frames' slopes.
+    ``shape`` is the volume's, and ``error`` the size of the frames' errors.
     """
 
-    def __init__(self, read: Read, shape: tuple[int, ...], box: Region, texture: float) -> None:
-        self._read, self._shape, self._box, self._texture = read, shape, box, texture or 1.0
+    def __init__(self, read: Read, shape: tuple[int, ...], box: Region, error: float) -> None:
+        self._read, self._shape, self._box, self._error = read, shape, box, error or 1.0
         self._axes = axes = 2 if shape_of(box)[0] == 1 else 3
         self._mesh, points = mesh_of(box), Mesh.over(box, _STRIDE[axes])
         self._points = np.array(np.meshgrid(*points.places, indexing="ij"), np.float32)
@@ -153,7 +155,7 @@ class Follower:
         moved, speed, smoothing = np.zeros((3, self._axes, *self._mesh.shape), np.float32)
         for index in range(count):
             window = self._window(moved + speed)
-            frame = self._read(index, window) / np.float32(self._texture)
+            frame = self._read(index, window) / np.float32(self._error)
             if not index:
                 template, _, known = self._pulled_back(frame, window, moved)
                 yield moved

@@ -14,7 +14,7 @@ from .frames import Frames
 from .pooling import pooled, pools
 
 _SPANS = (3, 9)  # frames on each side of a step, beside all of them: a change may be undone later
-_SIGMAS = 4.5  # times the noise; over a hundred trial steps, noise passes it in under one voxel of a thousand
+_SIGMAS = 4.5  # times the noise, as each voxel tries about a hundred steps
 _SMOOTHED_NOISE = 0.65  # for each axis that is smoothed
 _LEAST_STEP = 0.08  # of the matter's value: streaks and ringing are not noise, and stay below this
 _BLUR_SHARE = 0.35  # of a neighbour's step, below which a step is only its blur
@@ -37,14 +37,14 @@ def _clearest(totals: Floats) -> tuple[Floats, NDArray[np.int32], NDArray[np.int
     """From running sums ``(frames + 1, ...)``: the size of the clearest step in units of one frame's noise, the
     first frame after it, and the most frames on each side that it was judged on."""
     count, clarity = len(totals) - 1, np.zeros(totals.shape[1:], np.float32)
-    cuts, spans = np.ones((2, *clarity.shape), np.int32)
+    cuts, spans = np.ones_like(clarity, np.int32), np.ones_like(clarity, np.int32)
     for span in [count, *(span for span in _SPANS if 2 * span <= count)]:
         for cut in range(1, count):
             before, after = min(span, cut), min(span, count - cut)
             step = (totals[cut + after] - totals[cut]) / after - (totals[cut] - totals[cut - before]) / before
             # The outer frames have half the views of the others, so they count for half.
-            before, after = before - (before == cut) / 2, after - (after == count - cut) / 2
-            step = np.abs(step, out=step) * math.sqrt(before * after / (before + after))
+            early, late = before - (before == cut) / 2, after - (after == count - cut) / 2
+            step = np.abs(step, out=step) * math.sqrt(early * late / (early + late))
             clearer = step > clarity
             for best, value in ((clarity, step), (cuts, cut), (spans, span)):
                 np.copyto(best, value, where=clearer)
@@ -61,6 +61,7 @@ def _fit(frames: Frames, tile: Region) -> tuple[Floats, Floats, Floats]:
         for axis in frames.axes:
             values = ndimage.correlate1d(values, [0.25, 0.5, 0.25], axis, mode="nearest")
         smooth[index + 1] = smooth[index] + values[within(tile, wide)]
+    # Neighbours help to tell a step from noise, but must not lend a voxel their time.
     clarity, (_, cuts, spans) = _clearest(smooth)[0], _clearest(own)
 
     def total(first: NDArray[np.int32], stop: NDArray[np.int32]) -> Floats:

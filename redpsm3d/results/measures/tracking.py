@@ -5,6 +5,7 @@ depend on the region that is asked for. A block is followed through all frames w
 """
 
 import itertools
+import math
 import shutil
 import tempfile
 import threading
@@ -16,7 +17,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
 from redpsm3d_kernels.protocol import Doubles, Floats
@@ -34,6 +34,8 @@ TRACKING_BYTES = 128 * MiB
 
 _BLOCK = {2: 320, 3: 96}  # the longest edge, by the number of axes
 _FADE, _HALO = 4, 16  # voxels, on each side of a block's face
+_NOISE_LEFT = 0.33  # of FBP's, in a frame
+_LEAST_NOISE = 0.01  # of the matter's value
 _THINNEST = 8  # slices, for motion across them to be followed
 
 
@@ -43,7 +45,6 @@ class _Followed:
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="redpsm3d-"))
         self.locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
-        self.texture: float | None = None
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
 
@@ -78,15 +79,6 @@ class Tracking:
         instants = self.frames.movie.clock.instants
         return np.concatenate([instants[:1], self.frames.times, instants[-1:]])
 
-    def _texture(self) -> float:
-        """The rms slope in matter."""
-        if self._followed.texture is None:
-            sample = np.array(self.frames.sample())
-            slopes = ndimage.gaussian_gradient_magnitude(sample, 0.7, axes=(1, 2))
-            matter = np.abs(sample) >= self.frames.level / 4
-            self._followed.texture = float(np.sqrt(np.mean(slopes[matter] ** 2)))
-        return self._followed.texture
-
     def _reach(self, voxels: int) -> tuple[int, ...]:
         return (0 if self.is_flat else voxels, voxels, voxels)
 
@@ -114,10 +106,11 @@ class Tracking:
     def _follow(self, box: Region, folder: Path) -> None:
         """Store the displacement at the nodes of ``box`` for each of ``_times``."""
         times, count = self._times, len(self.frames.times)
-        follower = Follower(self.frames.read, self.frames.shape, box, self._texture())
+        error = _NOISE_LEFT * math.hypot(self.frames.noise, _LEAST_NOISE * self.frames.level)
+        follower = Follower(self.frames.read, self.frames.shape, box, error)
         for index, moved in enumerate(follower.follow(count), 1):
             np.save(folder / f"{index}.npy", moved)
-        ends = {}
+        ends: dict[int, Floats] = {}
         for order in (range(count + 2), range(count + 1, -1, -1)):
             fields = np.array([np.load(folder / f"{at}.npy") for at in order[1:-1][:USED]])
             beyond = min((times[order[1]] - times[order[0]]) / (times[order[2]] - times[order[1]]), 1)
@@ -184,5 +177,5 @@ class Tracking:
             moved = self.displacement(time, ready)
             for axis, reach in enumerate(self._reach(1)):
                 sloped = reach and moved.shape[axis + 1] > 1
-                slopes[:, axis, *within(ready, wide)] = np.gradient(moved, axis=axis + 1) if sloped else 0
+                slopes[:, axis][:, *within(ready, wide)] = np.gradient(moved, axis=axis + 1) if sloped else 0
         return slopes[:, :, *within(region, wide)]

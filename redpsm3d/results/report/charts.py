@@ -222,7 +222,7 @@ def change_map(
 
 def changed_volume(times: Doubles, volumes: Doubles, narrow: bool) -> str:
     with styled(*((5.6, 4.4) if narrow else (11.4, 2.6))) as figure:
-        axes = _axes(figure, "time", "volume that has changed (mm³)")
+        axes = _axes(figure, "time", "changed volume (mm³)")
         axes.plot(times, volumes, color=COLOURS[0])
         axes.set_ylim(bottom=0)
         return _url(figure)

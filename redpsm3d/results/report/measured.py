@@ -16,6 +16,7 @@ from .preview import Preview, evenly_spaced
 
 _PROJECTED = 1 << 33  # voxels of the slab times views, up to which the projections are used
 _LEAST_SLAB = 32  # slices that the rays through one slice are taken to cross
+_LEAST_TRAVEL = 0.2  # voxels; registration finds about half as much in a sample that stands still
 _LEAST_STRAIN = 0.01  # of a colour bar, so that rounding errors are not drawn as a pattern
 
 
@@ -66,6 +67,13 @@ def motion(preview: Preview, limits: tuple[float, float]) -> dict[str, Any] | No
         return np.concatenate([np.linalg.norm(field, axis=0)[masks[n]] for n, field in fields(time).items()])
 
     time = float(max(evenly_spaced(preview.times(), 7)[::-1], key=lambda time: sizes(time).mean()))
+    found = {
+        "registered": result._is_registered,
+        "part": view.part if isinstance(view, Closeup) else None,
+        "largest": sizes(time).max(),
+    }
+    if result._is_registered and found["largest"] < _LEAST_TRAVEL * min(result.geometry.voxel_size):
+        return found | {"chart": None}
     strains = {n: np.where(mask, view.strain(time, n), np.nan) for n, mask in masks.items()}
 
     def strain_chart(measure: Any, label: str, signed: bool) -> str:
@@ -74,12 +82,9 @@ def motion(preview: Preview, limits: tuple[float, float]) -> dict[str, Any] | No
         largest = max(float(np.percentile(inside, 99.5)), 100 * _LEAST_STRAIN)
         return charts.strain(view, images, (-largest * signed, largest), label)
 
-    return {
-        "registered": result._is_registered,
-        "part": view.part if isinstance(view, Closeup) else None,
+    return found | {
         "flat": len(masks) == 1,
         "time": time,
-        "largest": sizes(time).max(),
         "chart": charts.displacement(view, time, fields(time)),
         "distortion": strain_chart(equivalent_strain, "equivalent strain (%)", signed=False),
         "dilation": strain_chart(volume_change, "change of volume (%)", signed=True),

@@ -129,7 +129,9 @@ class Preview:
     def displacement(self, time: float, normal: int) -> NDArray[np.float32]:
         """In mm, with the components first."""
         moved = self.result._read(lambda movie: self._movie(movie).displacement(time, self._plane(normal)))
-        return (moved * (self.extent / self.shape)[:, None, None, None]).squeeze(normal + 1)
+        return (moved * (self.extent / self.shape).astype(np.float32)[:, None, None, None]).squeeze(
+            normal + 1
+        )
 
     def strain(self, time: float, normal: int) -> NDArray[np.float32]:
         """With the components first."""
