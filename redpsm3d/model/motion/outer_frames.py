@@ -14,7 +14,7 @@ OUTER, USED = 2, 12
 
 _NEAREST = 4  # frames, whose speed goes on beyond the last
 _HIDDEN = 0.7  # voxels: a prior cannot hide much more, so a larger departure from the line is real
-_SMOOTH = 3  # nodes
+_SMOOTH = 6  # nodes
 
 
 def _line(fields: Floats, first: int, stop: int, place: float) -> Floats:

@@ -22,16 +22,14 @@ _SCHEDULE = (8, 4, 2, 1, 1, 1)  # the mesh of each step, in spacings
 _WIDEST = 32  # voxels by which the box may spread on each side; what goes further is lost
 
 # Set on the benchmark's shear and sandstone. Values are in units of the frames' error.
-_STIFFNESS, _FINAL_STIFFNESS, _FINAL_ROUNDS = 1.0, 6.0, 3
-_KINK = 0.015  # voxels; see ``Mesh.fit``
+_STIFFNESS, _FINAL_STIFFNESS, _FINAL_ROUNDS = 2.0, 15.0, 3
+_KINK = 0.007  # voxels; see ``Mesh.fit``
 _MEMORY = 0.3  # the share of the displacement so far whose bending counts beside that of the speed
 _MOMENTUM = 0.8  # under 1, so that matter without texture comes to rest
 _REST = 1e-3  # the pull towards no speed
 _DAMPING = 0.02  # of a step along an edge, against one across it
-_MISMATCH, _LEAST_MISMATCH = (
-    4.0,
-    0.02,
-)  # times the usual squared misfit, and its floor, at which trust is halved
+_MISMATCH = 12.0  # times the usual squared misfit, at which trust is halved
+_LEAST_MISMATCH = 0.02
 _STRONGEST = 15.0  # the most weight of a node, or the outline of a sample would drown its faint texture
 _RENEWAL = 0.25  # the share of each frame in the template
 
