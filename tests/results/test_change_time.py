@@ -144,7 +144,7 @@ def test_an_export_in_whole_numbers_keeps_nan_and_large_times(tmp_path):
 
 def test_the_report_gives_the_changed_volume_of_what_it_measured(tmp_path, monkeypatch):
     monkeypatch.setattr(closeup, "_TIMED_VALUES", COUNT * 9 * 400)
-    result = result_of(volumes(), voxel=2.0)
+    result = result_of(volumes() + np.random.default_rng(0).normal(0, 0.02, SHAPE), voxel=2.0)
     page = rp.report(result, tmp_path / "a.html", at=(4, 6, 6)).read_text(encoding="utf-8")
     assert re.search(rf"4:5,0:20,0:20</code>.*\s{8 * MASKS[0][4].sum()} mm³ changed", page, re.DOTALL)
     assert 'alt="Changed volume against time"' in page and "frames alone" in page

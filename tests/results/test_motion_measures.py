@@ -78,6 +78,11 @@ def test_a_block_slides_a_third_of_the_field_past_a_still_one():
     assert np.abs(moved[:, 3:14]).max() < 0.3 and np.abs(moved[:, 34:-3].T - (0, 0, 24)).max() < 0.3
 
 
+def test_a_sudden_jump_is_caught():
+    frames = movie((1, 48, 64), 4, lambda at, k: (at.T - (0, 0, 5 * (k > 1))).T)
+    np.testing.assert_allclose(since_the_first_volume(result_of(frames), 2.5)[2, 0, 4:-4, 4:48], 5, atol=0.2)
+
+
 def test_faint_texture_is_followed_inside_a_strong_outline():
     shape = (1, 56, 56)
     faint = 1 + 0.02 * movie(shape, 6, lambda at, k: turned(at, -0.03 * k))
