@@ -30,6 +30,7 @@ _REST = 1e-3  # the pull towards no speed
 _DAMPING = 0.02  # of a step along an edge, against one across it
 _MISMATCH = 12.0  # times the usual squared misfit, at which trust is halved
 _LEAST_MISMATCH = 0.02
+_SPOILT = 1.05  # times the misfit before a coarse step
 _STRONGEST = 15.0  # the most weight of a node, or the outline of a sample would drown its faint texture
 _RENEWAL = 0.25  # the share of each frame in the template
 
@@ -138,6 +139,16 @@ class Follower:
         )
         return separable(step.clip(-scale, scale), level.to_finest)
 
+    def _harmless(self, scale: int, before: Floats, after: Floats) -> Floats:
+        """At each node, 0 if a coarse step spoils the match of the details around it, and otherwise 1.
+
+        Blurred, a feature that appears beside another looks like a shift of both.
+        """
+        level = self._levels[scale]
+        assert level.blur is not None
+        old, new = separable(separable(np.log1p(np.square([before, after])), level.blur), level.gather)
+        return separable((new <= _SPOILT * old).astype(np.float32), level.to_finest)
+
     def _smoothing(self, curvature: Floats, moved: Floats, smoothing: Floats) -> Floats:
         """What to add to the answer, from a guess. A field this stiff has a clean strain, but would lose track."""
         curvature = curvature + self._rest
@@ -161,7 +172,11 @@ class Follower:
             for scale in _SCHEDULE:
                 values, slopes, seen = self._pulled_back(frame, window, moved + speed)
                 curvature, slope, trust = _match(self._levels[scale], values, template, slopes, seen * known)
-                speed = speed + self._step(scale, curvature, slope, moved, speed)
+                step = self._step(scale, curvature, slope, moved, speed)
+                if scale > 1:
+                    tried = self._pulled_back(frame, window, moved + speed + step)[0]
+                    step *= self._harmless(scale, (values - template) * seen, (tried - template) * seen)
+                speed = speed + step
             moved, speed = moved + speed, _MOMENTUM * speed
             renewal = np.maximum(max(_RENEWAL, 1 / (index + 1)), 1 - separable(trust, self._spread))
             template += renewal * (self._pulled_back(frame, window, moved)[0] - template)
