@@ -107,10 +107,12 @@ def judge_angles(survey: Survey, angles: Doubles) -> Verdict:
 
     twins = _twins(edges, views, angles, usual)
     if twins.shape[1] > 0.45 * len(views):
-        # A lone grain passes the same place by chance. Real twins go on alike.
-        later = twins[:, twins[1] + views[-1] // 9 < count] + views[-1] // 9
-        later = later[:, sampled_indices(later.shape[1], _PAIRS)]
-        if compared((later[0], later[1]))[0] < _ALIKE * usual:
+        # A lone grain passes each place again on its way back. Real twins go on alike.
+        lag = views[-1] // 9
+        twins = twins[:, (twins[1] >= lag) & (twins[1] + lag < count)]
+        first, second = twins[:, sampled_indices(twins.shape[1], _PAIRS)]
+        onwards, backwards = (compared((first + lag, second + step))[0] for step in (lag, -lag))
+        if onwards < _ALIKE * usual and not backwards < onwards:
             return Verdict("the frames repeat where the angles differ")
     starts = np.append(0, views[sampled_indices(len(views), _PAIRS)][1:])
     repeats = _next_at(angles, starts, 0, step)
