@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from . import columns, memory, points
+from .bricks import Operands
 from .canvas import exchange, match_slices
 from .mixing import nonzero_ranges
 from .protocol import MAX_STRETCH, Floats, Views, Warp
@@ -141,7 +142,7 @@ class _PointSweep:
         edge = _brick_edge(tile.shape[1:], _STAGED_BYTES // (4 * (3 + len(values) + len(field))), planar)
         vectors = round_up(int(np.prod(edge))) // LANES
         self.staged = [memory.zeros(vectors, len(array), LANES) for array in (values, field)]
-        self.operands = points.Operands(
+        self.operands = Operands(
             values,
             field,
             tile.shape[1:],

@@ -1,15 +1,11 @@
 """The general path: any geometry, single slices, and motion.
 
-A brick of voxels is staged as vectors of 16 points, each with its position, its K values and its motion
-field. The lanes of a vector lie far apart in the brick, so that their footprints seldom overlap. A footprint
-is read or written line by line, four positions at a time.
+The footprints of 16 staged voxels are read or written line by line, four positions at a time.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
+from .bricks import Operands, brick_count, contract, distribute, row_of, stage, stage_brick, vector_of
 from .protocol import MIN_STRETCH, Floats
 from .simd import (
     LANES,
@@ -20,7 +16,6 @@ from .simd import (
     address,
     advance,
     any_above,
-    compiled,
     floor,
     fold_quads,
     if_less,
@@ -37,99 +32,12 @@ from .simd import (
 )
 
 Triple = tuple[Vec, Vec, Vec]
-Brick = tuple[int, int, int, int, int, int]
-"""Its first voxel and its shape."""
 
 BATCH = 8
 """Vectors whose footprints are found before any is drawn, which hides the latency of the divisions."""
 FOOTPRINT = 6 * LANES
 _LINE_LOW, _LINE_HIGH, _LOW, _HIGH, _MASS, _OFFSETS = range(0, FOOTPRINT, LANES)
 _MIN_DEPTH = 1e-3  # keeps a voxel that is carried behind the source finite
-
-
-class Operands(NamedTuple):
-    """What ``sweep`` and ``gradient`` both work on."""
-
-    tile: Floats
-    """``(channel, voxel)`` over ``shape``, as is ``field``."""
-    field: Floats
-    shape: tuple[int, ...]
-    edge: tuple[int, ...]
-    """Of a brick."""
-    voxels: NDArray[np.int64]
-    """Room for the flat index of each point of a brick."""
-    scratch: tuple[Floats, ...]
-    """A brick's points, values and field, and a batch of footprints. They start as zeros."""
-    canvas: Floats
-    margin: tuple[int, int]
-    tables: tuple[Floats, ...]
-    """Each view's matrix, K weights and J weights."""
-    ranges: NDArray[np.int64]
-    """Each view's span of k and of j that is not zero."""
-    scale: np.float32
-    swelling: np.float32
-    planar: bool
-
-
-@inlined
-def _brick_count(shape: tuple[int, ...], edge: tuple[int, ...]) -> int:
-    return -(-shape[0] // edge[0]) * -(-shape[1] // edge[1]) * -(-shape[2] // edge[2])
-
-
-@inlined
-def _brick(index: int, shape: tuple[int, int, int], edge: tuple[int, int, int]) -> Brick:
-    across, deep = -(-shape[2] // edge[2]), -(-shape[1] // edge[1])
-    z, y, x = index // (across * deep) * edge[0], index // across % deep * edge[1], index % across * edge[2]
-    return z, y, x, min(edge[0], shape[0] - z), min(edge[1], shape[1] - y), min(edge[2], shape[2] - x)
-
-
-@compiled
-def _index_brick(brick: Brick, shape: tuple[int, int, int], voxels: NDArray[np.int64], points: Floats) -> int:
-    """Fill in each point's position and flat index (−1 for padding). Return the number of vectors."""
-    z0, y0, x0, depth, height, width = brick
-    vectors = -(-depth * height * width // LANES)
-    for vector in range(vectors):
-        for lane in range(LANES):
-            voxels[vector, lane] = -1
-            points[vector, 0, lane], points[vector, 1, lane], points[vector, 2, lane] = z0, y0, x0
-    vector = lane = 0
-    for z in range(z0, z0 + depth):
-        for y in range(y0, y0 + height):
-            for x in range(x0, x0 + width):
-                voxels[vector, lane] = (z * shape[1] + y) * shape[2] + x
-                points[vector, 0, lane], points[vector, 1, lane], points[vector, 2, lane] = z, y, x
-                vector += 1
-                if vector == vectors:
-                    vector, lane = 0, lane + 1
-    return vectors
-
-
-@compiled
-def _stage(volumes: Floats, voxels: NDArray[np.int64], vectors: int, staged: Floats, add_back: bool) -> None:
-    """Copy ``(channel, voxel)`` to ``staged``, which is ``(vector, channel, lane)``; or move its sums back."""
-    for channel in range(len(volumes)):
-        volume = advance(address(volumes), channel * volumes.shape[1])
-        for vector in range(vectors):
-            lanes = advance(address(staged), (vector * staged.shape[1] + channel) * LANES)
-            indices = advance(address(voxels), vector * LANES)
-            for lane in range(LANES):
-                if not add_back:
-                    lanes[lane] = volume[indices[lane]] if indices[lane] >= 0 else 0
-                    continue
-                if indices[lane] >= 0:
-                    volume[indices[lane]] += lanes[lane]
-                lanes[lane] = 0
-
-
-@compiled
-def _stage_brick(operands: Operands, index: int, with_values: bool) -> int:
-    """Fill the scratch with a brick's points and field, and its values if asked. Return the number of vectors."""
-    tile, field, shape, edge, voxels, scratch = operands[:6]
-    vectors = _index_brick(_brick(index, shape, edge), shape, voxels, scratch[0])
-    _stage(field, voxels, vectors, scratch[2], np.bool_(False))
-    if with_values:
-        _stage(tile, voxels, vectors, scratch[1], np.bool_(False))
-    return vectors
 
 
 @inlined
@@ -288,30 +196,6 @@ def _read(footprint: Pointer, image: Pointer, stride: int, planar: bool) -> Vec:
 
 
 @inlined
-def _contract(values: Pointer, weights: Pointer, first: int, last: int) -> Vec:
-    total = splat(0)
-    for k in range(first, last):
-        total += weights[k] * load(values, k * LANES)
-    return total
-
-
-@inlined
-def _distribute(values: Pointer, weights: Pointer, first: int, last: int, stride: int, seen: Vec) -> None:
-    for k in range(first, last):
-        store(values, k * stride, load(values, k * stride) + weights[k] * seen)
-
-
-@inlined
-def _point(staged: Floats, vector: int) -> Pointer:
-    return advance(address(staged), vector * staged.shape[1] * LANES)
-
-
-@inlined
-def _row(table: Floats, view: int) -> Pointer:
-    return advance(address(table), view * table.shape[1])
-
-
-@inlined
 def _one_view(
     operands: Operands, view: int, vectors: int, quads: Pointer, planar: bool, moving: bool, adjoint: bool
 ) -> None:
@@ -320,22 +204,22 @@ def _one_view(
     points, values, staged_field, footprints = scratch
     _, lines, positions = canvas.shape
     frame, spacing = (lines, positions, margin[0], margin[1]), 1 if adjoint else 4
-    matrix, psi, phi = _row(tables[0], view), _row(tables[1], view), _row(tables[2], view)
+    matrix, psi, phi = row_of(tables[0], view), row_of(tables[1], view), row_of(tables[2], view)
     k0, k1, j0, j1 = ranges[view, 0], ranges[view, 1], ranges[view, 2] * moving, ranges[view, 3] * moving
     image = advance(address(canvas), view * lines * positions)
     box = (splat(lines), splat(positions), splat(0), splat(0))
     for start in range(0, vectors, BATCH):
         batch = range(start, min(start + BATCH, vectors))
         for vector in batch:
-            out = _row(footprints, vector - start)
+            out = row_of(footprints, vector - start)
             position, stretch = _carry(
-                _point(points, vector), _point(staged_field, vector), phi, j0, j1, planar
+                vector_of(points, vector), vector_of(staged_field, vector), phi, j0, j1, planar
             )
             _, _, _, line, first = _footprint(position, stretch, matrix, frame, scale, planar, out)
             store_offsets(advance(out, _OFFSETS), line, spacing * positions, first * spacing)
             mass = load(out, _MASS) * _gain(stretch, swelling) if moving else load(out, _MASS)
             if not adjoint:
-                mass *= _contract(_point(values, vector), psi, k0, k1)
+                mass *= contract(vector_of(values, vector), psi, k0, k1)
                 last_line = line if planar else line + load(out, _LINE_HIGH)
                 box = (
                     minimum(box[0], line),
@@ -345,9 +229,11 @@ def _one_view(
                 )
             store(out, _MASS, mass)
         for vector in batch:
-            out = _row(footprints, vector - start)
+            out = row_of(footprints, vector - start)
             if adjoint:
-                _distribute(_point(values, vector), psi, k0, k1, LANES, _read(out, image, positions, planar))
+                distribute(
+                    vector_of(values, vector), psi, k0, k1, LANES, _read(out, image, positions, planar)
+                )
             else:
                 _draw(out, quads, positions, planar)
     if not adjoint:
@@ -362,8 +248,8 @@ def sweep(operands: Operands, quads: Floats, adjoint: bool) -> None:
     only in part would stall the processor.
     """
     drawn, yes, no = advance(address(quads), LANES), np.bool_(True), np.bool_(False)
-    for index in range(_brick_count(operands.shape, operands.edge)):
-        vectors = _stage_brick(operands, index, not adjoint)
+    for index in range(brick_count(operands.shape, operands.edge)):
+        vectors = stage_brick(operands, index, not adjoint)
         for view in range(len(operands.canvas)):
             # Constants give each case a loop of its own, with fewer values to hold in registers
             if not operands.planar:
@@ -373,7 +259,7 @@ def sweep(operands: Operands, quads: Floats, adjoint: bool) -> None:
             else:
                 _one_view(operands, view, vectors, drawn, yes, no, adjoint)
         if adjoint:
-            _stage(operands.tile, operands.voxels, vectors, operands.scratch[1], adjoint)
+            stage(operands.tile, operands.voxels, vectors, operands.scratch[1], adjoint)
 
 
 @inlined
@@ -440,16 +326,16 @@ def gradient(
     frame, out = (lines, positions, margin[0], margin[1]), address(footprints)
     axes = 2 if planar else 3
     by_swelling = 0.0
-    for index in range(_brick_count(shape, edge)):
-        vectors = _stage_brick(operands, index, np.bool_(True))
+    for index in range(brick_count(shape, edge)):
+        vectors = stage_brick(operands, index, np.bool_(True))
         for view in range(views):
-            matrix, psi, phi = _row(tables[0], view), _row(tables[1], view), _row(tables[2], view)
+            matrix, psi, phi = row_of(tables[0], view), row_of(tables[1], view), row_of(tables[2], view)
             k0, k1, j0, j1 = ranges[view, 0], ranges[view, 1], ranges[view, 2], ranges[view, 3]
             image, depth_row = advance(address(canvas), view * lines * positions), advance(matrix, 8)
             swollen = splat(0)
             for vector in range(vectors):
                 position, stretch = _carry(
-                    _point(points, vector), _point(staged_field, vector), phi, j0, j1, planar
+                    vector_of(points, vector), vector_of(staged_field, vector), phi, j0, j1, planar
                 )
                 inverse, centre, line_centre, line, first = _footprint(
                     position, stretch, matrix, frame, scale, planar, out
@@ -457,9 +343,9 @@ def gradient(
                 store_offsets(advance(out, _OFFSETS), line, positions, first)
                 total, at_low, at_high, at_first, at_last = _read_with_edges(out, image, positions, planar)
                 gain, mass = _gain(stretch, swelling), load(out, _MASS)
-                _distribute(_point(by_values, vector), psi, k0, k1, LANES, total * mass * gain)
+                distribute(vector_of(by_values, vector), psi, k0, k1, LANES, total * mass * gain)
 
-                mass *= _contract(_point(values, vector), psi, k0, k1)
+                mass *= contract(vector_of(values, vector), psi, k0, k1)
                 size = stretch[0] * stretch[1] * stretch[2]
                 swollen += mass * total * (size - 1)
                 by_log_size = mass * total * size * swelling
@@ -485,16 +371,16 @@ def gradient(
                     )
                 by_depth = mass * total * inverse * (1 - axes)
                 for axis in range(3 - axes, 3):
-                    slot = advance(_point(by_field, vector), (axis - 3 + axes) * LANES)
+                    slot = advance(vector_of(by_field, vector), (axis - 3 + axes) * LANES)
                     moved = by_position[axis] + by_depth * depth_row[axis]
                     strained = if_less(
                         MIN_STRETCH, stretch[axis], (by_log_stretch[axis] + by_log_size) / stretch[axis], 0
                     )
-                    _distribute(slot, phi, j0, j1, 2 * axes * LANES, moved)
-                    _distribute(advance(slot, axes * LANES), phi, j0, j1, 2 * axes * LANES, strained)
+                    distribute(slot, phi, j0, j1, 2 * axes * LANES, moved)
+                    distribute(advance(slot, axes * LANES), phi, j0, j1, 2 * axes * LANES, strained)
             store(out, 0, swollen)
             for lane in range(LANES):
                 by_swelling += out[lane]
-        _stage(gradients[0], voxels, vectors, by_values, np.bool_(True))
-        _stage(gradients[1], voxels, vectors, by_field, np.bool_(True))
+        stage(gradients[0], voxels, vectors, by_values, np.bool_(True))
+        stage(gradients[1], voxels, vectors, by_field, np.bool_(True))
     return by_swelling
