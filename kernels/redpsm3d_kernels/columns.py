@@ -39,10 +39,10 @@ from .simd import (
 
 GROUP = 8
 """Views contracted together."""
-FOOTPRINT = 11 * LANES
+FOOTPRINT = 12 * LANES
 """Floats that describe 16 columns in one view."""
-_LINE, _RIGHT, _MASS, _SHARE, _NEXT_SHARE, _BASE, _STEP, _INVERSE, _FIRST_ROW, _LAST_ROW, _AHEAD = range(
-    0, FOOTPRINT, LANES
+_LINE, _RIGHT, _MASS, _SHARE, _NEXT_SHARE, _BASE, _STEP, _INVERSE, _FIRST_ROW, _LAST_ROW, _AHEAD, _TAPS = (
+    range(0, FOOTPRINT, LANES)
 )
 _FRACTION_BITS = 32
 _ONE = 1 << _FRACTION_BITS
@@ -87,17 +87,19 @@ def _footprints(
     store(out, _BASE, base)
     store(out, _STEP, step)
     store(out, _INVERSE, 1 / step)
+    store(out, _TAPS, _taps(step if adjoint else 1 / step))
     store(out, _FIRST_ROW, minimum(maximum(base, 0), rows))
     store(out, _LAST_ROW, minimum(maximum(base + step * depth + 1, 0), rows))
 
 
 @inlined
-def _taps(step: np.float32) -> int:
+def _taps(step: Vec) -> Vec:
     """How many elements an interval can touch, or 0 for any number; or minus the edges for ``_average_by_shifts``."""
-    edges = max(step, np.float32(1)) + (LANES - 1) * abs(step - np.float32(1))
-    if not WIDE_REGISTERS and edges < _MOST_EDGES:
-        return -max(int(edges) + 1, 2)
-    return 2 if step <= 1 else 3 if step <= _MAX_PERMUTED_STEP else 0
+    taps = if_less(1, step, if_less(_MAX_PERMUTED_STEP, step, 0, 3), 2)
+    if WIDE_REGISTERS:
+        return taps
+    edges = maximum(step, 1) + (LANES - 1) * absolute(step - 1)
+    return if_less(edges, _MOST_EDGES, -1 - floor(edges), taps)
 
 
 @inlined
@@ -110,12 +112,12 @@ def _average_by_shifts(source: Pointer, start: int, steps: tuple[np.float32, np.
     lag = min(drift * np.float32(LANES - 1), np.float32(0))
     start += int(lag * np.float32(_ONE))
     window = advance(source, start >> _FRACTION_BITS)
-    ends = ((ramp() * drift - lag) * inverse + 1) + splat(start & (_ONE - 1)) * (
+    beyond = (ramp() * drift + (drift - lag)) * inverse + splat(start & (_ONE - 1)) * (
         inverse * np.float32(1 / _ONE)
     )
     value = before = load(window, 0)
     for edge in range(1, edges + 1):
-        after, share = load(window, edge), ends - inverse * np.float32(edge)
+        after, share = load(window, edge), beyond - inverse * np.float32(edge - 1) if edge > 1 else beyond
         share = share if edge == edges else minimum(share, 1)
         value, before = value + (after - before) * maximum(share, 0), after
     return value
@@ -194,10 +196,29 @@ def _stage(
 
 
 @inlined
+def _contract_half(
+    column: Pointer, weights: Pointer, first: int, last: int, depth: int, out: Pointer, stride: int
+) -> None:
+    for z in range(0, depth, LANES):
+        a = b = c = d = splat(0)
+        for k in range(first, last):
+            value, w = load(column, k * depth + z), advance(weights, k * GROUP)
+            a, b, c, d = a + value * w[0], b + value * w[1], c + value * w[2], d + value * w[3]
+        store(out, z, a)
+        store(out, z + stride, b)
+        store(out, z + 2 * stride, c)
+        store(out, z + 3 * stride, d)
+
+
+@inlined
 def _contract(
     column: Pointer, weights: Pointer, first: int, last: int, depth: int, out: Pointer, stride: int
 ) -> None:
     """``out[view] = Σ_k weights[k, view] · column[k]`` for a group of views."""
+    if not WIDE_REGISTERS:  # eight sums would not fit
+        _contract_half(column, weights, first, last, depth, out, stride)
+        _contract_half(column, advance(weights, 4), first, last, depth, advance(out, 4 * stride), stride)
+        return
     for z in range(0, depth, LANES):
         a = b = c = d = e = f = g = h = splat(0)
         for k in range(first, last):
@@ -217,6 +238,27 @@ def _contract(
 @inlined
 def _distribute(column: Pointer, weights: Pointer, first: int, last: int, depth: int, seen: Pointer) -> None:
     """The adjoint of ``_contract``."""
+    if not WIDE_REGISTERS:  # they can hold eight weights, but not eight vectors
+        for k in range(first, last):
+            w, sums = advance(weights, k * GROUP), advance(column, k * depth)
+            w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
+            for z in range(0, depth, LANES):
+                low, high = advance(seen, z), advance(seen, z + 4 * depth)
+                one = (
+                    load(sums, z)
+                    + w0 * load(low, 0)
+                    + w1 * load(low, depth)
+                    + w2 * load(low, 2 * depth)
+                    + w3 * load(low, 3 * depth)
+                )
+                other = (
+                    w4 * load(high, 0)
+                    + w5 * load(high, depth)
+                    + w6 * load(high, 2 * depth)
+                    + w7 * load(high, 3 * depth)
+                )
+                store(sums, z, one + other)
+        return
     for z in range(0, depth, LANES):
         a, b, c = load(seen, z), load(seen, z + depth), load(seen, z + 2 * depth)
         d, e, f = load(seen, z + 3 * depth), load(seen, z + 4 * depth), load(seen, z + 5 * depth)
@@ -229,54 +271,45 @@ def _distribute(column: Pointer, weights: Pointer, first: int, last: int, depth:
 
 @inlined
 def _scatter_rows(
-    source: Pointer,
-    start: int,
-    pace: int,
-    steps: tuple[np.float32, np.float32],
-    taps: int,
-    line: Pointer,
-    ahead: Pointer,
-    stride: int,
-    reached: tuple[int, int],
-    shares: tuple[np.float32, np.float32],
+    values: Pointer, footprint: Pointer, image: Pointer, rows: int, margin: int, taps: int
 ) -> None:
-    row = reached[0]
-    while row < reached[1]:
-        prefetch(ahead, row)
-        value = _average(source, start, steps, taps)
-        store(line, row, load(line, row) + value * shares[0])
-        store(line, row + stride, load(line, row + stride) + value * shares[1])
-        row, start = row + LANES, start + pace
+    steps, reached = (footprint[_INVERSE], footprint[_STEP]), _rows_reached(footprint)
+    exact = _ONE / np.float64(footprint[_STEP])  # places the vectors as the adjoint does, to float32 rounding
+    first = max(int((reached[0] - np.float64(footprint[_BASE])) * exact), -margin * _ONE)
+    line, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_RIGHT]
+    ahead = advance(image, np.int64(footprint[_AHEAD]) * rows)
+    pace, shares = np.int64(LANES * exact), (footprint[_SHARE], footprint[_NEXT_SHARE])
+    while True:
+        row, start = reached[0], first
+        while row < reached[1]:
+            prefetch(ahead, row)
+            value = _average(values, start, steps, taps)
+            store(line, row, load(line, row) + value * shares[0])
+            store(line, row + rows, load(line, row + rows) + value * shares[1])
+            row, start = row + LANES, start + pace
+        if not right > 2:
+            return
+        line, right = advance(line, 2 * rows), right - np.float32(2)
+        shares = _shares(right, footprint[_MASS])
 
 
 @inlined
 def _scatter(values: Pointer, footprint: Pointer, image: Pointer, rows: int, margin: int) -> None:
     """Project one contracted column, two lines at a time. ``values`` has zero margins."""
-    steps, reached = (footprint[_INVERSE], footprint[_STEP]), _rows_reached(footprint)
-    exact = _ONE / np.float64(footprint[_STEP])  # places the vectors as the adjoint does, to float32 rounding
-    start = max(int((reached[0] - np.float64(footprint[_BASE])) * exact), -margin * _ONE)
-    line, right = advance(image, np.int64(footprint[_LINE]) * rows), footprint[_RIGHT]
-    ahead = advance(image, np.int64(footprint[_AHEAD]) * rows)
-    pace, shares = np.int64(LANES * exact), (footprint[_SHARE], footprint[_NEXT_SHARE])
-    taps = _taps(steps[0])
-    while True:
-        # A constant number of taps gives each case a loop without branches
-        if taps == -2:
-            _scatter_rows(values, start, pace, steps, -2, line, ahead, rows, reached, shares)
-        elif taps == -3:
-            _scatter_rows(values, start, pace, steps, -3, line, ahead, rows, reached, shares)
-        elif taps == -4:
-            _scatter_rows(values, start, pace, steps, -4, line, ahead, rows, reached, shares)
-        elif taps == 2:
-            _scatter_rows(values, start, pace, steps, 2, line, ahead, rows, reached, shares)
-        elif taps == 3:
-            _scatter_rows(values, start, pace, steps, 3, line, ahead, rows, reached, shares)
-        else:
-            _scatter_rows(values, start, pace, steps, 0, line, ahead, rows, reached, shares)
-        if not right > 2:
-            return
-        line, right = advance(line, 2 * rows), right - np.float32(2)
-        shares = _shares(right, footprint[_MASS])
+    taps = int(footprint[_TAPS])
+    # A constant number of taps gives each case a loop without branches
+    if taps == -2 and not WIDE_REGISTERS:
+        _scatter_rows(values, footprint, image, rows, margin, -2)
+    elif taps == -3 and not WIDE_REGISTERS:
+        _scatter_rows(values, footprint, image, rows, margin, -3)
+    elif taps == -4 and not WIDE_REGISTERS:
+        _scatter_rows(values, footprint, image, rows, margin, -4)
+    elif taps == 2:
+        _scatter_rows(values, footprint, image, rows, margin, 2)
+    elif taps == 3:
+        _scatter_rows(values, footprint, image, rows, margin, 3)
+    else:
+        _scatter_rows(values, footprint, image, rows, margin, 0)
 
 
 @inlined
@@ -319,12 +352,12 @@ def _resample(line: Pointer, rows: int, margin: int, footprint: Pointer, depth: 
     steps = (footprint[_STEP], footprint[_INVERSE])
     source, limit = advance(line, -margin), (rows + margin) * _ONE
     start = int(np.float64(footprint[_BASE]) * _ONE) + margin * _ONE
-    taps = _taps(steps[0])
-    if taps == -2:
+    taps = int(footprint[_TAPS])
+    if taps == -2 and not WIDE_REGISTERS:
         _resample_rows(source, start, limit, steps, -2, depth, out)
-    elif taps == -3:
+    elif taps == -3 and not WIDE_REGISTERS:
         _resample_rows(source, start, limit, steps, -3, depth, out)
-    elif taps == -4:
+    elif taps == -4 and not WIDE_REGISTERS:
         _resample_rows(source, start, limit, steps, -4, depth, out)
     elif taps == 2:
         _resample_rows(source, start, limit, steps, 2, depth, out)
