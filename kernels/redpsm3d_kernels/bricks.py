@@ -3,13 +3,26 @@
 The lanes of a vector lie far apart in the brick, so that their footprints seldom overlap.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .protocol import Floats
-from .simd import LANES, Pointer, Vec, address, advance, compiled, inlined, load, splat, store
+from .simd import (
+    LANES,
+    Pointer,
+    Vec,
+    add_transposed,
+    address,
+    advance,
+    compiled,
+    inlined,
+    load,
+    splat,
+    store,
+    transpose,
+)
 
 Brick = tuple[int, int, int, int, int, int]
 """Its first voxel and its shape."""
@@ -72,21 +85,39 @@ def _index_brick(brick: Brick, shape: tuple[int, int, int], voxels: NDArray[np.i
     return vectors
 
 
+@inlined
+def _lane_step(voxels: NDArray[np.int64], first: int) -> int:
+    """If each lane of 16 vectors holds 16 neighbours in memory, evenly spaced from lane to lane, that step; else 0."""
+    step = voxels[first, 1] - voxels[first, 0]
+    for lane in range(LANES):
+        start = voxels[first, 0] + lane * step
+        if voxels[first, lane] != start or voxels[first + LANES - 1, lane] != start + LANES - 1:
+            return 0
+    return int(step)
+
+
 @compiled
 def stage(volumes: Floats, voxels: NDArray[np.int64], vectors: int, staged: Floats, add_back: bool) -> None:
     """Copy ``(channel, voxel)`` to ``staged``, which is ``(vector, channel, lane)``; or move its sums back."""
-    for channel in range(len(volumes)):
-        volume = advance(address(volumes), channel * volumes.shape[1])
-        for vector in range(vectors):
-            lanes = advance(address(staged), (vector * staged.shape[1] + channel) * LANES)
-            indices = advance(address(voxels), vector * LANES)
-            for lane in range(LANES):
-                if not add_back:
-                    lanes[lane] = volume[indices[lane]] if indices[lane] >= 0 else 0
-                    continue
-                if indices[lane] >= 0:
-                    volume[indices[lane]] += lanes[lane]
-                lanes[lane] = 0
+    stride = staged.shape[1] * LANES
+    for first in range(0, vectors, LANES):
+        count = min(LANES, vectors - first)
+        step = _lane_step(voxels, first) if count == LANES else 0
+        for channel in range(len(volumes)):
+            volume, block = row_of(volumes, channel), advance(vector_of(staged, first), channel * LANES)
+            if step and add_back:
+                add_transposed(block, stride, advance(volume, voxels[first, 0]), step)
+            elif step:
+                transpose(advance(volume, voxels[first, 0]), step, block, stride)
+            for vector in range(0 if step else count):
+                lanes, indices = advance(block, vector * stride), row_of(voxels, first + vector)
+                for lane in range(LANES):
+                    if not add_back:
+                        lanes[lane] = volume[indices[lane]] if indices[lane] >= 0 else 0
+                    elif indices[lane] >= 0:
+                        volume[indices[lane]] += lanes[lane]
+            for vector in range(count if add_back else 0):
+                store(block, vector * stride, splat(0))
 
 
 @compiled
@@ -95,6 +126,13 @@ def stage_brick(operands: Operands, index: int, with_values: bool) -> int:
     tile, field, shape, edge, voxels, scratch = operands[:6]
     vectors = _index_brick(_brick(index, shape, edge), shape, voxels, scratch[0])
     stage(field, voxels, vectors, scratch[2], np.bool_(False))
+    # Padding comes last. It moves with the first voxel, so that it casts no shadow of its own
+    for point in range(LANES * vectors - 1, 0, -1):
+        lane, vector = divmod(point, vectors)
+        if voxels[vector, lane] >= 0:
+            break
+        for channel in range(len(field)):
+            scratch[2][vector, channel, lane] = scratch[2][0, channel, 0]
     if with_values:
         stage(tile, voxels, vectors, scratch[1], np.bool_(False))
     return vectors
@@ -120,5 +158,5 @@ def vector_of(staged: Floats, vector: int) -> Pointer:
 
 
 @inlined
-def row_of(table: Floats, view: int) -> Pointer:
-    return advance(address(table), view * table.shape[1])
+def row_of(table: NDArray[Any], row: int) -> Pointer:
+    return advance(address(table), row * table.shape[1])

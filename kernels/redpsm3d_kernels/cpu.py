@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import columns, memory, points
+from . import columns, memory, octets, points
 from .bricks import Operands
 from .canvas import exchange, match_slices
 from .mixing import nonzero_ranges
@@ -128,6 +128,8 @@ class _PointSweep:
         margin = (0, int(widest * room) + 6) if planar else (int(widest * room) + 3, int(tallest * room) + 6)
         self.canvas = _Canvas(views, shape, margin)
 
+        self.by_octets = views.layout == "upright" and warp is not None and views.voxel_scale == 1
+
         self.tile, values = tile, np.ascontiguousarray(tile).reshape(-1, voxels)
         field = (
             np.zeros((0, voxels), np.float32)
@@ -158,13 +160,24 @@ class _PointSweep:
             planar,
         )
 
+    def _patches(self) -> octets.Scratch:
+        shapes = (
+            (3 + len(self.operands.field), 2),
+            (octets.BATCH, octets.FOOTPRINT),
+            (octets.PLANE, 8),
+            (4, octets.PLANE),
+        )
+        return octets.Scratch(*(memory.zeros(rows * self.by_octets, length) for rows, length in shapes))
+
     def forward(self) -> Floats:
-        points.sweep(self.operands, memory.zeros(LANES + 4 * self.canvas.array[0].size), False)
+        points.sweep(
+            self.operands, memory.zeros(LANES + 4 * self.canvas.array[0].size), self._patches(), False
+        )
         return self.canvas.windows()
 
     def back(self, windows: Floats) -> None:
         self.canvas.fill(windows)
-        points.sweep(self.operands, memory.zeros(LANES), True)
+        points.sweep(self.operands, memory.zeros(LANES), self._patches(), True)
         if not self.tile.flags.c_contiguous:
             self.tile[...] = self.operands.tile.reshape(self.tile.shape)
 

@@ -6,6 +6,7 @@ The footprints of 16 staged voxels are read or written line by line, four positi
 import numpy as np
 
 from .bricks import Operands, brick_count, contract, distribute, row_of, stage, stage_brick, vector_of
+from .octets import Scratch, measure_brick, sweep_brick
 from .protocol import MIN_STRETCH, Floats
 from .simd import (
     LANES,
@@ -241,18 +242,24 @@ def _one_view(
 
 
 @kernel
-def sweep(operands: Operands, quads: Floats, adjoint: bool) -> None:
+def sweep(operands: Operands, quads: Floats, patches: Scratch, adjoint: bool) -> float:
     """Project the tile onto the canvas, or add the adjoint to the tile.
 
     Projection draws into ``quads`` (16 floats, then four for each pixel of one view), as sums that overlap
-    only in part would stall the processor.
+    only in part would stall the processor. Unless ``patches`` is empty, ``octets`` is offered each brick in each
+    view. Return the share of them that it took.
     """
     drawn, yes, no = advance(address(quads), LANES), np.bool_(True), np.bool_(False)
-    for index in range(brick_count(operands.shape, operands.edge)):
+    upright, bricks, taken = len(patches.extremes) > 0, brick_count(operands.shape, operands.edge), 0
+    for index in range(bricks):
         vectors = stage_brick(operands, index, not adjoint)
+        if upright:
+            measure_brick(operands, vectors, patches)
         for view in range(len(operands.canvas)):
+            if upright and sweep_brick(operands, view, vectors, patches, adjoint):
+                taken += 1
             # Constants give each case a loop of its own, with fewer values to hold in registers
-            if not operands.planar:
+            elif not operands.planar:
                 _one_view(operands, view, vectors, drawn, no, yes, adjoint)
             elif len(operands.field):
                 _one_view(operands, view, vectors, drawn, yes, yes, adjoint)
@@ -260,6 +267,7 @@ def sweep(operands: Operands, quads: Floats, adjoint: bool) -> None:
                 _one_view(operands, view, vectors, drawn, yes, no, adjoint)
         if adjoint:
             stage(operands.tile, operands.voxels, vectors, operands.scratch[1], adjoint)
+    return taken / (bricks * len(operands.canvas))
 
 
 @inlined

@@ -19,6 +19,8 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import lower_builtin, models, register_model
 
 LANES = 16
+WHOLE = 1 << 23
+"""From here on, a float32 counts in ones."""
 
 # Numba checks the types of compiled code itself, and more strictly than its annotations could say.
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -146,7 +148,15 @@ def minimum(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
-    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))(a, b)
+    def emit(b: Any, x: Any, y: Any) -> Any:
+        if WIDE_REGISTERS or "+avx2" not in _FEATURES:
+            return b.select(b.fcmp_ordered(">", x, y), x, y)
+        # Against zero, LLVM would turn that into two instructions
+        halves = [[_shuffle(b, v, v, range(start, start + 8)) for v in (x, y)] for start in (0, 8)]
+        low, high = (_call(b, "llvm.x86.avx.max.ps.256", pair[0].type, *pair) for pair in halves)
+        return _shuffle(b, low, high, range(LANES))
+
+    return _lanewise(emit)(a, b)
 
 
 @intrinsic
@@ -171,6 +181,11 @@ def absolute(_: Any, a: Any) -> Any:
 @intrinsic
 def floor(_: Any, a: Any) -> Any:
     return _lanewise(lambda b, x: _call(b, "llvm.floor.v16f32", _FLOATS, x))(a)
+
+
+@intrinsic
+def ceiling(_: Any, a: Any) -> Any:
+    return _lanewise(lambda b, x: _call(b, "llvm.ceil.v16f32", _FLOATS, x))(a)
 
 
 @intrinsic
@@ -307,12 +322,12 @@ def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     """Transpose the 4×4 matrices that four vectors form in each group of four lanes."""
 
     def mix(a: Any, b: Any, pattern: tuple[int, ...]) -> Any:
-        return _shuffle(builder, a, b, [group + lane for group in range(0, LANES, 4) for lane in pattern])
+        return _shuffle(builder, a, b, [group + lane for group in range(0, n, 4) for lane in pattern])
 
-    result = []
-    for interleave in ((0, 16, 1, 17), (2, 18, 3, 19)):
+    result, n = [], vectors[0].type.count
+    for interleave in ((0, n, 1, n + 1), (2, n + 2, 3, n + 3)):
         first, second = mix(vectors[0], vectors[1], interleave), mix(vectors[2], vectors[3], interleave)
-        result += [mix(first, second, (0, 1, 16, 17)), mix(first, second, (2, 3, 18, 19))]
+        result += [mix(first, second, (0, 1, n, n + 1)), mix(first, second, (2, 3, n + 2, n + 3))]
     return result
 
 
@@ -356,6 +371,77 @@ def add_quads(_: Any, pointer: Any, offsets: Any, a: Any, b: Any, c: Any, d: Any
             builder.store(builder.fadd(builder.load(target, align=4), quad), target, align=4)
 
     return types.none(pointer, offsets, _vec, _vec, _vec, _vec), lower
+
+
+def _short_offset(builder: Any, offsets: Any, lane: int) -> Any:
+    """The low 16 bits of a float, which hold n in ``WHOLE + n``. Whatever the float, they stay within bounds."""
+    return builder.zext(builder.load(_at(builder, offsets, _I64(lane), ir.IntType(16))), _I64)
+
+
+@intrinsic
+def dot_octets(_: Any, image: Any, stride: Any, offsets: Any, taps: Any) -> Any:
+    """``Σ_tap taps[16 tap + lane] · image[offset + tap]`` for taps 0 to 3, and the same ``stride`` further on."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        kind, lines, halves = ir.VectorType(_F32, 8), (args[0], builder.gep(args[0], [args[1]])), []
+        lines = [builder.bitcast(line, ir.IntType(8).as_pointer()) for line in lines]
+        for half in (0, 8):  # eight lanes at a time fit the registers of AVX2
+            rows = []
+            for lane in range(half, half + 4):
+                places = [_short_offset(builder, args[2], at) for at in (lane, lane + 4)]
+                quads = [
+                    [builder.load(_at(builder, line, at, _QUAD), align=4) for at in places] for line in lines
+                ]
+                rows.append([_shuffle(builder, a, b, range(8)) for a, b in quads])
+            sums = []
+            for line in zip(*rows, strict=True):
+                total = None
+                for tap, pixels in enumerate(_transposed(builder, list(line))):
+                    weight = builder.load(_at(builder, args[3], _I64(tap * LANES + half), kind), align=4)
+                    term = builder.fmul(pixels, weight, flags=["contract"])
+                    total = term if total is None else builder.fadd(total, term, flags=["contract"])
+                sums.append(total)
+            halves.append(sums)
+        joined = [_shuffle(builder, a, b, range(LANES)) for a, b in zip(*halves, strict=True)]
+        return context.make_tuple(builder, sig.return_type, joined)
+
+    return types.UniTuple(_vec, 2)(image, types.intp, offsets, taps), lower
+
+
+@intrinsic
+def store_quads(_: Any, pointer: Any, vectors: Any) -> Any:
+    """Write each lane's quad for ``add_outer_products``, in the order that needs the fewest shuffles."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        for index, row in enumerate(_transposed(builder, cgutils.unpack_tuple(builder, args[1]))):
+            builder.store(row, _at(builder, args[0], _I64(index * LANES), _FLOATS), align=4)
+
+    return types.none(pointer, vectors), lower
+
+
+@intrinsic
+def add_outer_products(_: Any, octets: Any, offsets: Any, pairs: Any, quads: Any) -> Any:
+    """Add to each lane's octet its quad times ``pairs[lane]``, then its quad times ``pairs[16 + lane]``."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        def quad(pointer: Any, index: int) -> Any:
+            return builder.load(_at(builder, pointer, _I64(index), _QUAD), align=4)
+
+        for group in range(0, LANES, 4):
+            pair = _shuffle(builder, quad(args[2], group), quad(args[2], LANES + group), range(8))
+            for lane in range(4):
+                taps = quad(args[3], lane * LANES + group)
+                term = builder.fmul(
+                    _shuffle(builder, taps, taps, [0, 1, 2, 3] * 2),
+                    _shuffle(builder, pair, pair, [lane] * 4 + [4 + lane] * 4),
+                    flags=["contract"],
+                )
+                offset = builder.shl(_short_offset(builder, args[1], group + lane), _I64(1))
+                target = _at(builder, args[0], offset, term.type)
+                total = builder.fadd(builder.load(target, align=4), term, flags=["contract"])
+                builder.store(total, target, align=4)
+
+    return types.none(octets, offsets, pairs, quads), lower
 
 
 def _pair_of(first: list[int], second: list[int]) -> Any:
