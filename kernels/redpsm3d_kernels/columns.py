@@ -112,9 +112,8 @@ def _average_by_shifts(source: Pointer, start: int, steps: tuple[np.float32, np.
     lag = min(drift * np.float32(LANES - 1), np.float32(0))
     start += int(lag * np.float32(_ONE))
     window = advance(source, start >> _FRACTION_BITS)
-    beyond = (ramp() * drift + (drift - lag)) * inverse + splat(start & (_ONE - 1)) * (
-        inverse * np.float32(1 / _ONE)
-    )
+    passed = splat(start & (_ONE - 1)) * (inverse * np.float32(1 / _ONE))
+    beyond = (ramp() * drift + (drift - lag)) * inverse + passed  # the first edge, before clamping
     value = before = load(window, 0)
     for edge in range(1, edges + 1):
         after, share = load(window, edge), beyond - inverse * np.float32(edge - 1) if edge > 1 else beyond
@@ -199,6 +198,7 @@ def _stage(
 def _contract_half(
     column: Pointer, weights: Pointer, first: int, last: int, depth: int, out: Pointer, stride: int
 ) -> None:
+    """``_contract`` for four views."""
     for z in range(0, depth, LANES):
         a = b = c = d = splat(0)
         for k in range(first, last):
@@ -238,26 +238,17 @@ def _contract(
 @inlined
 def _distribute(column: Pointer, weights: Pointer, first: int, last: int, depth: int, seen: Pointer) -> None:
     """The adjoint of ``_contract``."""
-    if not WIDE_REGISTERS:  # they can hold eight weights, but not eight vectors
+    if not WIDE_REGISTERS:  # eight weights fit the registers, but eight vectors do not
         for k in range(first, last):
             w, sums = advance(weights, k * GROUP), advance(column, k * depth)
             w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
             for z in range(0, depth, LANES):
                 low, high = advance(seen, z), advance(seen, z + 4 * depth)
-                one = (
-                    load(sums, z)
-                    + w0 * load(low, 0)
-                    + w1 * load(low, depth)
-                    + w2 * load(low, 2 * depth)
-                    + w3 * load(low, 3 * depth)
-                )
-                other = (
-                    w4 * load(high, 0)
-                    + w5 * load(high, depth)
-                    + w6 * load(high, 2 * depth)
-                    + w7 * load(high, 3 * depth)
-                )
-                store(sums, z, one + other)
+                a = load(sums, z) + w0 * load(low, 0) + w1 * load(low, depth)
+                b = w4 * load(high, 0) + w5 * load(high, depth)
+                a = a + w2 * load(low, 2 * depth) + w3 * load(low, 3 * depth)
+                b = b + w6 * load(high, 2 * depth) + w7 * load(high, 3 * depth)
+                store(sums, z, a + b)
         return
     for z in range(0, depth, LANES):
         a, b, c = load(seen, z), load(seen, z + depth), load(seen, z + 2 * depth)

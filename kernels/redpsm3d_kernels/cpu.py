@@ -160,24 +160,19 @@ class _PointSweep:
             planar,
         )
 
-    def _patches(self) -> octets.Scratch:
-        shapes = (
-            (3 + len(self.operands.field), 2),
-            (octets.BATCH, octets.FOOTPRINT),
-            (octets.PLANE, 8),
-            (4, octets.PLANE),
-        )
-        return octets.Scratch(*(memory.zeros(rows * self.by_octets, length) for rows, length in shapes))
+    def _run(self, adjoint: bool) -> None:
+        shapes = octets.scratch_shapes(len(self.operands.field), adjoint)
+        mild = octets.Scratch(*(memory.zeros(rows * self.by_octets, length) for rows, length in shapes))
+        quads = memory.zeros(LANES + (0 if adjoint else 4 * self.canvas.array[0].size))
+        points.sweep(self.operands, quads, mild, adjoint)
 
     def forward(self) -> Floats:
-        points.sweep(
-            self.operands, memory.zeros(LANES + 4 * self.canvas.array[0].size), self._patches(), False
-        )
+        self._run(adjoint=False)
         return self.canvas.windows()
 
     def back(self, windows: Floats) -> None:
         self.canvas.fill(windows)
-        points.sweep(self.operands, memory.zeros(LANES), self._patches(), True)
+        self._run(adjoint=True)
         if not self.tile.flags.c_contiguous:
             self.tile[...] = self.operands.tile.reshape(self.tile.shape)
 

@@ -1,4 +1,4 @@
-"""The general path: any geometry, single slices, and motion.
+"""The general path: any geometry, single slices, and motion too strong for ``octets``.
 
 The footprints of 16 staged voxels are read or written line by line, four positions at a time.
 """
@@ -6,8 +6,9 @@ The footprints of 16 staged voxels are read or written line by line, four positi
 import numpy as np
 
 from .bricks import Operands, brick_count, contract, distribute, row_of, stage, stage_brick, vector_of
-from .octets import Scratch, measure_brick, sweep_brick
+from .octets import Scratch, sweep_brick
 from .protocol import MIN_STRETCH, Floats
+from .shadows import measure_brick
 from .simd import (
     LANES,
     Pointer,
@@ -242,21 +243,21 @@ def _one_view(
 
 
 @kernel
-def sweep(operands: Operands, quads: Floats, patches: Scratch, adjoint: bool) -> float:
+def sweep(operands: Operands, quads: Floats, mild: Scratch, adjoint: bool) -> float:
     """Project the tile onto the canvas, or add the adjoint to the tile.
 
     Projection draws into ``quads`` (16 floats, then four for each pixel of one view), as sums that overlap
-    only in part would stall the processor. Unless ``patches`` is empty, ``octets`` is offered each brick in each
+    only in part would stall the processor. Unless ``mild`` is empty, ``octets`` is offered each brick in each
     view. Return the share of them that it took.
     """
     drawn, yes, no = advance(address(quads), LANES), np.bool_(True), np.bool_(False)
-    upright, bricks, taken = len(patches.extremes) > 0, brick_count(operands.shape, operands.edge), 0
+    upright, bricks, taken = len(mild.extremes) > 0, brick_count(operands.shape, operands.edge), 0
     for index in range(bricks):
         vectors = stage_brick(operands, index, not adjoint)
         if upright:
-            measure_brick(operands, vectors, patches)
+            measure_brick(operands, vectors, mild.extremes)
         for view in range(len(operands.canvas)):
-            if upright and sweep_brick(operands, view, vectors, patches, adjoint):
+            if upright and sweep_brick(operands, view, vectors, mild, adjoint):
                 taken += 1
             # Constants give each case a loop of its own, with fewer values to hold in registers
             elif not operands.planar:

@@ -1,7 +1,7 @@
 """Explicit vectors of 16 floats for Numba.
 
-LLVM maps the arithmetic onto whatever registers the CPU has. Only ``fraction`` and ``lookup`` name
-instructions; the latter is one permute with AVX-512, four with AVX2, and a plain gather elsewhere. Memory is
+LLVM maps the arithmetic onto whatever registers the CPU has. Only ``maximum``, ``fraction`` and ``lookup`` name
+instructions; the last is one permute with AVX-512, four with AVX2, and a plain gather elsewhere. Memory is
 reached through raw pointers, without bounds checks or reference counts, so the caller of a kernel must keep its
 arrays alive.
 """
@@ -380,7 +380,10 @@ def _short_offset(builder: Any, offsets: Any, lane: int) -> Any:
 
 @intrinsic
 def dot_octets(_: Any, image: Any, stride: Any, offsets: Any, taps: Any) -> Any:
-    """``Σ_tap taps[16 tap + lane] · image[offset + tap]`` for taps 0 to 3, and the same ``stride`` further on."""
+    """``Σ_tap taps[16 tap + lane] · image[offset + tap]`` for taps 0 to 3, and the same ``stride`` further on.
+
+    ``offsets`` holds 16 floats, each ``WHOLE + 4 · offset``. An offset is under 2¹⁴.
+    """
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         kind, lines, halves = ir.VectorType(_F32, 8), (args[0], builder.gep(args[0], [args[1]])), []
@@ -421,7 +424,10 @@ def store_quads(_: Any, pointer: Any, vectors: Any) -> Any:
 
 @intrinsic
 def add_outer_products(_: Any, octets: Any, offsets: Any, pairs: Any, quads: Any) -> Any:
-    """Add to each lane's octet its quad times ``pairs[lane]``, then its quad times ``pairs[16 + lane]``."""
+    """Add to each lane's octet its quad times ``pairs[lane]``, then its quad times ``pairs[16 + lane]``.
+
+    ``offsets`` is as for ``dot_octets``, and counts octets. Lanes may share one.
+    """
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
         def quad(pointer: Any, index: int) -> Any:
