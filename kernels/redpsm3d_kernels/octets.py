@@ -162,16 +162,20 @@ def _overlap(centre: Vec, size: Vec, inverse: Vec) -> tuple[Vec, Vec, Vec]:
 
 
 @inlined
-def _locate(source: Source, shadow: Shadow, batch: Batch, adjoint: bool) -> None:
-    """Each voxel's first pixel, and how it covers its lines and rows. Projection takes its value from ``source``."""
+def _locate(source: Source, shadow: Shadow, batch: Batch, adjoint: bool) -> bool:
+    """Each voxel's first pixel, and how it covers its lines and rows. Return whether any reaches a third line.
+
+    Projection takes the voxels' values from ``source``.
+    """
     (values, stride, weight), (out, count) = source, batch
     across = np.float32(4 * shadow.rows)
-    origin = np.float32(WHOLE - 4) - across
+    origin, farthest = np.float32(WHOLE - 4) - across, splat(0)
     for _ in range(count):
         inverse, width, height = load(out, _INVERSE), load(out, _WIDTH), load(out, _HEIGHT)
         mass = load(out, _GAIN) / (width * height)
         line, before, beyond = _overlap(load(out, _LINE), width, inverse)
         store(out, _BEYOND, beyond)
+        farthest = maximum(beyond, farthest)
         if adjoint:
             store(out, _PAIRS, before)
         else:
@@ -190,26 +194,14 @@ def _locate(source: Source, shadow: Shadow, batch: Batch, adjoint: bool) -> None
         else:
             store_quads(advance(out, _QUADS), (before, one, two - one, beyond - two))
         values, out = advance(values, stride), advance(out, _FOOTPRINT)
+    return bool(any_above(farthest, 1))
 
 
 @inlined
-def _share(rest: Vec) -> Vec:
-    return minimum(maximum(rest, 0), 1)
-
-
-@inlined
-def _draw(octets: Pointer, shadow: Shadow, batch: Batch) -> None:
+def _draw(octets: Pointer, batch: Batch) -> None:
     out, count = batch
     for _ in range(count):
-        offsets, pairs, quads = advance(out, _OFFSETS), advance(out, _PAIRS), advance(out, _QUADS)
-        add_outer_products(octets, offsets, pairs, quads)
-        line = 2
-        while any_above(load(out, _BEYOND), line - 1) and line < shadow.lines:
-            rest, mass = load(out, _BEYOND) - (line - 1), load(out, _MASS)
-            store(pairs, 0, _share(rest) * mass)
-            store(pairs, LANES, _share(rest - 1) * mass)
-            add_outer_products(advance(octets, 8 * line * shadow.rows), offsets, pairs, quads)
-            line += 2
+        add_outer_products(octets, advance(out, _OFFSETS), advance(out, _PAIRS), advance(out, _QUADS))
         out = advance(out, _FOOTPRINT)
 
 
@@ -219,17 +211,29 @@ def _read(image: Pointer, shadow: Shadow, batch: Batch) -> None:
     out, count = batch
     for _ in range(count):
         first, second = dot_octets(image, shadow.rows, advance(out, _OFFSETS), advance(out, _QUADS))
-        store(out, _VALUE, first * load(out, _PAIRS) + second * minimum(load(out, _BEYOND), 1))
-        out = advance(out, _FOOTPRINT)
-    out = batch[0]
-    for _ in range(count):  # in the loop above, this would cost it registers
-        line, seen = 2, load(out, _VALUE)
-        while any_above(load(out, _BEYOND), line - 1) and line < shadow.lines:
-            rest, lines = load(out, _BEYOND) - (line - 1), advance(image, line * shadow.rows)
-            first, second = dot_octets(lines, shadow.rows, advance(out, _OFFSETS), advance(out, _QUADS))
-            line, seen = line + 2, seen + first * _share(rest) + second * _share(rest - 1)
+        seen = first * load(out, _PAIRS) + second * minimum(load(out, _BEYOND), 1)
         store(out, _VALUE, seen * load(out, _MASS))
         out = advance(out, _FOOTPRINT)
+
+
+@inlined
+def _finish_wide(pixels: Pointer, shadow: Shadow, batch: Batch, adjoint: bool) -> None:
+    """``_draw`` or ``_read`` what lies beyond the first two lines."""
+    footprints, count = batch
+    for index in range(count):
+        out, line = advance(footprints, index * _FOOTPRINT), 2
+        offsets, pairs, quads = advance(out, _OFFSETS), advance(out, _PAIRS), advance(out, _QUADS)
+        while any_above(load(out, _BEYOND), line - 1) and line < shadow.lines:
+            rest, mass = load(out, _BEYOND) - (line - 1), load(out, _MASS)
+            near, far = minimum(maximum(rest, 0), 1) * mass, minimum(maximum(rest - 1, 0), 1) * mass
+            if adjoint:
+                first, second = dot_octets(advance(pixels, line * shadow.rows), shadow.rows, offsets, quads)
+                store(out, _VALUE, load(out, _VALUE) + first * near + second * far)
+            else:
+                store(pairs, 0, near)
+                store(pairs, LANES, far)
+                add_outer_products(advance(pixels, 8 * line * shadow.rows), offsets, pairs, quads)
+            line += 2
 
 
 @inlined
@@ -282,6 +286,7 @@ def sweep_brick(operands: Operands, view: int, vectors: int, scratch: Scratch, a
     image, octets = advance(address(scratch.planes), LANES), row_of(scratch.octets, shadow.rows)
     if adjoint:
         exchange_shadow(image, shadow, operands.canvas, view, operands.margin, adjoint)
+    yes, no = np.bool_(True), np.bool_(False)
     for start in range(0, vectors, _BATCH):
         batch = (address(scratch.footprints), min(_BATCH, vectors - start))
         staged = advance(vector_of(field, start), j0 * 6 * LANES)
@@ -290,12 +295,16 @@ def sweep_brick(operands: Operands, view: int, vectors: int, scratch: Scratch, a
         _size(motion, matrix, operands.swelling, batch)
         staged, stride = advance(vector_of(values, start), k0 * LANES), values.shape[1] * LANES
         if adjoint:
-            _locate((staged, stride, np.float32(0)), shadow, batch, np.bool_(True))
+            wide = _locate((staged, stride, np.float32(0)), shadow, batch, yes)
             _read(image, shadow, batch)
+            if wide:
+                _finish_wide(image, shadow, batch, yes)
             _distribute(staged, stride, psi, k1 - k0, batch)
         else:
-            _locate(_summed_values(staged, stride, psi, k1 - k0, batch), shadow, batch, np.bool_(False))
-            _draw(octets, shadow, batch)
+            wide = _locate(_summed_values(staged, stride, psi, k1 - k0, batch), shadow, batch, no)
+            _draw(octets, batch)
+            if wide:
+                _finish_wide(octets, shadow, batch, no)
     if not adjoint:
         _fold(octets, shadow, image)
         exchange_shadow(image, shadow, operands.canvas, view, operands.margin, adjoint)
