@@ -386,8 +386,8 @@ def dot_octets(_: Any, image: Any, stride: Any, offsets: Any, taps: Any) -> Any:
     """
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        kind, lines, halves = ir.VectorType(_F32, 8), (args[0], builder.gep(args[0], [args[1]])), []
-        lines = [builder.bitcast(line, ir.IntType(8).as_pointer()) for line in lines]
+        kind, starts, halves = ir.VectorType(_F32, 8), (args[0], builder.gep(args[0], [args[1]])), []
+        lines = [builder.bitcast(start, ir.IntType(8).as_pointer()) for start in starts]
         for half in (0, 8):  # eight lanes at a time fit the registers of AVX2
             rows = []
             for lane in range(half, half + 4):
