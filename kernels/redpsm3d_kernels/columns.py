@@ -271,7 +271,7 @@ def _scatter_rows(
     ahead = advance(image, np.int64(footprint[_AHEAD]) * rows)
     pace, shares = np.int64(LANES * exact), (footprint[_SHARE], footprint[_NEXT_SHARE])
     while True:
-        row, start = reached[0], first
+        row, start = reached[0], np.int64(first)
         while row < reached[1]:
             prefetch(ahead, row)
             value = _average(values, start, steps, taps)

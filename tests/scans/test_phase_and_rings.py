@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scanner_files import DISCS, add_to, counts, sinogram, write_exchange
 from scipy import ndimage
 
 import redpsm3d as rp
+from redpsm3d.scans.preparation.frames import ArrayFrames
+from redpsm3d.scans.preparation.rings import Turning, find_stripes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -124,3 +128,20 @@ def test_smooth_rings_are_levelled_in_the_slice(tmp_path, fan):
     cone = {"source_to_axis": fan, "source_to_detector": fan and 2 * fan, "pixel_size": 2}
     left = (rp.load_scan(tmp_path / "s.npz", rings="on", center=95.5, **cone).projections[0] - clean[0])[0]
     assert left.std() < 0.25 * bumps.std()
+
+
+@given(
+    st.floats(20, 44), st.sampled_from([0, 1e-6, 0.02]), st.sampled_from([1e-6, 1, 1e4]), st.integers(0, 99)
+)
+def test_rings_of_any_scale_stay_bounded_in_rows_of_air_too(center, noise, scale, seed):
+    random, angles = np.random.default_rng(seed), LONG[:480]
+    stripes = 0.05 * (random.random((3, 64)) < 0.1) * [[1], [1], [0]]
+    views = (
+        sinogram(angles, 64, center)[:, None] * [[1], [0], [0]]
+        + stripes
+        + random.normal(0, noise, (480, 3, 64))
+    )
+    turning = Turning(angles, np.full(3, center), circular=True)
+    found = find_stripes(ArrayFrames(views * scale), (), range(3), turning, always=False) / scale
+    assert np.abs(found).max() < 3 * 0.05
+    assert np.abs(found[2]).max() <= noise

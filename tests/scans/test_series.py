@@ -53,6 +53,9 @@ def test_files_by_a_pattern_or_a_list(tmp_path, run):
     assert_holds(
         rp.load_scan([tmp_path / "run_3.h5", tmp_path / "run_1.h5"]), [run[3], run[1]], np.tile(HALF, 2)
     )
+    given = rp.load_scan(tmp_path / "run_*.h5", angles="0:180", times=np.arange(11) * 5, **PLAIN)
+    assert_holds(given, run, np.tile(HALF, 11))
+    assert given.times[[29, 30]].tolist() == [0, 5]
     part = rp.load_scan(tmp_path / "run_*.h5", views="25:70:2", rows="1:2", **PLAIN)
     np.testing.assert_allclose(part.projections[:], np.concatenate(run)[25:70:2, 1:], atol=0.003)
 

@@ -24,7 +24,8 @@ _STEPS = 16  # of the axis's place, within a column
 _SCALES = (0.1, 1.5, 5.0)
 _SIGNIFICANT = 16  # variances; more where few groups leave the variance unsure
 _POOL = 1.5  # pixels over which evidence is pooled
-_EDGE, _HIDDEN = 0.6, 0.05
+_EDGE = 0.6  # the asymmetry that a sharp edge leaves between columns, over its squared curvature
+_HIDDEN = 0.05  # the variance of stripes that show no asymmetry, over that of the rest
 # Where stripes are few and sharp, each is put on one side. Where they fill the row, the sides share them. The prior's
 # weights go from the first value to the second; they were set on simulated rings in four scenes.
 _SLOPE, _VALUE, _SPREAD, _DOUBT, _BEND = (12.0, 4.0), (15.0, 2.0), (0.02, 0.4), (0.03, 0.25), (0.3, 0.8)
@@ -125,6 +126,7 @@ def _solved(row: _Row, mean: Doubles, bend: Doubles, variances: list[Doubles]) -
     targets = np.concatenate([mean - row.mirrored(mean), bend, 0 * mean, 0 * mean], axis=1).T
     right = (row.terms.T @ (weights * targets))[row.order]
     bands = (row.bands @ weights).reshape(_BANDS, *mean.shape[::-1]).transpose(0, 2, 1).reshape(_BANDS, -1)
+    bands[0] *= 1 + 1e-11  # without noise the weights span so much that rounding could spoil the factors
     stripes = np.empty_like(mean)
     stripes[:, row.order] = linalg.solveh_banded(
         bands, right.T.ravel(), lower=True, check_finite=False
@@ -157,6 +159,8 @@ def _stripes(means: Doubles, row: _Row) -> Doubles:
     )
     edges = np.maximum(edges - 10 * np.median(np.abs(edges), axis=1, keepdims=True), 0)
     slopes, values = (np.maximum(_standing_out(part) - edges, 0) for part in (_steps(odd), odd))
+    if not slopes.any():
+        return np.zeros_like(mean)
     filled = np.sqrt(slopes).mean(axis=1, keepdims=True) ** 2 / (slopes.mean(axis=1, keepdims=True) + 1e-300)
     slope, value, spread, doubt, bending = (
         np.exp(np.interp(filled, _FULL, np.log(w))) for w in (_SLOPE, _VALUE, _SPREAD, _DOUBT, _BEND)

@@ -83,6 +83,10 @@ def _geometry(parts: Sequence[RawScan]) -> Geometry | None:
     return replace(stored[0], vectors=tables["vectors"], angles=tables["angles"])
 
 
+def _tomograms(part: RawScan) -> tuple[int, ...]:
+    return part.tomograms if part.tomograms and part.repeats_angles else (part.frames.shape[0],)
+
+
 def join(name: str, parts: Sequence[RawScan], notes: Notes, own_times: bool) -> RawScan:
     first, lengths = parts[0], [part.frames.shape[0] for part in parts]
     for part in parts[1:]:
@@ -113,11 +117,7 @@ def join(name: str, parts: Sequence[RawScan], notes: Notes, own_times: bool) -> 
         geometry=_geometry(parts),
         exposures=np.concatenate(exposures) if len(exposures) == len(parts) else None,
         counter=counter if counter[-1] >= len(counter) else None,
-        tomograms=tuple(
-            n
-            for p, whole in zip(parts, lengths, strict=True)
-            for n in (p.tomograms if p.repeats_angles else (whole,))
-        ),
+        tomograms=tuple(length for part in parts for length in _tomograms(part)),
         repeats_angles=True,
         parts=tuple(parts),
         **stated,

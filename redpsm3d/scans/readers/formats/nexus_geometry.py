@@ -71,10 +71,7 @@ def _is_upright_z(entry: h5py.Group) -> bool:
 
 def _orientation(file: h5py.File, datasets: Datasets, upright_z: bool, notes: Notes) -> dict[str, Any]:
     flipped = [
-        bool(np.any(datasets[name][()]))
-        if (name := next(iter(_ending(datasets, f"{axis}_flipped")), ""))
-        else False
-        for axis in "yx"
+        any(np.any(datasets[name][()]) for name in _ending(datasets, f"{axis}_flipped")) for axis in "yx"
     ]
     tilt, unused = None, []
     for name in _ending(datasets, "detector/transformations/[^/]+"):
