@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from fnmatch import fnmatch
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -31,6 +32,8 @@ def client():
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     }
     with (
+        # Otherwise a worker that is killed again 15 s after its first death is not restarted.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

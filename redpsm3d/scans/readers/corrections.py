@@ -23,6 +23,7 @@ from .raw_scan import Notes, RawScan
 
 _SURVEY_VIEWS = 64
 _GLANCED_ROWS = 3
+_ENOUGH_TO_JUDGE = 40  # views and columns; in fewer, a sample's own detail passes for rings
 
 
 def _switched_on(found: RawScan, options: Options, counts: bool) -> set[str]:
@@ -98,7 +99,7 @@ def _turning(found: RawScan, placement: Placement) -> rings.Turning:
 
 def _mention_rings(found: RawScan, placement: Placement, notes: Notes) -> None:
     count, height, columns = found.frames.shape
-    if count < rings.LEAST_VIEWS or columns < 16 or found.frames.dtype.kind == "c":
+    if min(count, columns) < _ENOUGH_TO_JUDGE or found.frames.dtype.kind == "c":
         return
     step = -(-height // _GLANCED_ROWS)
     if size := rings.visible_rings(found.frames, range(step // 2, height, step), _turning(found, placement)):
