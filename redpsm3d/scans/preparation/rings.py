@@ -139,12 +139,12 @@ def find_stripes(
     _, height, columns = frames.shape
     affordable, central = _PIXELS // (height * columns), abs(turning.centers.mean() / columns - 0.5) < 0.25
     turns = _turns(turning.angles, affordable) if turning.circular and central else []
-    directions = _directions(turning.angles, affordable, len(calibrations))
+    groups = turns or _directions(turning.angles, affordable, len(calibrations))
     stripes = np.empty((len(rows), columns), np.float32)
     (polar, band), strip = _polar(turns, turning.angles, frames.shape), max(1, _STRIP_PIXELS // columns)
     for start in range(0, len(rows), band):
         survey = Survey.of(frames, rows[start : start + band], calibrations)
-        means, sinograms = _means(survey, turns or directions, turning.angles, polar)
+        means, sinograms = _means(survey, groups, turning.angles, polar)
         for first in range(0, len(survey.rows), strip):
             part = slice(first, first + strip)
             centers = turning.centers[np.array(survey.rows[part])]

@@ -11,6 +11,7 @@ from ...checks import finite_array
 from ...errors import InputError
 from .foreign import head_of
 from .formats.arrays import read_vector
+from .paths import split_entry
 from .raw_scan import Angles, Motor, Notes, Times
 from .text_files.tables import Table, read_table
 from .text_files.text import plain, to_number
@@ -24,10 +25,8 @@ _MOTORS = {
 
 def _in_hdf5(path: Path) -> tuple[Path, str] | None:
     """The file and the dataset of ``scan.h5::exchange/theta``."""
-    file, _, inside = (str(path), "", "") if path.exists() else str(path).partition("::")
-    return (
-        (Path(file), inside) if Path(file).is_file() and head_of(Path(file)).startswith(b"\x89HDF") else None
-    )
+    file, inside = split_entry(str(path))
+    return (file, inside) if file.is_file() and head_of(file).startswith(b"\x89HDF") else None
 
 
 def read_angle_file(path: Path, notes: Notes | None = None) -> Angles:

@@ -18,7 +18,7 @@ from ..preparation.straightening import Straightened
 from ..preparation.survey import Survey
 from .calibration import report_bad_pixels
 from .options import Options, flag
-from .placement import Placement
+from .placement import Placement, source_distances
 from .raw_scan import Notes, RawScan
 
 _SURVEY_VIEWS = 64
@@ -86,12 +86,11 @@ def _find_stripes(
 
 
 def _turning(found: RawScan, placement: Placement) -> rings.Turning:
-    geometry, (_, height, columns) = placement.geometry, found.frames.shape
-    center = (columns - 1) / 2 if placement.center is None else placement.center
+    geometry, height = placement.geometry, found.frames.shape[1]
     lean = np.tan(np.deg2rad(placement.tilt)) * (np.arange(height) - (height - 1) / 2)
     return rings.Turning(
         geometry.angles.reshape(len(geometry), -1)[:, 0],
-        center + lean,
+        placement.column + lean,
         placement.center is not None,
         placement.focal_length,
     )
@@ -117,12 +116,11 @@ def _phase_retrieval(
             if getattr(options, name):
                 notes.warn(f"{flag(name)} is only used with --paganin, which is not given.")
         return None
-    source, centre, across, up = placement.geometry.vectors[0].reshape(4, 3)
+    _, _, across, up = placement.geometry.vectors[0].reshape(4, 3)
     energy, distance = options.energy or found.energy, found.propagation_distance
     zoom = 1.0
     if placement.geometry.mode == "cone":  # by Fresnel's scaling, as a parallel beam over a shorter way
-        normal = np.cross(across, up) / np.linalg.norm(np.cross(across, up))
-        to_axis, to_detector = abs(source @ normal), abs((source - centre) @ normal)
+        to_axis, to_detector = source_distances(placement.geometry)
         zoom = to_detector / to_axis
         distance = distance or (to_detector - to_axis) / zoom
     distance = options.propagation_distance / zoom if options.propagation_distance else distance
@@ -162,10 +160,10 @@ def corrected_frames(
     rows = with_halo(rows, sum(step.halo for step in filters), height)
     stripes = first = flat_fields = None
     if "rings" in wanted:
-        stripes = _find_stripes(found, calibrations, placement, rows, options.rings == "on", notes)
+        always = options.rings == "on"
+        stripes = _find_stripes(found, calibrations, placement, rows, always, notes)
         if found.frames.shape[0] >= rings.LEAST_VIEWS and columns >= 16:
-            center = (columns - 1) / 2 if placement.center is None else placement.center
-            first = partial(first_stripes, found.frames, calibrations, rows, center, options.rings == "on")
+            first = partial(first_stripes, found.frames, calibrations, rows, placement.column, always)
     elif options.rings == "auto":
         _mention_rings(found, placement, notes)
     if calibrations:

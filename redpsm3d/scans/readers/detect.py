@@ -74,15 +74,11 @@ def _main_file(folder: Path, notes: Notes) -> Path:
     listed = visible(folder)
     if (folder / ".zarray").exists() or (folder / ".zgroup").exists():
         raise InputError(f"{folder} is a Zarr 2 store, which is not read. Wrap its array in redpsm3d.Scan.")
+    folders = [inner for inner in listed if inner.is_dir() and os.access(inner, os.R_OK)]
+    deeper = [path for inner in folders for path in visible(inner)]
     for suffixes in _MAIN_FILES:
         found = [path for path in listed if path.suffix.lower() in suffixes and path.is_file()]
-        below = [
-            path
-            for inner in listed
-            if inner.is_dir() and os.access(inner, os.R_OK)
-            for path in visible(inner)
-        ]
-        below = [path for path in below if path.suffix.lower() in suffixes]
+        below = [path for path in deeper if path.suffix.lower() in suffixes]
         if found and suffixes not in _MAIN_FILES[:2] and len(images_in(folder, depth=1)) > FEW_FRAMES:
             notes.warn(f"{folder} holds images, which are read, and also {found[0].name}, which is left out.")
             break

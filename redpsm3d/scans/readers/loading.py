@@ -16,7 +16,7 @@ from .calibration import find_calibrations
 from .corrections import corrected_frames, survey_margins
 from .gathering import gather
 from .options import Options, check_options, select
-from .placement import Placement, place
+from .placement import Placement, place, source_distances
 from .raw_scan import Notes, RawScan
 from .timing import settle_times
 
@@ -87,13 +87,12 @@ def _widened(found: RawScan, geometry: Geometry, pad: float) -> Geometry:
 def _facts(found: RawScan, scan: Scan, counts: bool, placement: Placement) -> dict[str, Any]:
     geometry = scan.geometry
     degrees = np.rad2deg(geometry.angles.reshape(len(geometry), -1)[:, 0])
-    source, centre, across, up = geometry.vectors[0].reshape(4, 3)
-    normal = np.cross(across, up) / np.linalg.norm(np.cross(across, up))
-    cone = geometry.mode == "cone"
+    _, _, across, up = geometry.vectors[0].reshape(4, 3)
 
     def short(*values: Any) -> list[float]:
         return [float(f"{value:.7g}") + 0.0 for value in values]
 
+    to_axis, to_detector = short(*source_distances(geometry)) if geometry.mode == "cone" else (None, None)
     return {
         "path": found.name,
         "format": found.format,
@@ -109,8 +108,8 @@ def _facts(found: RawScan, scan: Scan, counts: bool, placement: Placement) -> di
         "times": len(np.unique(scan.times)),
         "time_range": [float(scan.times.min()), float(scan.times.max())],
         "beam": geometry.mode,
-        "source_to_axis": short(abs(source @ normal))[0] if cone else None,
-        "source_to_detector": short(abs((source - centre) @ normal))[0] if cone else None,
+        "source_to_axis": to_axis,
+        "source_to_detector": to_detector,
         "pixel_size": short(np.linalg.norm(up), np.linalg.norm(across)),
         "center": None if placement.center is None else round(placement.center, 3),
         "tilt": -placement.tilt if found.flipped[0] and placement.tilt else placement.tilt,

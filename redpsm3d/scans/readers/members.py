@@ -74,7 +74,8 @@ def _alike(name: str, found: list[Path], notes: Notes) -> list[Path]:
     kept = [
         p for p in scans if not role_of(p.stem) and not re.search(r"(?i)(?<![a-z])rec(on\w*|o)?$", p.stem)
     ] or scans
-    if left := [path.name for path in found if path not in set(kept) and (path.is_dir() or is_scan(path))]:
+    others = sorted(set(found) - set(kept), key=natural)
+    if left := [path.name for path in others if path.is_dir() or is_scan(path)]:
         notes.warn(
             f"{name} also matches {', '.join(left[:5])}, which are left out as unlike the rest. Give flats and "
             "darks with --flats and --darks."

@@ -4,6 +4,8 @@ import math
 import warnings
 from dataclasses import dataclass
 
+import numpy as np
+
 from redpsm3d_kernels.protocol import Doubles
 
 from ...errors import InputError, InputWarning
@@ -35,6 +37,18 @@ class Placement:
     """The axis's column, if the scan has one."""
     tilt: float
     focal_length: float
+
+    @property
+    def column(self) -> float:
+        """The axis's, or else the middle one."""
+        return (self.geometry.detector_shape[1] - 1) / 2 if self.center is None else self.center
+
+
+def source_distances(geometry: Geometry) -> tuple[float, float]:
+    """To the axis and to the detector, in the first view of a cone beam."""
+    source, centre, across, up = geometry.vectors[0].reshape(4, 3)
+    normal = np.cross(across, up) / np.linalg.norm(np.cross(across, up))
+    return abs(source @ normal), abs((source - centre) @ normal)
 
 
 def place(

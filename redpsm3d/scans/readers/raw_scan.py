@@ -48,6 +48,12 @@ class Times:
     origin: float | None = None
     """What the clock read when ``values`` was 0, by which the parts of a series are placed."""
 
+    @property
+    def rises(self) -> bool:
+        """Whether they are finite, never go back, and are not all the same."""
+        steps = np.diff(self.values)
+        return bool(np.isfinite(self.values).all() and (steps >= 0).all() and steps.any())
+
 
 @dataclass(frozen=True, eq=False)
 class Motor:

@@ -79,7 +79,7 @@ def _with_list(found: RawScan, angles: Angles, options: Options, notes: Notes) -
         return replace(found, readings=_repeated(found, angles, readings))
     times = found.times
     if times is None and angles.times is not None:
-        if (np.diff(angles.times.values) >= 0).all() and np.ptp(angles.times.values):
+        if angles.times.rises:
             times = angles.times
         else:
             notes.warn(f"The times in {angles.source} do not rise, so they are not used.")

@@ -34,7 +34,7 @@ def _leaf(name: str) -> str:
     return name.rpartition("/")[2]
 
 
-def _of_projections(data: h5py.Dataset, keep: Mask) -> NDArray[np.generic] | None:
+def of_projections(data: h5py.Dataset, keep: Mask) -> NDArray[np.generic] | None:
     """``keep`` marks the projections among the stored frames."""
     if data.size not in (len(keep), keep.sum()) or data.size < 2:
         return None
@@ -56,19 +56,14 @@ def read_clock(datasets: Datasets, keep: Mask, notes: Notes) -> Times | None:
         data = datasets[name]
         if not (_CLOCKS.fullmatch(_leaf(name)) or _leaf(name) == _EPICS):
             continue
-        if (stamps := _of_projections(data, keep)) is None:
+        if (stamps := of_projections(data, keep)) is None:
             continue
         times = _as_times(data, stamps, f"{name}, in seconds since the first projection")
         nanoseconds = datasets.get(name.replace("TSSec", "TSnSec"))
         if times and _leaf(name) == _EPICS and nanoseconds is not None and nanoseconds.shape == data.shape:
-            rest = np.asarray(_of_projections(nanoseconds, keep), np.float64) / 1e9
+            rest = np.asarray(of_projections(nanoseconds, keep), np.float64) / 1e9
             times = Times(times.values + rest - rest[0], times.source, (times.origin or 0) + rest[0])
-        if (
-            times
-            and np.isfinite(times.values).all()
-            and times.values[-1] > 0
-            and (np.diff(times.values) >= 0).all()
-        ):
+        if times and times.rises:
             return times
         useless += [name] * (len(set(stamps.tolist())) > 1)
     if useless:
@@ -122,7 +117,7 @@ def _named(path: Path, file: h5py.File, inside: str, name: re.Pattern[str], what
     lists = [
         key for key, data in datasets.items() if 1 < data.size <= MAX_FRAMES and data.size == max(data.shape)
     ]
-    found = [inside.strip("/")] if inside else [key for key in lists if name.fullmatch(_leaf(key))]
+    found = [inside] if inside else [key for key in lists if name.fullmatch(_leaf(key))]
     if not found or hdf5.dataset(file, found[0]) is None or file[found[0]].size > MAX_FRAMES:
         raise InputError(
             f"Name the dataset of the {what}, as in '{path}::{(lists or ['entry/' + what])[0]}'."

@@ -93,7 +93,7 @@ class Images:
         else:
             texts = [f"{record.get('date', '')} {record.get('clock', '')}" for record in self.records]
             times = read_stamps(texts, source) if len(texts) == self.frames.shape[0] else None
-        return times if times and times.values[-1] > 0 and (np.diff(times.values) >= 0).all() else None
+        return times if times and times.rises else None
 
     def exposures(self, position: float = 0) -> Exposures:
         durations = self.numbers("exposure")

@@ -9,7 +9,7 @@ import numpy as np
 from ..raw_scan import Motor, Notes
 from ..units import kiloelectronvolts, millimetres, unit_in
 from . import hdf5
-from .clocks import Datasets, Mask
+from .clocks import Datasets, Mask, of_projections
 
 _STRAIGHT = 0.5  # pixels by which the outermost rays may diverge across the sample in a parallel beam
 _DOWN, _ACROSS = ((1, 0), (-1, 0)), ((0, 1), (0, -1))
@@ -110,11 +110,9 @@ def _motors(
     motors = []
     for name in _ending(datasets, "[xyz]_translation"):
         data = datasets[name]
-        if data.dtype.kind not in "uif" or data.size not in (len(keep), keep.sum()):
+        if data.dtype.kind not in "uif" or (stored := of_projections(data, keep)) is None:
             continue
-        values = np.ravel(data[()]).astype(float)
-        values = values[keep] if len(values) == len(keep) else values
-        scale = millimetres(hdf5.units_of(data))
+        values, scale = stored.astype(float), millimetres(hdf5.units_of(data))
         if scale and np.isfinite(values).all():
             vertical = name[-len("x_translation")] == "yz"[upright_z]
             ways = _DOWN + _ACROSS if vertical else _ACROSS + _DOWN

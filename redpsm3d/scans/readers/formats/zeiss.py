@@ -131,9 +131,9 @@ def zeiss_frames(path: Path) -> Exposures:
 
 
 def _flats(file: _Container) -> list[Exposures]:
+    streams = ["/".join(name) for name in file.ole.listdir()]
     for group in ("MultiReferenceData", "ReferenceData"):
-        names = ["/".join(name) for name in file.ole.listdir()]
-        if names := [name for name in names if re.fullmatch(rf"(?i){group}/Image\d*", name)]:
+        if names := [name for name in streams if re.fullmatch(rf"(?i){group}/Image\d*", name)]:
             frames = file.frames(names, file.first(f"{group}/DataType", "<i4"))
             return [
                 Exposures(
@@ -150,7 +150,7 @@ def _times(file: _Container, views: int) -> Times | None:
     ]
     texts = [f"{('20' + year)[-4:]}-{month}-{day} {clock}" for month, day, year, clock in stamps]
     times = read_stamps(texts, f"the dates in {file.path}") if len(texts) == views else None
-    return times if times and times.values[-1] > 0 and (np.diff(times.values) >= 0).all() else None
+    return times if times and times.rises else None
 
 
 def read_zeiss(path: Path, notes: Notes) -> RawScan:
