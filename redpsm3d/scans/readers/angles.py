@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from .foreign import head_of
 from .formats.arrays import read_vector
 from .paths import split_entry
 from .raw_scan import Angles, Motor, Notes, Times
+from .text_files.moments import read_stamps
 from .text_files.tables import Table, read_table
 from .text_files.text import plain, to_number
-from .units import unit_in
+from .units import in_whole_units, unit_in
 
 _MOTORS = {
     re.compile(r"^(xd|x|u|det(ector)?[_ ]?[xu]?)[_ ]?shift|^shift[_ ]?[xu]", re.I): (0, 1),
@@ -38,13 +40,13 @@ def read_angle_file(path: Path, notes: Notes | None = None) -> Angles:
         return stored_angles(*stored)
     table = read_table(path)
     place = table.angle_place()
-    unit = unit_in(table.names[place]) or unit_in(table.title)
+    values, unit = in_whole_units(table.whole(place, "angle"), table.names[place])
     try:
         times = table.stated_times(but=place)
     except InputError as error:  # the angles are whole, and they were asked for
         (Notes() if notes is None else notes).warn(f"{error} Until then, the times are not used.")
         times = None
-    return Angles(table.whole(place, "angle"), str(path), unit, times, _motors(table))
+    return Angles(values, str(path), unit or unit_in(table.title), times, _motors(table))
 
 
 def _motors(table: Table) -> tuple[Motor, ...]:
@@ -69,16 +71,22 @@ def read_range(option: str) -> tuple[float, float, bool]:
     words = [word.strip() for word in plain(option).lower().split(":")]
     start, stop = to_number(words[0]), to_number(words[1])
     if start is None or stop is None or start == stop or words[2:] not in ([], ["inclusive"]):
-        raise InputError(
-            f"--angles {option} is not a range. Write degrees as 0:180, or as 0:360:inclusive if the "
-            "last view is at the end."
-        )
+        raise _no_range(option)
     return start, stop, len(words) == 3
+
+
+def _no_range(option: object) -> InputError:
+    return InputError(
+        f"--angles {option} is not a range. Write degrees as 0:180, or as 0:360:inclusive if the "
+        "last view is at the end."
+    )
 
 
 def listed_angles(option: Any, notes: Notes) -> Angles:
     """The ``angles`` option, unless it is a range: a file, or an array in radians."""
     if isinstance(option, str | Path):
+        if re.fullmatch(r"[-+\d.,:;°\s]+", str(option)) and not Path(option).exists():
+            raise _no_range(option)
         return read_angle_file(Path(option), notes)
     values = finite_array(option, "angles")
     if values.ndim not in (1, 2) or not values.size:
@@ -88,7 +96,9 @@ def listed_angles(option: Any, notes: Notes) -> Angles:
 
 def given_times(option: Any) -> Doubles:
     if not isinstance(option, str | Path):
-        return finite_array(option, "times").ravel()
+        is_text = isinstance(option, list | tuple) and all(isinstance(one, str | datetime) for one in option)
+        stamps = read_stamps([str(one) for one in option], "times") if is_text else None
+        return stamps.values if stamps else finite_array(option, "times").ravel()
     if Path(option).suffix.lower() == ".npy":
         return read_vector(Path(option))
     if stored := _in_hdf5(Path(option)):

@@ -1,6 +1,7 @@
 """The time of each view: from the option, from stamps or from counters, and across the parts of a series."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -25,6 +26,11 @@ def settle_times(found: RawScan, options: Options, notes: Notes) -> Doubles:
             name = "times" if isinstance(options.times, np.ndarray | Sequence) else options.times
             raise InputError(
                 f"{name} has {len(times)} times but there are {views} projections. Give one for each."
+            )
+        if isinstance(options.times, Path) and len(back := np.flatnonzero(np.diff(times) < 0)):
+            notes.warn(
+                f"The times in {options.times} go back after view {back[0]}, from {times[back[0]]:.12g} to "
+                f"{times[back[0] + 1]:.12g}. They are used as they are; check that file."
             )
         return times
     if found.times is not None:

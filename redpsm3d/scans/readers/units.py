@@ -35,9 +35,17 @@ def kiloelectronvolts(unit: str) -> float | None:
 
 
 def unit_in(text: str) -> str | None:
-    degrees = re.search(r"(?<![a-z])(deg(rees?|s)?|degr[eé]s?|grad)(?![a-z])|°(?![CF])", text, re.I)
+    degrees = re.search(
+        r"(?<![a-z])(deg(rees?|s)?|degr[eé]s?|grad)(?![a-z]|[ _.]*[CFK]\b)|°(?! ?[CF])", text, re.I
+    )
     radians = re.search(r"(?<![a-z])rad(ians?|s)?(?![a-z])", text, re.I)
     return None if bool(degrees) == bool(radians) else "degrees" if degrees else "radians"
+
+
+def in_whole_units(values: Doubles, text: str) -> tuple[Doubles, str | None]:
+    """Angles and the unit that ``text`` states, where milliradians and millidegrees become whole ones."""
+    whole, milli = re.subn(r"(?i)(?<![a-z])m(?:illi)?(?=rad|deg)", "", text)
+    return values / 1e3 if milli else values, unit_in(whole)
 
 
 def _mean_step(values: Doubles) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from ....errors import InputError
 from ...preparation.frames import Indices, as_slice, runs
 from ..raw_scan import MAX_FRAMES, Angles, Notes, check_stack, unreadable
 from ..text_files.text import to_number
-from ..units import millimetres, unit_in
+from ..units import in_whole_units, millimetres
 
 _MOST_NODES = 20_000
 
@@ -158,7 +158,8 @@ def read_numbers(path: Path, data: h5py.Dataset) -> NDArray[np.float64]:
 
 
 def read_angles(path: Path, file: h5py.File, name: str) -> Angles:
-    return Angles(read_numbers(path, file[name]), f"{path} ({name})", unit_in(units_of(file[name])))
+    values, unit = in_whole_units(read_numbers(path, file[name]), units_of(file[name]))
+    return Angles(values, f"{path} ({name})", unit)
 
 
 def read_quantity(

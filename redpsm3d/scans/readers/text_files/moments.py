@@ -1,7 +1,7 @@
 """Dates and clock times in their common spellings, as seconds."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 
 import numpy as np
@@ -15,30 +15,33 @@ DATE, CLOCK = "\1", "\2"
 """What ``mark`` leaves in the place of each, so that a line can be split without cutting them."""
 
 _DAY = 86_400.0
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_GERMAN = {"mär": "mar", "mrz": "mar", "mai": "may", "okt": "oct", "dez": "dec"}
+_MONTH = rf"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|{'|'.join(_GERMAN)})[a-z]{{0,6}}\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? +)?"
 _DATE = (
     r"\d{4}[-/.:]\d\d?[-/.:]\d\d?|\d\d?(?P<by>[-/.])\d\d?(?P=by)(?:\d{4}|\d\d)"
-    rf"|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?|\d\d?\.?[-/ ]?{_MONTH}[-/ ,]{{0,2}}(?:\d{{4}}|\d\d(?!:))"
+    rf"|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?|\d\d?(?:\.|st|nd|rd|th)?[-/ ]?{_MONTH}[-/ ,]{{0,2}}(?:\d{{4}}|\d\d(?!:))"
     rf"|{_MONTH}[- ]{{1,2}}\d\d?(?:st|nd|rd|th)?(?:[-, ]{{1,2}}\d{{4}}|(?= \d\d?:))"
 )
 _CLOCK = (
     r"(?P<a>\d{1,3})h?:(?P<b>\d\d)m?(?::(?P<c>\d\d))?(?:[.:](?P<part>\d+))?s?(?: ?(?P<half>[ap])\.?m\b\.?)?"
-    r"(?: ?(?:Z|UTC|GMT)\b)?(?P<zone>[+-]\d\d(?::?\d\d)?(?![\d.])| \+\d{4}(?![\d.])| [+-]\d\d:\d\d)?"
+    r"(?: ?(?:Z|UTC|GMT)\b)?"
+    r"(?P<zone>[+-]\d\d(?::?\d\d)?(?![\d.])| (?:\+[01]|-0)\d(?:00|30|45)(?![\d.])| [+-]\d\d:\d\d)?"
 )
 _MOMENT = re.compile(
     rf"(?<![\w./:]){_WEEKDAY}(?P<date>{_DATE})(?:[T_](?=\d\d:)|(?![\w./:]))|(?<![\d.:])(?P<clock>{_CLOCK})(?![\d:])",
     re.I,
 )
 _FIELDS = re.compile(_CLOCK, re.I)
-_RESPELLINGS = (
+_RESPELLINGS: tuple[tuple[re.Pattern[str], str | Callable[[re.Match[str]], str]], ...] = (
     (
         re.compile(rf"\b({_MONTH} +\d\d?) (\d\d:\d\d:\d\d[.\d]*)(?: [A-Z]{{3,4}})? (\d{{4}})\b", re.I),
         r"\1 \3 \2",
     ),
     (
         re.compile(
-            r"(?<![\w.])((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[T_-]([0-2]\d)[-_.]?([0-5]\d)[-_.]?([0-5]\d)(?!\d)"
+            r"(?<![\w.])((?:19|20)\d\d)[-_]?([01]\d)[-_]?([0-3]\d)[T_-]"
+            r"([0-2]\d)[-_.:]?([0-5]\d)[-_.:]?([0-5]\d)(?!\d)"
         ),
         r"\1-\2-\3T\4:\5:\6",
     ),
@@ -47,16 +50,37 @@ _RESPELLINGS = (
         r"\1-\2-\3T\4:\5:\6",
     ),
     (re.compile(r"\b(\d\d?)h ?(\d\d)m(?:in)? ?(\d\d[.\d]*)s\b"), r"\1:\2:\3"),
+    (
+        re.compile(
+            rf"(?<![\w./:])(?P<date>{_DATE})[ T_:-](?P<h>[0-2]?\d)(?P<to>[-.:])(?P<m>[0-5]\d)(?P=to)(?P<s>[0-5]\d)(?!\d)",
+            re.I,
+        ),
+        lambda found: "{date}{0}{h}:{m}:{s}".format(
+            "T" if found[0][len(found["date"])] != " " else " ", **found.groupdict()
+        ),
+    ),
+    (
+        re.compile(r"(?<![\d:.])(\d\d?):(\d\d?):(\d\d?)(?![\d:])"),
+        lambda found: f"{found[1]}:{found[2]:0>2}:{found[3]:0>2}",
+    ),
+    (
+        re.compile(r"(?<![\w.])(\d\d?) days?,? (\d\d?)(?=:\d\d:\d\d)"),
+        lambda found: str(24 * int(found[1]) + int(found[2])),
+    ),
 )
-_COMMA = re.compile(r"(?<=\d:\d\d),(?=\d+(?![\d.,]))")
+_COMMA = re.compile(r"(?<=\d:\d\d),(?=\d+(?![\d.,]|[-/:]\w))")
 
 
 def with_decimal_points(lines: list[str]) -> list[str]:
     """Seconds with a decimal comma, unless commas part the columns."""
     found = [line for line in lines if _COMMA.search(line)]
+    if not found:
+        return lines
     digits = {len(re.findall(r"\d:\d\d,(\d+)", line)[0]) for line in found}
+    header = lines[max(lines.index(found[0]) - 1, 0)]
+    parted = ":" not in header and header.count(",") == found[0].count(",")
     elsewise = all(re.search(r'[;\t|"]', line) for line in found)
-    if elsewise or (len(digits) == 1 and min(digits) >= 3):
+    if elsewise or (len(digits) == 1 and min(digits) >= 3 and not parted):
         return [_COMMA.sub(".", line) for line in lines]
     return lines
 
@@ -103,9 +127,12 @@ def _midnights(dates: Sequence[str], day_first: bool) -> Doubles | None:
     known = {}
     for text in set(dates):
         by_number = re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.]\d+", text)
+        english = re.sub(_MONTH, lambda word: _GERMAN.get(word[0][:3], word[0][:3]), text.lower())
         try:
             day = parse(
-                text.replace(":", "-"), default=datetime(2000, 1, 1), dayfirst=day_first and bool(by_number)
+                english.replace(":", "-"),
+                default=datetime(2000, 1, 1),
+                dayfirst=day_first and bool(by_number),
             )
         except (ValueError, OverflowError):
             return None
@@ -117,7 +144,14 @@ def _midnights(dates: Sequence[str], day_first: bool) -> Doubles | None:
 
 def _days(dates: Sequence[str], seconds: Doubles, source: str) -> Doubles:
     """Whether the day or the month comes first shows in a date past the 12th, or in a scan that passes midnight."""
+
+    def unbroken(days: Doubles | None) -> bool:
+        return days is not None and bool((np.abs(np.diff(days + seconds)) < 2 * _DAY).all())
+
     orders = [_midnights(dates, first) for first in ("." in dates[0], "." not in dates[0])]
+    if not any(map(unbroken, orders)) and all(re.fullmatch(r"\d\d([-/.]\d\d){2}", text) for text in dates):
+        year_first = _midnights([f"20{text}" for text in dates], False)
+        orders = [year_first] if unbroken(year_first) else orders
     possible = [days for days in orders if days is not None]
     if not possible:
         wrong = next(
@@ -127,7 +161,7 @@ def _days(dates: Sequence[str], seconds: Doubles, source: str) -> Doubles:
             f"{source}: {wrong or 'one of the dates'} is no date like the others. Write 2024-03-01."
         )
     if len(possible) == 2 and np.ptp(possible[0] - possible[1]):
-        possible = [days for days in possible if np.abs(np.diff(days + seconds)).max() < 2 * _DAY]
+        possible = [days for days in possible if unbroken(days)]
         if len(possible) != 1:
             raise InputError(
                 f"{source}: in {dates[0]} and {dates[-1]} either the day or the month could come first. "

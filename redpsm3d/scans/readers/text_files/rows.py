@@ -16,11 +16,20 @@ from .moments import CLOCK, DATE, mark, with_decimal_points
 from .text import plain, read_text, to_number
 
 ANGLE_NAME = re.compile(
-    r"angle|angul|theta|θ|winkel|omega|(?<![a-z])(rot|phi\b|deg|rad(ians?)?\b)|°(?![CF])", re.I
+    r"angle|angul|theta|θ|winkel|omega|(?<![a-z])(rot|phi\b|deg(?!(rees?)?[ _.]*[CFK](?![a-z]))|rad(ians?)?\b)"
+    r"|°(?! ?[CF])",
+    re.I,
 )
+DURATION_NAME = re.compile(
+    r"expos|count|dwell|readout|dead|li[vf]e|integr|delay|wait|acquire(?!d)|belicht|remain|duration", re.I
+)
+_TIME_UNIT = r"([mµμun]?s|secs?|seconds?|min(ute)?s?|h|hours?)"
 TIME_NAME = re.compile(
-    r"^(?!.*(expos|count|dwell|readout|dead|live|integr|delay|wait|acquire|belicht|/))"
-    r".*(time|zeit|temps\b|second|elapsed|stamp|clock|epoch|^t(?![a-z])|^(m?s|secs?|min(ute)?s?|hours?)$)",
+    rf"^(?!.*({DURATION_NAME.pattern}|°|[(\[][CFK][)\]]))("
+    r"[^/]*(time|zeit|temps\b|second(?!ary)|elapsed|stamp|clock|epoch)[^/]*$"
+    r"|(?-i:t)(?![a-z])[^/]*$|(m?s|secs?|min(ute)?s?|hours?)$"
+    # A capital T without a unit of time may be a temperature, and a slash may make a rate.
+    rf"|(t|[^/]*(time|zeit|stamp))[ _/(\[]+{_TIME_UNIT}[)\]]?$)",
     re.I,
 )
 _UNIT = re.compile(r"(?<=[\d.])\s*(°(?![CF])|(?:deg(?:rees?)?|rad(?:ians?)?|m?s|secs?|min)\b(?![:=]))", re.I)
@@ -105,6 +114,8 @@ def read_rows(path: Path) -> Rows:
 
 def _row(number: int, line: str) -> Row:
     marked, moments = mark(re.sub(r"\s[#%] .*", "", line) if re.match(r"\s*[-+.\d]", line) else line)
+    if marked.lstrip().startswith("{"):  # one JSON object a line
+        marked = re.sub(r"[{}\"']", "", marked)
     marked = re.sub(rf"[\[(]([{DATE}{CLOCK} ]+)[\])]:?", r"\1", marked)
     return Row(
         number, line.strip(), re.sub(r"(?<=\d):(?=\s)|^\s*\[|\],?\s*$", " ", _UNIT.sub("", marked)), moments
@@ -146,6 +157,8 @@ def _labelled(path: Path, rows: list[Row]) -> Rows | None:
 
 def _without_padding(rows: list[Row]) -> list[Row]:
     """Tabs may only line the columns up, and then their number varies."""
+    if len({len(row.cells) for row in rows[len(rows) // 8 :] if row.shape}) == 1:
+        return rows
     packed = [replace(row, cells=tuple(filter(None, row.cells))) for row in rows]
     spread, close = ({row.shape for row in some[len(some) // 8 :]} - {""} for some in (rows, packed))
     return packed if len(close) == 1 < len(spread) else rows

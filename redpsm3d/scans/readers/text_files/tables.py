@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,24 @@ from redpsm3d_kernels.protocol import Doubles
 from ....errors import InputError
 from ..raw_scan import Times
 from .moments import CLOCK, DATE, times_of
-from .rows import ANGLE_NAME, TIME_NAME, Row, counts_rows, read_rows
+from .rows import ANGLE_NAME, DURATION_NAME, TIME_NAME, Row, counts_rows, read_rows
 from .text import to_number
 
-_COUNTING = re.compile(r"index|number|(?<![a-z])(no|nr|id|idx)\b|speed|velocity|step|error|/\s*s\b", re.I)
+_COUNTING = re.compile(
+    r"index|number|(?<![a-z])(no|nr|id|idx)\b|speed|velocity|step|error|(deg|rad|rot|°)\w*\s*/\s*s\b", re.I
+)
 _PLANNED = re.compile(r"set|target|nominal|demand|command|soll", re.I)
+_PIECES = {  # of a time that is kept in several columns, and the seconds that each counts
+    re.compile(rf"(.*[ _.])?({name})", re.I): scale
+    for name, scale in (
+        ("hours?", 3600.0),
+        ("min(ute)?s?", 60.0),
+        ("s|sec(ond)?s?", 1.0),
+        ("ms|msecs?|milli[a-z]*", 1e-3),
+        ("[uμ]s(ecs?)?|micro[a-z]*", 1e-6),
+        ("ns(ecs?)?|nano[a-z]*", 1e-9),
+    )
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +108,60 @@ class Table:
 
         dated, clocks = places(DATE), []
         for place in places(CLOCK):
+            if DURATION_NAME.search(self.names[place]):
+                continue
             dates = texts(min(dated, key=lambda other: abs(other - place)), DATE) if dated else None
             clocks.append(times_of(dates, texts(place, CLOCK), str(self.path)))
-            if np.ptp(clocks[-1].values):
+            if clocks[-1].rises:
                 return clocks[-1:]
-        return clocks[:1]
+        return sorted(clocks, key=lambda times: not np.ptp(times.values))
+
+    def _from_pieces(self) -> Times | None:
+        """Hours, minutes and seconds, or whole seconds and their fraction, in columns of their own."""
+        found = [
+            (match[1], scale, column)
+            for name, scale in _PIECES.items()
+            for place, column in self.columns.items()
+            if (match := name.fullmatch(self.names[place])) and not DURATION_NAME.search(self.names[place])
+        ]
+        prefixes = [prefix for prefix, scale, _ in found if scale == 1 and TIME_NAME.search(prefix or "time")]
+        pieces = {scale: column for prefix, scale, column in found if prefix in prefixes[:1]}
+        if len(pieces) < 2:
+            return None
+        for larger, smaller in pairwise(pieces):
+            if (pieces[larger] % 1).any() or not (pieces[smaller] * smaller < larger).all():
+                return None
+        seconds = np.sum([(column - column[0]) * scale for scale, column in pieces.items()], axis=0)
+        seconds += 86_400 * np.append(0, np.cumsum(np.diff(seconds) < -43_200))
+        times = Times(seconds, str(self.path))
+        return times if times.rises else None
+
+    def _in_column(self, place: int) -> Times:
+        """Numbers such as 235900 are clock times if they run past a minute without a second over 59."""
+        values, cells = self.whole(place, "time"), [row.cell(place) for row in self.rows]
+        found = [re.fullmatch(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)", cell) for cell in cells]
+        if all(found) and len(np.unique(values // 100)) > 1 and np.median(np.diff(values)) < 30:
+            return times_of(None, [":".join(one.groups()) for one in found if one], str(self.path))
+        return Times(values, str(self.path))
+
+    def _require_readable_times(self) -> None:
+        """A column that is named as the time, and holds neither numbers nor clock times, is not passed over."""
+        for place, name in enumerate(self.names):
+            rows = [row for row in self.rows if re.search(rf"\d|{DATE}", row.cell(place))]
+            if (
+                TIME_NAME.search(name)
+                and len({row.moment(place, DATE) or row.cell(place) for row in rows}) > 1
+            ):
+                for row in [row for row in rows if to_number(row.cell(place)) is None][:1]:
+                    raise InputError(
+                        f"{self.path}, line {row.number}: in {row.text[:60]!r}, column {place + 1} is no time that "
+                        "can be read. Write plain numbers, or dates as 2024-03-01 23:59:00."
+                    )
 
     def stated_times(self, but: int | None = None) -> Times | None:
         """From a column that is named as the time, or that holds clock times."""
+        if times := self._from_pieces():
+            return times
         places = [
             p
             for p in self.named(TIME_NAME)
@@ -113,7 +173,8 @@ class Table:
             return clocks[0]
         if places:
             place = max(complete or rising or places, key=lambda p: len(np.unique(self.columns[p])))
-            return Times(self.whole(place, "time"), str(self.path))
+            return self._in_column(place)
+        self._require_readable_times()
         return None
 
     def times(self) -> Times:
@@ -125,7 +186,9 @@ class Table:
         alone = (
             len(self.columns) == 1 and not self.named(ANGLE_NAME) and not ANGLE_NAME.search(self.title[-12:])
         )
-        unnamed = [p for p in places if alone or not self.names[p] or TIME_NAME.search(self.names[p])]
+        unnamed = [
+            p for p in places if alone or self.names[p] in ("", "T") or TIME_NAME.search(self.names[p])
+        ]
         return Times(self.whole(self._one(unnamed, "time"), "time"), str(self.path))
 
 

@@ -45,6 +45,10 @@ def read_text(path: Path) -> str:
     head = head_of(path)
     if refusal := foreign_format(path, by_content=not head.startswith(_CONTAINERS)):
         raise refusal
+    if head.startswith(_CONTAINERS):
+        raise InputError(
+            f"{path} is a ZIP or OLE container, such as .npz or .docx, not text. Save it as text."
+        )
     return decode(path.read_bytes())
 
 
