@@ -11,7 +11,7 @@ import h5py
 from ...errors import InputError
 from ..preparation.frames import Exposures
 from .angles import is_range, listed_angles
-from .foreign import foreign_format, head_of
+from .foreign import foreign_among, foreign_format, head_of
 from .formats import als, cil, hdf5
 from .formats.arrays import read_exposures, read_npy, read_npz
 from .formats.exchange import read_exchange
@@ -53,6 +53,11 @@ def read_raw_scan(name: str, options: Options, notes: Notes) -> RawScan:
         found = read_npy(path)
         return replace(found, angles=angles_beside([path.parent], notes)) if options.angles is None else found
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        if head.startswith(b"MATLAB"):
+            notes.warn(
+                f"{path} is a MATLAB 7.3 file, which stores an array's axes in reverse. The frames are read as "
+                "(column, row, view) in MATLAB's order; permute the array if it is otherwise."
+            )
         return _read_hdf5(path, inside, notes)
     if refusal := foreign_format(path, by_content=head.startswith(b"PK") and b".npy" in head[:200]):
         raise refusal
@@ -167,7 +172,7 @@ def given_exposures(path: Path, role: str) -> list[Exposures]:
         elif refusal := foreign_format(file):
             raise refusal
     if not groups:
-        raise InputError(
+        raise (pattern.is_dir() and foreign_among(visible(pattern))) or InputError(
             f"--{role} {path} matches no frames. Give an image, HDF5, .xrm or .npy file, a folder or a pattern."
         )
     return groups

@@ -25,6 +25,20 @@ _FORMATS: tuple[tuple[str, str, tuple[tuple[int, bytes], ...], str], ...] = (
     ("a MATLAB file", ".mat", ((0, b"MATLAB"),), _PLAIN),
     ("a netCDF 3 file", ".nc", ((0, b"CDF\x01"), (0, b"CDF\x02")), _CONVERT),
     ("an HDF4 file", ".h4 .hdf4", ((0, b"\x0e\x03\x13\x01"),), "Convert it with h4toh5."),
+    ("a WebP image", ".webp", ((8, b"WEBP"),), _CONVERT),
+    ("an OpenEXR image", ".exr", (), _CONVERT),
+    ("a Zeiss CZI file", ".czi", ((0, b"ZISRAWFILE"),), _CONVERT),
+    ("a Nikon ND2 file", ".nd2", (), _CONVERT),
+    ("a SER file", ".ser", (), _CONVERT),
+    ("a Varian XIM image", ".xim", (), _CONVERT),
+    ("a VTK file", ".vtk .vti", ((0, b"# vtk"),), _VOLUME),
+    ("a Parquet table", ".parquet", ((0, b"PAR1"),), "Save the table as CSV."),
+    (
+        "a web page, not the data",
+        ".html .htm",
+        ((0, b"<!DOCTYPE html"), (0, b"<html")),
+        "Download the file again.",
+    ),
     ("a CBF image", ".cbf", ((0, b"###CBF"),), _CONVERT),
     ("a Gatan DM3 or DM4 file", ".dm3 .dm4", (), _CONVERT),
     ("a Princeton SPE file", ".spe", (), _CONVERT),
@@ -47,6 +61,7 @@ _FORMATS: tuple[tuple[str, str, tuple[tuple[int, bytes], ...], str], ...] = (
     ("a tar archive", ".tar", ((257, b"ustar"),), _UNPACK),
     ("a bzip2 archive", ".bz2", ((0, b"BZh9"),), _UNPACK),
     ("an xz archive", ".xz", ((0, b"\xfd7zXZ"),), _UNPACK),
+    ("a Zstandard archive", ".zst", ((0, b"\x28\xb5\x2f\xfd"),), _UNPACK),
     ("a 7-Zip archive", ".7z", ((0, b"7z\xbc\xaf"),), _UNPACK),
     ("a RAR archive", ".rar", ((0, b"Rar!"),), _UNPACK),
     ("a ZIP archive", ".zip", (), _UNPACK),
@@ -62,6 +77,12 @@ _FORMATS: tuple[tuple[str, str, tuple[tuple[int, bytes], ...], str], ...] = (
 def head_of(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(4096)
+
+
+def foreign_among(paths: list[Path]) -> InputError | None:
+    """The refusal of the largest of the files."""
+    files = [path for path in paths[:1000] if path.is_file()]
+    return foreign_format(max(files, key=lambda path: path.stat().st_size)) if files else None
 
 
 def foreign_format(path: Path, by_content: bool = False) -> InputError | None:

@@ -9,7 +9,7 @@ from .joining import for_each, join
 from .members import members_of
 from .options import Options
 from .raw_scan import Notes, RawScan
-from .readings import with_readings
+from .readings import unit_of_pieces, with_readings
 
 
 def _is_saved(name: str) -> bool:
@@ -61,11 +61,11 @@ def _read_members(names: list[str], title: str, options: Options, notes: Notes) 
     if listed := read_listed_frames(names, options, notes):
         return with_readings(listed, options, notes)
 
-    def read_part(name: str, notes: Notes) -> RawScan:
-        part = _read_one(name, options, notes)
-        return part if options.angles is not None else with_readings(part, options, notes)
-
-    found = join(title, for_each(names, read_part, notes), notes, own_times=options.times is None)
+    parts = for_each(names, lambda name, notes: _read_one(name, options, notes), notes)
+    if options.angles is None:
+        settled = replace(options, angle_unit=options.angle_unit or unit_of_pieces(parts, notes))
+        parts = for_each(parts, lambda part, notes: with_readings(part, settled, notes), notes)
+    found = join(title, parts, notes, own_times=options.times is None)
     return found if options.angles is None else with_readings(found, options, notes)
 
 

@@ -1,7 +1,7 @@
 """What a reader finds in a scanner's files, and the limits that it must keep to."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from redpsm3d_kernels.protocol import Doubles
 from ...checks import MAX_EDGE
 from ...errors import InputError, InputWarning
 from ...geometry.geometry import Geometry
-from ..preparation.frames import Exposures, Frames, Indices
+from ..preparation.frames import Exposures, Frames, Indices, Subset
 from .foreign import foreign_format
 
 MAX_FRAMES = 1_000_000
@@ -149,6 +149,18 @@ def counter_of(numbers: NDArray[Any], keep: NDArray[np.bool_] | None = None) -> 
     if (steps % 1).any() or (steps == 1).all() or steps.sum() > 2 * len(steps):
         return None
     return np.append(0, np.cumsum(steps)).astype(np.int64)
+
+
+def by_tomogram(whole: Exposures, shape: tuple[int, ...], tomograms: tuple[int, ...]) -> list[Exposures]:
+    """Flats or darks that were stored with this ``shape``: if ``(tomogram, frame, row, column)``, each has its own."""
+    if len(shape) != 4 or shape[0] != len(tomograms):
+        return [whole]
+    places = np.cumsum(tomograms) - (0 if whole.position else np.array(tomograms))
+    indices = np.arange(whole.frames.shape[0]).reshape(shape[:2])
+    return [
+        replace(whole, frames=Subset(whole.frames, own), position=place)
+        for own, place in zip(indices, places.tolist(), strict=True)
+    ]
 
 
 def check_stack(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:

@@ -1,5 +1,6 @@
 """From angles as they are written to radians for each view, in the ways that they may be meant."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -52,7 +53,8 @@ def _range_as_list(found: RawScan, option: str) -> Angles:
 def _of_range(found: RawScan, option: str) -> Readings:
     start, stop, inclusive = read_range(option)
     choices = [(np.deg2rad(_range_as_list(found, option).values), "")]
-    if len(found.tomograms) > 1:
+    doubt = ""
+    if len(found.tomograms) > 1 and max(found.tomograms) > 1:
         runs = np.split(_numbers(found), np.cumsum(found.tomograms)[:-1])
         each = [np.deg2rad(_over(run, start, stop, inclusive)) for run in runs]
         subject = f"Each of the {len(runs)} tomograms is taken to"
@@ -61,10 +63,14 @@ def _of_range(found: RawScan, option: str) -> Readings:
             onward = [angles + k * np.deg2rad(stop - start) for k, angles in enumerate(each)]
             repeated.append((np.concatenate(onward), f"{subject} go on for 180 degrees from the one before."))
         choices = [(choices[0][0], f"The angles {option} are spread over all {len(runs)} parts together.")]
-        choices = (
-            repeated + choices if found.repeats_angles and abs(stop - start) <= 360 else choices + repeated
-        )
-    return Readings(f"--angles {option}", choices)
+        repeats = found.repeats_angles and abs(stop - start) <= 360
+        choices = repeated + choices if repeats else choices + repeated
+        if repeats and found.parts:  # a detector may also cut one rotation into several files
+            doubt = (
+                f"{repeated[0][1]} The frames do not confirm that. If the parts are pieces of one rotation, give "
+                "--angles a file with one angle for each view."
+            )
+    return Readings(f"--angles {option}", choices, doubt)
 
 
 def _with_list(found: RawScan, angles: Angles, options: Options, notes: Notes) -> RawScan:
@@ -156,6 +162,17 @@ def in_radians(angles: Angles, unit: str | None, notes: Notes) -> Readings:
     return Readings(angles.source, choices, "" if sure else choices[0][1])
 
 
+def unit_of_pieces(parts: Sequence[RawScan], notes: Notes) -> str | None:
+    """Parts of a few degrees each would pass for radians one by one, so they are judged together."""
+    own = [part.angles.values for part in parts if part.angles and not part.angles.unit]
+    if len(own) < len(parts) or not all(len(values) and np.ptp(values) < 0.9 * np.pi for values in own):
+        return None
+    if likely_unit(np.concatenate(own)) != ("degrees", True):
+        return None
+    notes.append("The parts state no unit; taken together, their angles are in degrees (--angle-unit).")
+    return "degrees"
+
+
 def choose_reading(name: str, readings: Readings, survey: Survey, notes: Notes) -> Doubles:
     """The first, unless the data contradict it or it is in doubt, and they confirm another."""
     (radians, remark), *others = readings.choices
@@ -167,6 +184,7 @@ def choose_reading(name: str, readings: Readings, survey: Survey, notes: Notes) 
                 return other
         if readings.doubt:
             notes.warn(readings.doubt)
+            remark = "" if remark in readings.doubt else remark
     notes.extend([remark] * bool(remark and remark not in notes))
     if verdict.objection:
         notes.warn(

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files, read a few rows at a time. Pickles are never loaded."""
 
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 from ....checks import finite_array
 from ....errors import InputError
 from ...preparation.frames import ArrayFrames, Exposures, Frames, Indices, as_slice
-from ..raw_scan import MAX_FRAMES, Angles, Notes, RawScan, Times, check_stack, unreadable
+from ..raw_scan import MAX_FRAMES, Angles, Notes, RawScan, Times, by_tomogram, check_stack, unreadable
 
 _MOST_FORTRAN_BYTES = 64 << 20
 _DAMAGE = (ValueError, EOFError, RuntimeError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
@@ -28,6 +29,7 @@ _KEYS = {
     "flats": ("flats", "flat", "white", "data_white", "ob"),
     "darks": ("darks", "dark", "data_dark", "dc"),
 }
+_TELLING = re.compile(r"angle|theta|time|stamp|flat|dark|pixel|cent(er|re)|distance|source|tilt|shift")
 
 
 def read_rows(file: IO[bytes], offset: int, rows: range, columns: int, dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -123,6 +125,8 @@ def _frames(stored: _Stored, one_image: bool) -> tuple[Frames, tuple[int, ...]]:
                 f"{stored} has shape {shape}, but projections are (view, row, column), (view, column) or "
                 "(time, view, row, column)."
             )
+    if len(shape) == 4 and shape[3] == 1 and not fortran:  # a channel
+        shape = shape[:3]
     stack = (math.prod(shape[:-2]), *(1, *shape)[-2:])
     if len(shape) == 2 and not one_image:
         stack = (shape[0], 1, shape[1])
@@ -169,12 +173,18 @@ def read_npz(path: Path, notes: Notes) -> RawScan:
         for key in keys[::-1]
         if key in members
     }
+    if not any(name.endswith(".npy") for name in members.values()):
+        raise InputError(
+            f"{path} is a ZIP archive without NumPy arrays. If it holds a scan, unpack it first."
+        )
     if "projections" not in found:
         raise InputError(
             f"{path} has no array 'projections', only {sorted(members)[:10]}. Save it with "
             "np.savez(path, projections=..., angles=...)."
         )
     frames, shape = _frames(found["projections"], one_image=False)
+    read = {stored.member for stored in found.values()}
+    notes.unused(path, [key for key, name in members.items() if name not in read and _TELLING.search(key)])
     angles, times = (_vector(found[role]) if role in found else None for role in ("angles", "times"))
     if len(shape) == 4:
         notes.append(f"The array is taken as {shape[0]} times with {shape[1]} simultaneous views each.")
@@ -185,9 +195,7 @@ def read_npz(path: Path, notes: Notes) -> RawScan:
             f"{path} has {len(times)} times but {frames.shape[0]} projections. Store one for each."
         )
     flats, darks = (
-        [Exposures(_frames(found[role], one_image=frames.shape[1] > 1 or _is_line(found[role]))[0])]
-        if role in found
-        else []
+        _exposures(found[role], frames, _tomograms(shape)) if role in found else []
         for role in ("flats", "darks")
     )
     return RawScan(
@@ -202,6 +210,11 @@ def read_npz(path: Path, notes: Notes) -> RawScan:
         tomograms=_tomograms(shape),
         repeats_angles=True,
     )
+
+
+def _exposures(stored: _Stored, projections: Frames, tomograms: tuple[int, ...]) -> list[Exposures]:
+    frames, shape = _frames(stored, one_image=projections.shape[1] > 1 or _is_line(stored))
+    return by_tomogram(Exposures(frames), shape, tomograms)
 
 
 def _is_line(stored: _Stored) -> bool:

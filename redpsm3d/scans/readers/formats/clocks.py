@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -21,12 +22,14 @@ Datasets = Mapping[str, h5py.Dataset]
 Mask = NDArray[np.bool_]
 
 _CLOCKS = re.compile(
-    r"(nd_?array_?|frame_?|unix_?|epoch_?)?time_?stamps?|(start|frame|elapsed)_time|times?|image_date|epoch",
+    r"((nd_?array|frame|image|unix|epoch|start|elapsed|acq|acquisition|absolute|relative|date)_?)?"
+    r"time(_?stamp)?s?(_(?P<unit>[mun]?s|sec|seconds))?|image_date|epoch|(?-i:t)",
     re.I,
 )
 _COUNTERS = re.compile(
-    r"(ndarray)?unique_?(id|keys?)s?|sequence_number|(frame|image)_?(number|counter|id)s?", re.I
+    r"(ndarray)?unique_?(id|keys?)s?|sequence_number|(frame|image)_?(number|counter|id|index)s?", re.I
 )
+_MAYBE_LENGTHS = re.compile(r"(frame|acq|acquisition)_?times?(_[a-z]+)?", re.I)
 _EPICS = "NDArrayEpicsTSSec"
 
 
@@ -45,18 +48,34 @@ def of_projections(data: h5py.Dataset, keep: Mask) -> NDArray[np.generic] | None
 def _as_times(data: h5py.Dataset, stamps: NDArray[np.generic], source: str) -> Times | None:
     if stamps.dtype.kind not in "uif":
         return read_stamps([hdf5.text_of(stamp) for stamp in stamps], source)
-    scale, least = seconds(hdf5.units_of(data)) or 1.0, stamps.min()
+    named = _CLOCKS.fullmatch(_leaf(data.name))
+    scale, least = seconds(hdf5.units_of(data) or (named and named["unit"]) or "") or 1.0, stamps.min()
     return Times(np.subtract(stamps, least).astype(np.float64) * scale, source, float(least) * scale)
 
 
-def read_clock(datasets: Datasets, keep: Mask, notes: Notes) -> Times | None:
-    """From the first dataset that is named as a clock, and rises."""
+def _are_lengths(stamps: NDArray[np.generic]) -> bool:
+    """Whether they tell how long each frame took, rather than when: then they mostly do not rise."""
+    return stamps.dtype.kind in "uif" and bool(
+        np.mean(np.diff(stamps.astype(float)) > 0) < 0.6 and stamps.max() < 1e4
+    )
+
+
+def read_clock(datasets: Datasets, keep: Mask, tomograms: tuple[int, ...], notes: Notes) -> Times | None:
+    """From the first dataset that is named as a clock, and rises. It may have one time for each tomogram."""
     useless = []
-    for name in sorted(datasets, key=lambda name: _leaf(name) == _EPICS):
+    for name in sorted(
+        datasets, key=lambda name: (datasets[name].size == len(tomograms), _leaf(name) == _EPICS)
+    ):
         data = datasets[name]
         if not (_CLOCKS.fullmatch(_leaf(name)) or _leaf(name) == _EPICS):
             continue
         if (stamps := of_projections(data, keep)) is None:
+            times = _as_times(data, np.ravel(data[()]), name) if data.size == len(tomograms) > 1 else None
+            if times and times.rises:
+                notes.append("There is one time for each tomogram, so its views are taken as simultaneous.")
+                return replace(times, values=times.values.repeat(tomograms))
+            continue
+        if _MAYBE_LENGTHS.fullmatch(_leaf(name)) and _are_lengths(stamps):
             continue
         times = _as_times(data, stamps, f"{name}, in seconds since the first projection")
         nanoseconds = datasets.get(name.replace("TSSec", "TSnSec"))

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ...preparation.frames import Exposures
-from ..raw_scan import Motor, Notes, RawScan
+from ..raw_scan import Motor, Notes, RawScan, by_tomogram
 from ..units import kiloelectronvolts
 from . import clocks, hdf5
 
@@ -78,10 +78,16 @@ def _unused(file: h5py.File, datasets: clocks.Datasets) -> list[str]:
     ]
     sources = [name for name in datasets if re.search(r"source/(\w+_)?distance$|source_to_\w+$", name)]
     source = hdf5.read_quantity(file, sources, Notes(silent=True))
-    set_flips = [name for name in flips if hdf5.text_of(datasets[name][()]).lower() in ("1", "yes", "true")]
-    return set_flips + [
-        f"{name} (give the source distances as options)" for name in sources if not source or source < _FAR
-    ]
+    set_flips = [name for name in flips if hdf5.is_set(datasets[name])]
+    return (
+        set_flips
+        + hdf5.stated_tilts(datasets)
+        + [
+            f"{name} (give the source distances as options)"
+            for name in sources
+            if not source or source < _FAR
+        ]
+    )
 
 
 def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> RawScan:
@@ -108,6 +114,10 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
         if isinstance(hdf5.find(file, top), h5py.Group)
         for name, found in hdf5.walk(file, top)[0].items()
     }
+    datasets |= {
+        name: found for name in file if isinstance(name, str) and (found := hdf5.dataset(file, name))
+    }
+    tomograms = (data.shape[1],) * len(data) if data.ndim == 4 else ()
     flat_time = clocks.read_durations(datasets.get(f"{_FLATS}/flat_exposure_time"), 1)
     if (mode := datasets.get(f"{_FLATS}/different_flat_exposure")) is not None and mode.size == 1:
         flat_time = flat_time if hdf5.text_of(mode[()]).lower() in ("different", "1", "yes", "true") else None
@@ -119,9 +129,8 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
             found = hdf5.dataset(file, name)
             if found is not None and found.size:
                 plain = {1: "x", 2: "vx" if frames.shape[1] == 1 else "yx", 4: "tvyx"}.get(found.ndim, "vyx")
-                groups.append(
-                    Exposures(hdf5.open_frames(path, file, name, _axes(found, plain)), position, duration)
-                )
+                whole = Exposures(hdf5.open_frames(path, file, name, _axes(found, plain)), position, duration)
+                groups += by_tomogram(whole, found.shape, tomograms)
         return groups
 
     flats, darks = exposures("white", None if flat_time is None else flat_time[0]), exposures("dark")
@@ -133,7 +142,7 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
         "Data Exchange",
         frames,
         hdf5.read_angles(path, file, f"{group}/theta") if f"{group}/theta" in datasets else None,
-        clocks.read_clock(datasets, keep, notes),
+        clocks.read_clock(datasets, keep, tomograms, notes),
         flats,
         darks,
         pixel_size=(height or width, width) if width else None,
@@ -145,6 +154,6 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
             file, [f"{_INSTRUMENT}/monochromator/energy"], Notes(silent=True), kiloelectronvolts
         ),
         propagation_distance=hdf5.read_quantity(file, _DISTANCES, Notes(silent=True)),
-        tomograms=(data.shape[1],) * len(data) if data.ndim == 4 else (),
+        tomograms=tomograms,
         repeats_angles=True,
     )

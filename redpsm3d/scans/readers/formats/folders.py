@@ -1,5 +1,6 @@
 """Folders and stacks of images, with flats, darks and an angle file found by their names."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,7 +12,8 @@ import numpy as np
 from ....errors import InputError
 from ...preparation.frames import Exposures
 from ..angles import read_angle_file
-from ..foreign import foreign_format
+from ..foreign import foreign_among
+from ..paths import pattern_for
 from ..raw_scan import Angles, Notes, RawScan, counter_of
 from .images import open_images
 from .series import Series, choose_series, group_series, images_in, matching_images, visible
@@ -128,8 +130,14 @@ def named_series(path: Path, listed: Sequence[Path] = ()) -> Series | None:
 
 
 def _no_scan(folder: Path) -> InputError:
-    files = [path for path in visible(folder) if path.is_file()]
-    refusal = foreign_format(max(files[:1000], key=lambda path: path.stat().st_size)) if files else None
+    listed = visible(folder)
+    if len(arrays := [path for path in listed if path.suffix.lower() == ".npy"]) > 1:
+        return InputError(
+            f"{folder} holds {len(arrays)} NumPy arrays. Give one of those files or, if each is a tomogram of one "
+            f"experiment, the pattern '{pattern_for(arrays)}'."
+        )
+    inner = [path for path in listed[:100] if path.is_dir() and os.access(path, os.R_OK)]
+    refusal = foreign_among(listed) or foreign_among([path for one in inner for path in visible(one)[:10]])
     return InputError(
         f"{folder} holds no scan: no projections as TIFF, PNG, FITS or EDF, and no HDF5, NeXus, .txrm, .xtekct or "
         f""".npz file. {refusal or "Give the scan's own folder or file."}"""

@@ -1,8 +1,9 @@
 """What the HDF5 formats share: lazy frames, links that dangle, and quantities with units."""
 
 import math
+import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -168,9 +169,14 @@ def read_quantity(
     """The size of the first of these that is stored with its unit, and is constant."""
     for name in names:
         data = dataset(file, name)
-        if data is None or not 0 < data.size <= MAX_FRAMES or data.dtype.kind not in "uif":
+        if data is None or not 0 < data.size <= MAX_FRAMES:
             continue
-        values, scale = np.abs(np.ravel(data[()]).astype(float)), scale_of(units_of(data))
+        if data.dtype.kind in "uif":
+            stored, unit = data[()], units_of(data)
+        else:  # a text such as "6.5 um"
+            number, _, unit = text_of(data[()]).partition(" ")
+            stored, unit = to_number(number) or 0, unit or units_of(data)
+        values, scale = np.abs(np.ravel(stored).astype(float)), scale_of(unit)
         value = float(np.median(values))
         if 0 < value < np.inf and scale:
             if np.ptp(values) > 0.01 * value:
@@ -181,6 +187,22 @@ def read_quantity(
     return None
 
 
+def is_set(data: h5py.Dataset) -> bool:
+    """Of a switch, kept as a number or as a word."""
+    if data.dtype.kind in "buif":
+        return bool(np.any(data[()]))
+    return text_of(data[()]).lower() in ("1", "yes", "true", "on")
+
+
+def stated_tilts(datasets: Mapping[str, h5py.Dataset]) -> list[str]:
+    """Those of the sample, whose direction no standard fixes."""
+    return [
+        name
+        for name, data in datasets.items()
+        if re.search(r"(?i)(sample/tilt|/lamino[a-z]*)(_angle)?$", name) and data.size == 1 and is_set(data)
+    ]
+
+
 def read_factor(file: h5py.File, names: Iterable[str]) -> float | None:
     """The first of these that is a positive number, or a text such as ``10x``."""
     for name in names:
@@ -188,6 +210,14 @@ def read_factor(file: h5py.File, names: Iterable[str]) -> float | None:
         if data is not None and data.size == 1 and (value := to_number(text_of(data[()]).rstrip("xX× "))):
             return abs(value)
     return None
+
+
+def holds_frames(file: h5py.File, name: str) -> bool:
+    """Whether it is an array of images, or a group with one or with a link that dangles."""
+    if not isinstance(find(file, name), h5py.Group):
+        return (data := dataset(file, name)) is None or data.ndim > 1
+    datasets, dangling = walk(file, name)
+    return bool(dangling) or any(data.ndim > 1 for data in datasets.values())
 
 
 def walk(file: h5py.File, top: str = "") -> tuple[dict[str, h5py.Dataset], dict[str, str]]:

@@ -1,5 +1,6 @@
 """NXtomo, and beamline NeXus that keeps only its idea: one stack of frames with an image key."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,8 +13,8 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ....errors import InputError
 from ...preparation.frames import Exposures, Frames, Subset
-from ..paths import pattern_for
-from ..raw_scan import Angles, Notes, RawScan
+from ..paths import pattern_for, shared_start
+from ..raw_scan import Angles, Notes, RawScan, by_tomogram
 from . import clocks, hdf5
 from .folders import role_of
 from .nexus_geometry import stated_geometry
@@ -30,6 +31,7 @@ def _parent(name: str) -> str:
 def _find_frames(path: Path, datasets: dict[str, h5py.Dataset], dangling: dict[str, str]) -> str:
     stacks = [name for name, data in datasets.items() if data.ndim in (3, 4) and data.dtype.kind in "uif"]
     stacks = [name for name in stacks if f"{_parent(name)}/image_key" in datasets] or stacks
+    stacks = [name for name in stacks if "/" in name or not role_of(name)] or stacks
     stacks.sort(key=lambda name: (-datasets[name].size, "instrument" not in name))
     if not stacks:
         lost = sorted({target for name, target in dangling.items() if name.endswith("/data")})
@@ -138,6 +140,22 @@ class _Stack:
     datasets: dict[str, h5py.Dataset]
     """Those of its entry, the ones beside it first."""
 
+    @property
+    def tomograms(self) -> tuple[int, ...]:
+        """The number of projections in each, if the stack has four axes."""
+        shape, keep = self.datasets[self.name].shape, self.keys == _PROJECTION
+        return tuple(keep.reshape(shape[:2]).sum(axis=1).tolist()) if len(shape) == 4 else ()
+
+
+def _twins(name: str, datasets: dict[str, h5py.Dataset]) -> dict[str, str]:
+    """Stacks whose paths differ from this only in numbers, and the groups with their own angles, times and flats."""
+    plain = re.compile(r"\d+".join(map(re.escape, re.split(r"\d+", name))))
+    return {
+        key: f"{key}/"[: f"{key}/".index("/", len(shared_start([name, key]))) + 1]
+        for key in datasets
+        if key != name and plain.fullmatch(key)
+    }
+
 
 def _open_stack(path: Path, file: h5py.File, inside: str) -> _Stack:
     if inside and hdf5.find(file, inside) is None:
@@ -146,10 +164,15 @@ def _open_stack(path: Path, file: h5py.File, inside: str) -> _Stack:
     datasets, dangling = hdf5.walk(
         file, entry if isinstance(hdf5.find(file, entry or "/"), h5py.Group) else ""
     )
-    below = {name: data for name, data in datasets.items() if name.startswith(inside)}
+    below = {name: data for name, data in datasets.items() if name.startswith(inside and f"{inside}/")}
     name = inside if inside in datasets else _find_frames(path, below, dangling)
     if "/" in name:
         datasets = {key: data for key, data in datasets.items() if key.split("/")[0] == name.split("/")[0]}
+    twins = _twins(name, datasets)
+    theirs = tuple(twins.values())
+    datasets = {
+        k: data for k, data in datasets.items() if not k.startswith(theirs) or (k in twins and not inside)
+    }
     datasets = dict(sorted(datasets.items(), key=lambda item: _parent(item[0]) != _parent(name)))
     frames = hdf5.open_frames(path, file, name, {2: "yx", 4: "tvyx"}.get(file[name].ndim, "vyx"))
     hdf5.require_written(path, file, name)
@@ -171,14 +194,22 @@ def exposures_in(path: Path, file: h5py.File, inside: str, role: str) -> list[Ex
 def _named_exposures(path: Path, file: h5py.File, stack: _Stack, notes: Notes) -> dict[str, list[Exposures]]:
     """Other stacks of the same frames' size are flats or darks by their names, or else left out with a warning."""
     found: dict[str, list[Exposures]] = {"flats": [], "darks": []}
-    seen = [file[stack.name]]
+    seen, left = [file[stack.name]], []
     for name, data in stack.datasets.items():
-        if data.ndim in (2, 3) and data.shape[-2:] == stack.frames.shape[1:] and data not in seen:
+        if data.ndim in (2, 3, 4) and data.shape[-2:] == stack.frames.shape[1:] and data not in seen:
             seen.append(data)
             if role := role_of(name.partition("/")[2] or name):
-                found[role].append(Exposures(hdf5.open_frames(path, file, name, "vyx"[-data.ndim :])))
-            elif data.ndim == 3 and len(data) > FEW_FRAMES and not data.is_virtual and not seen[0].is_virtual:
-                notes.warn(f"{path}: the frames in {name} are left out. To read them, give '{path}::{name}'.")
+                whole = Exposures(hdf5.open_frames(path, file, name, "tvyx"[-data.ndim :]))
+                found[role] += by_tomogram(whole, data.shape, stack.tomograms)
+            elif math.prod(data.shape[:-2]) > FEW_FRAMES and not data.is_virtual and not seen[0].is_virtual:
+                left.append(name)
+    if twins := [name for name in _twins(stack.name, stack.datasets) if name in left]:
+        every = pattern_for([Path(name) for name in (stack.name, *twins)])
+        notes.warn(
+            f"{path}: the frames in {twins[0]} and the like are left out. To join them all, give '{path}::{every}'."
+        )
+    for name in [name for name in left if name not in twins][:3]:
+        notes.warn(f"{path}: the frames in {name} are left out. To read them, give '{path}::{name}'.")
     return found
 
 
@@ -201,13 +232,13 @@ def read_nexus(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> R
         "NXtomo" if "NXtomo" in map(hdf5.text_of, definitions) else "NeXus",
         Subset(frames, np.flatnonzero(keep)),
         _find_angles(path, file, datasets, keep, shape[1] * (len(shape) == 4), notes),
-        clocks.read_clock(datasets, keep, notes),
+        clocks.read_clock(datasets, keep, stack.tomograms, notes),
         _groups(frames, keys, _FLAT, stack.durations) or named["flats"],
         _groups(frames, keys, _DARK, stack.durations) or named["darks"],
         exposures=None if stack.durations is None else stack.durations[keep],
         counter=clocks.read_counter(datasets, keep, notes),
         period=clocks.read_period(datasets),
-        tomograms=tuple(keep.reshape(shape[:2]).sum(axis=1).tolist()) if len(shape) == 4 else (),
+        tomograms=stack.tomograms,
         repeats_angles=True,
         **stated_geometry(file, stack.name, datasets, keep, notes),
     )

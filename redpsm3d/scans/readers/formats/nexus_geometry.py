@@ -26,7 +26,11 @@ def _pixel_size(file: h5py.File, datasets: Datasets, axis: str, notes: Notes) ->
         return size, True
     if size := hdf5.read_quantity(file, _ending(datasets, f"{axis}_magnified_pixel_size"), notes):
         return size, False
-    others = [name for name in _ending(datasets, f"{axis}_pixel_size") if name not in at_sample]
+    others = [
+        name
+        for name in _ending(datasets, f"{axis}_pixel_size", f"pixel_size(_{axis})?")
+        if name not in at_sample
+    ]
     size, zoom = (
         hdf5.read_quantity(file, others, notes),
         hdf5.read_factor(file, _ending(datasets, "magnification")),
@@ -71,9 +75,9 @@ def _is_upright_z(entry: h5py.Group) -> bool:
 
 def _orientation(file: h5py.File, datasets: Datasets, upright_z: bool, notes: Notes) -> dict[str, Any]:
     flipped = [
-        any(np.any(datasets[name][()]) for name in _ending(datasets, f"{axis}_flipped")) for axis in "yx"
+        any(hdf5.is_set(datasets[name]) for name in _ending(datasets, f"{axis}_flipped")) for axis in "yx"
     ]
-    tilt, unused = None, []
+    tilt, unused = None, hdf5.stated_tilts(datasets)
     for name in _ending(datasets, "detector/transformations/[^/]+"):
         data = datasets[name]
         kind, vector = (

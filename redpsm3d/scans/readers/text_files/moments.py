@@ -52,12 +52,11 @@ _RESPELLINGS: tuple[tuple[re.Pattern[str], str | Callable[[re.Match[str]], str]]
     (re.compile(r"\b(\d\d?)h ?(\d\d)m(?:in)? ?(\d\d[.\d]*)s\b"), r"\1:\2:\3"),
     (
         re.compile(
-            rf"(?<![\w./:])(?P<date>{_DATE})[ T_:-](?P<h>[0-2]?\d)(?P<to>[-.:])(?P<m>[0-5]\d)(?P=to)(?P<s>[0-5]\d)(?!\d)",
+            rf"(?<![\w./:])(?P<date>{_DATE})(?P<gap>[ T_:-])"
+            r"(?P<h>[0-2]?\d)(?P<to>[-.:])(?P<m>[0-5]\d)(?P=to)(?P<s>[0-5]\d)(?!\d)",
             re.I,
         ),
-        lambda found: "{date}{0}{h}:{m}:{s}".format(
-            "T" if found[0][len(found["date"])] != " " else " ", **found.groupdict()
-        ),
+        lambda found: found.expand(rf"\g<date>{' ' if found['gap'] == ' ' else 'T'}\g<h>:\g<m>:\g<s>"),
     ),
     (
         re.compile(r"(?<![\d:.])(\d\d?):(\d\d?):(\d\d?)(?![\d:])"),
