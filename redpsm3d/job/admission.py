@@ -10,7 +10,7 @@ from ..errors import InputError, InputWarning
 from ..geometry.rays import Rays
 from ..model.pacing import Pacing
 from ..options import Options
-from ..priors import load_denoiser
+from ..priors import is_network, load_denoiser
 from ..projector.operator import Operator
 from ..projector.slabs import is_faster
 from ..scans.blocks import parts_of, split_geometry
@@ -26,6 +26,7 @@ from .demand import demand_of
 from .planning import Plan, Resources, check_disk, make_plan
 
 _VOLUMES_A_VIEW = {"local": 2, "spline": 5}
+_FEWEST_TO_FOLLOW = 8  # knots, and voxels across
 
 
 def check_job(scan: Scan, options: Options) -> None:
@@ -55,6 +56,15 @@ def operator_for(scan: Scan, plan: Plan, device: str, rays: Rays | None = None) 
     )
 
 
+def _can_follow(scan: Scan, options: Options, settings: Settings) -> bool:
+    return (
+        options.motion != "off"
+        and is_network(options.denoiser)
+        and parts_of(scan.projections) == 1
+        and min(settings.rank, *scan.geometry.volume_shape[1:]) >= _FEWEST_TO_FOLLOW
+    )
+
+
 def routed(
     scan: Scan, options: Options, settings: Settings, resources: Resources, rays: Rays | None = None
 ) -> tuple[Settings, Plan]:
@@ -70,6 +80,7 @@ def routed(
     seen = min(settings.rank, _VOLUMES_A_VIEW.get(settings.basis, settings.rank))
     if settings.local:
         settings = replace(settings, piece=piece_shape(rays, settings.rank, shape[0]))
+        settings = replace(settings, follows=_can_follow(scan, options, settings))
     if (
         resources.device_budget is None
         and not settings.motion

@@ -114,6 +114,7 @@ def commit_settings(store: Store, record: Record, settings: Settings, facts: dic
         "pace": settings.pace,
         "upright_planes": settings.upright_planes,
         "runs": settings.runs,
+        "follows_motion": settings.follows,
         "route": "fourier" if settings.fourier else "tiles",
         "piece": settings.piece and list(settings.piece),
     }
@@ -140,6 +141,7 @@ def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings
         limits_noise=record.has_phases,
         upright_planes=stored.get("upright_planes", True),
         runs=stored.get("runs", False),
+        follows=stored.get("follows_motion", False),
         fourier=stored.get("route") == "fourier",
         piece=stored.get("piece") and tuple(stored["piece"]),
     )

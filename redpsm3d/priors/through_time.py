@@ -77,26 +77,34 @@ class SpaceTime:
     def _guided(self) -> bool:
         return self.space.weights.architecture.guides > 0
 
+    def line_halo(self, step: Step) -> tuple[int, int, int]:
+        """Of the first network alone."""
+        z, y, x = (self.time.reach * (axis == _axis_with_time(step)) for axis in range(3))
+        return z, y, x
+
     def halo(self, step: Step) -> tuple[int, int, int]:
-        halo = list(self.space.halo(step))
-        halo[_axis_with_time(step)] += self.time.reach
-        return halo[0], halo[1], halo[2]
+        z, y, x = map(sum, zip(self.space.halo(step), self.line_halo(step), strict=True))
+        return z, y, x
 
     def __call__(self, block: Block, step: Step, apply: Apply = on_host) -> Any:
         wide = widened(block.core, self.space.halo(step), block.frames.shape[1:])
-        steadied = self._through_time(block, wide, step, apply)
-        origin: Any = tuple(np.add(block.origin, corner_of(wide)).tolist())
-        core: Any = within(block.core, wide)
-        guides: tuple[Any, ...] = ()
-        if self._guided:
-            noisy = replace(block, frames=block.frames[:, *wide])
-            guides = tuple(
-                guide - steadied for guide in (noisy.frames[block.window], *_past_and_future(noisy, step))
-            )
-        step = replace(step, sigma=step.sigma * self.space_level)
-        return apply(self.space, Block(steadied, origin, core, guides=guides), step)
+        steadied = self.through_time(block, wide, step, apply)
+        place: Any = (tuple(np.add(block.origin, corner_of(wide)).tolist()), within(block.core, wide))
+        noisy = replace(block, frames=block.frames[:, *wide])
+        means = past_and_future(noisy, step) if self._guided else ()
+        return self.in_space(Block(noisy.frames[block.window], *place), steadied, means, step, apply)
 
-    def _through_time(self, block: Block, region: tuple[slice, ...], step: Step, apply: Apply) -> Any:
+    def in_space(
+        self, noisy: Block, steadied: Any, means: tuple[Any, ...], step: Step, apply: Apply = on_host
+    ) -> Any:
+        """The second network, on the first one's answer. ``means`` are those of the past and the future."""
+        guides = tuple(guide - steadied for guide in (noisy.frames, *means)) if self._guided else ()
+        step = replace(step, sigma=step.sigma * self.space_level)
+        return apply(self.space, replace(noisy, frames=steadied, guides=guides), step)
+
+    def through_time(
+        self, block: Block, region: tuple[slice, ...], step: Step, apply: Apply = on_host
+    ) -> Any:
         """To the network, time is y and one axis of space is x. The other two count its slices."""
         axis = _axis_with_time(step)
         lines = block.frames[:, *region[:axis], :, *region[axis + 1 :]].swapaxes(axis + 1, 3).swapaxes(0, 2)
@@ -113,7 +121,7 @@ def _axis_with_time(step: Step) -> int:
     return shifted_axes(step)[step.iteration % 2][0]
 
 
-def _past_and_future(block: Block, step: Step) -> tuple[Any, Any]:
+def past_and_future(block: Block, step: Step) -> tuple[Any, Any]:
     """For each frame of the window, mirrored at the movie's ends. Every sum is in the same order in any window."""
     start, stop, _ = block.window.indices(len(block.frames))
     first, last = block.first_frame + start - GUIDE_FRAMES, block.first_frame + stop + GUIDE_FRAMES

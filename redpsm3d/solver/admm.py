@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from .data_step import fit_spatial_basis
+from .following import with_paths
 from .generation import next_generation
 from .misfit import misfit_by_view
 from .model import LocalModel
@@ -24,6 +25,7 @@ def admm_step(state: State, problem: Problem, space: Workspace, last: bool = Fal
     ``last`` can change the answer, but not the iterations that follow.
     """
     with next_generation(state, problem, space) as out:
+        state = with_paths(problem, state, out)
         fit = fit_spatial_basis(problem, state, out)
         fit = fit_temporal_basis(problem, state, fit, space)
         products = apply_prior(problem, state, fit, out, last)

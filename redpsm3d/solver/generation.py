@@ -10,6 +10,7 @@ from redpsm3d_kernels.protocol import Doubles
 from ..storage.arrays import ChunkedArray, write_group, write_table
 from ..storage.stores import Store
 from .model import GlobalModel
+from .paths import Paths
 from .problem import Problem, State
 from .sums import Sum
 from .workspace import Scratch, Workspace
@@ -57,6 +58,13 @@ class Generation:
     def dual(self) -> ChunkedArray:
         return self._volumes("dual", self.problem.model.channels)
 
+    def paths(self) -> Paths:
+        lattice = self.problem.lattice
+        return Paths(
+            lattice,
+            ChunkedArray(self._store, f"{self.name}/paths", *lattice.layout).declare("k", "z", "y", "x"),
+        )
+
     def keep_unrest(self, cells: Doubles) -> None:
         write_table(self._store, f"{self.name}/unrest", cells)
 
@@ -96,4 +104,5 @@ def stored_state(store: Store, generation: str, iteration: int, temporal: Double
     dual = Sum.of(array("dual")) if has_prior else Sum()
     warm_start = array("warm_start") if isinstance(problem.model, GlobalModel) else None
     unrest = array("unrest") if "unrest" in store.names(generation) else None
-    return State(iteration, temporal, frames, dual, spatial, warm_start, unrest)
+    paths = Paths(problem.lattice, array("paths")) if "paths" in store.names(generation) else None
+    return State(iteration, temporal, frames, dual, spatial, warm_start, unrest, paths)

@@ -16,6 +16,7 @@ from .denoising import denoise_nodes
 from .generation import Generation
 from .model import GlobalModel, LocalModel
 from .objective import InnerProducts, coupled
+from .paths import Paths
 from .problem import Fit, Prior, Problem, State
 from .schedule import Parameters
 from .sums import Sum
@@ -83,6 +84,7 @@ class PriorSweep:
     baseline: Sum
     """The f that the change is measured from."""
     unrest: ChunkedArray | None
+    paths: Paths | None
     new_frames: ChunkedArray
     new_dual: ChunkedArray | None = None
     relaxation: tuple[float, float] = (0, 0)
@@ -109,7 +111,17 @@ class PriorSweep:
         trust = parameters.prior_weight / (parameters.prior_weight + parameters.penalty)
         product = fit.spatial.times(model.embedding(fit.temporal))
         return cls(
-            prior, model, step, trust, product, state.dual, state.frames, state.frames, state.unrest, out
+            prior,
+            model,
+            step,
+            trust,
+            product,
+            state.dual,
+            state.frames,
+            state.frames,
+            state.unrest,
+            state.paths,
+            out,
         )
 
     def run(self, space: Workspace) -> tuple[InnerProducts, Doubles | None]:
@@ -123,7 +135,9 @@ class PriorSweep:
             noisy, pull = (target, None) if self.prior.form == "pnp" else (self.previous, target)
             frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunks[index])
             return self._update(chunks[index], frames, None), None
-        denoised = denoise_window(self.prior, self.model, self.step, target, self.unrest, chunks, index)
+        denoised = denoise_window(
+            self.prior, self.model, self.step, target, self.unrest, chunks, index, self.paths
+        )
         if self.prior.nonnegative:
             np.maximum(denoised.frames, 0, out=denoised.frames)
         if self.answer is not None:

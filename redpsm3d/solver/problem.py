@@ -8,6 +8,7 @@ from redpsm3d_kernels.protocol import Doubles
 from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
 from .model import GlobalModel, LocalModel
+from .paths import Lattice, Paths
 from .schedule import LocalSchedule, Schedule
 from .sums import Sum
 
@@ -25,6 +26,8 @@ class Prior:
     upright_planes: bool = True
     runs: bool = False
     """Whether resting matter is denoised by runs of frames."""
+    follows_from: int | None = None
+    """The iteration from which moving matter is denoised along its paths, if it is."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,13 @@ class Problem:
         return self.model
 
     @property
+    def lattice(self) -> Lattice:
+        """For the paths that the prior follows."""
+        assert self.prior is not None
+        (knots, *shape), (window, *_) = self.operator.layout(self.model.channels)
+        return Lattice(tuple(shape), knots, window, self.prior.upright_planes)
+
+    @property
     def answer_is_denoised(self) -> bool:
         """Plug-and-play's answer is the Λ that best fits f. That from the data step still has some of the noise."""
         return self.prior is not None and self.prior.form == "pnp"
@@ -73,6 +83,7 @@ class State:
     """The last solution of conjugate gradients."""
     unrest: ChunkedArray | None = None
     """Where matter was found not to rest. See ``denoise_window``."""
+    paths: Paths | None = None
 
     @property
     def target(self) -> Sum:

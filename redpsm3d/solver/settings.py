@@ -50,6 +50,8 @@ class Settings:
     """See ``Step``."""
     runs: bool = False
     """See ``Prior``."""
+    follows: bool = False
+    """Whether the prior follows matter that moves."""
     fourier: bool = False
     """Whether the operator takes the Fourier route."""
     piece: tuple[int, int] | None = None
@@ -123,6 +125,7 @@ def make_problem(options: Options, settings: Settings, scan: BlockedScan, level:
         memory,
         settings.upright_planes,
         settings.runs,
+        settings.usual_iterations // 3 if settings.follows else None,
     )
     return Problem(
         operator,

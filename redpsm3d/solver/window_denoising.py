@@ -15,10 +15,11 @@ from ..priors import Block, Step, load_movie_denoiser, load_run_denoiser
 from ..priors.resting import CELL, RunDenoiser, spread_of_change, unrest
 from ..priors.through_time import SpaceTime
 from ..storage.arrays import ChunkedArray
-from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, whole, widened, within
+from ..storage.tiling import Grid, Region, corner_of, hull, overlap, shape_of, whole, widened, within
 from .denoising import GROUP_VOXELS, layers
 from .device_arrays import arrays_for
 from .model import LocalModel
+from .paths import Paths
 from .problem import Prior
 from .sums import Sum
 
@@ -54,6 +55,7 @@ class _Window:
     channels: slice
     length: int
     """Of a whole window, in channels."""
+    paths: Paths | None
 
     def unrest_in(self, region: Region) -> Doubles:
         """For each cell of ``region``, which is made of whole ones."""
@@ -91,7 +93,20 @@ class _Window:
                 clean = denoiser(replace(block, frames=block.frames[part::parts]), self.step, needed[region])
                 target[part::parts, *region] = clean[first : first + len(target) // parts]
 
-    def through_time(self, box: Region) -> Floats:
+    def through_time(self, box: Region, tile: Region) -> Floats:
+        """Along the matter's paths where there are any. No more than about a ``tile`` is pulled back at once."""
+        denoiser = load_movie_denoiser(self.prior.denoiser, self.prior.device)
+        if self.paths is None or not isinstance(denoiser, SpaceTime):
+            return self._at_fixed_voxels(box)
+        from .along_paths import AlongPaths
+
+        frames = memory.empty(*shape_of((self.channels, *box)))
+        along = AlongPaths(denoiser, self.paths, self.step, self.noisy, self.channels, tile)
+        for left in along.denoise(box, frames):
+            frames[:, *within(left, box)] = self._at_fixed_voxels(left)
+        return frames
+
+    def _at_fixed_voxels(self, box: Region) -> Floats:
         """With a halo in time as well."""
         denoiser = load_movie_denoiser(self.prior.denoiser, self.prior.device)
         parts, step = self.parts, self.step
@@ -126,10 +141,7 @@ def _boxes(cells: Doubles, around: Region, tile: Region) -> list[Region]:
 
     if not (boxes := [in_voxels(box) for box in covering(cells)]):
         return []
-    hull = tuple(
-        slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in zip(*boxes, strict=True)
-    )
-    return boxes if sum(map(cost, boxes)) < cost(hull) else [hull]
+    return boxes if sum(map(cost, boxes)) < cost(hull(boxes)) else [hull(boxes)]
 
 
 @dataclass(frozen=True)
@@ -149,6 +161,7 @@ def denoise_window(
     before: ChunkedArray | None,
     chunks: Grid,
     index: int,
+    paths: Paths | None = None,
 ) -> Denoised:
     """``D(noisy)`` on one chunk. Runs end with the window, so windows must follow from the problem alone.
 
@@ -156,13 +169,13 @@ def denoise_window(
     """
     chunk, runs = chunks[index], load_run_denoiser(prior.denoiser) if prior.runs else None
     step, tile = replace(step, frame_count=model.channels // model.parts), chunk[1:]
-    window = _Window(prior, model.parts, step, noisy, chunk[0], chunks.box[0])
+    window = _Window(prior, model.parts, step, noisy, chunk[0], chunks.box[0], paths)
     if (
         runs is None
         or shape_of(chunk)[0] < _FEWEST_FRAMES * model.parts
         or step.sigma < np.finfo(np.float32).tiny
     ):
-        return Denoised(window.through_time(tile), np.ones(shape_of(tile), np.float32))
+        return Denoised(window.through_time(tile, tile), np.ones(shape_of(tile), np.float32))
     place = Grid(chunks.shape, (chunks.box[0], *CELL)).span(chunk)
     around = tuple(
         slice(p.start * edge, min(p.stop * edge, size))
@@ -176,11 +189,11 @@ def denoise_window(
         np.ix_(*((np.arange(part.start, part.stop) - at) // edge for part, at, edge in sides))
     ]
     if cells.min() == 1:
-        return Denoised(window.through_time(tile), share, (place, cells))
+        return Denoised(window.through_time(tile, tile), share, (place, cells))
     frames = memory.empty(*shape_of(chunk))
     window.by_runs(runs, tile, share < 1, frames)
     for box in _boxes(cells, around, tile):
-        inside, moving = within(box, tile), window.through_time(box)
+        inside, moving = within(box, tile), window.through_time(box, tile)
         moving *= share[inside]
         frames[:, *inside] *= 1 - share[inside]
         frames[:, *inside] += moving

@@ -37,6 +37,12 @@ def overlap(a: Region, b: Region) -> Region:
     return tuple(slice(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True))
 
 
+def hull(regions: Sequence[Region]) -> Region:
+    """The smallest box that holds them all."""
+    sides = zip(*regions, strict=True)
+    return tuple(slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in sides)
+
+
 def within(inner: Region, outer: Region) -> Region:
     """``inner`` as an index into an array that holds ``outer``."""
     return tuple(slice(p.start - q.start, p.stop - q.start) for p, q in zip(inner, outer, strict=True))

@@ -83,6 +83,11 @@ def mesh_of(box: Region) -> Mesh:
     return Mesh.over(box, _SPACING[2 if shape_of(box)[0] == 1 else 3])
 
 
+def points_of(box: Region) -> Mesh:
+    """Where frames are compared."""
+    return Mesh.over(box, _STRIDE[2 if shape_of(box)[0] == 1 else 3])
+
+
 class Follower:
     """For the matter that is in ``box`` in the first frame. A box of one slice is followed within its plane.
 
@@ -92,7 +97,7 @@ class Follower:
     def __init__(self, read: Read, shape: tuple[int, ...], box: Region, error: float) -> None:
         self._read, self._shape, self._box, self._error = read, shape, box, error or 1.0
         self._axes = axes = 2 if shape_of(box)[0] == 1 else 3
-        self._mesh, points = mesh_of(box), Mesh.over(box, _STRIDE[axes])
+        self._mesh, points = mesh_of(box), points_of(box)
         self._points = np.array(np.meshgrid(*points.places, indexing="ij"), np.float32)
         self._spread = self._mesh.onto(points)
         self._rest = _REST * np.eye(axes, dtype=np.float32)[:, :, None, None, None]

@@ -1,0 +1,62 @@
+"""The paths of a box's matter through noisy frames, and how far each is worth following."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from redpsm3d_kernels.protocol import Floats
+
+from ...storage.tiling import Region
+from .alignment import Alignment
+from .registration import Follower, Read, mesh_of, points_of
+
+FARTHEST = {2: 64, 3: 32}
+"""Voxels along an axis from the middle frame, by the number of axes. Matter that goes further is not followed there."""
+_ROUGH_ERROR = 1.5  # of a frame with its blurred residual, over that of a denoised one
+_MERIT = (1.08, 1.23)  # paths fit a little of the noise too
+_STRETCH = (2.5, 1.7)  # beyond this, the middle frame has too few voxels for what they become
+
+
+def tracing_bytes(box: Region, count: int) -> int:
+    points, nodes = (math.prod(mesh(box).shape) for mesh in (points_of, mesh_of))
+    return points * (5 * count + 240) + 100 * nodes * count
+
+
+def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
+
+
+def _stretch(moved: Floats, box: Region) -> Floats:
+    """The most by which a line along an axis grows."""
+    axes = range(3 - len(moved), 3)
+    lengths = []
+    for index, axis in enumerate(axes):
+        slopes = np.gradient(moved, mesh_of(box).places[axis], axis=axis + 1)
+        slopes[index] += 1
+        lengths.append(np.linalg.norm(slopes, axis=0))
+    return np.max(lengths, axis=0)
+
+
+def trace(denoised: Read, unbiased: Read, shape: tuple[int, ...], box: Region, count: int) -> Floats:
+    """``(frame, 4, z, y, x)`` on ``mesh_of(box)``: the displacement in voxels since the middle frame, and its weight.
+
+    Both readers give values in units of a denoised frame's error. A prior draws faint motion as rest, so the paths
+    are fitted to the ``unbiased`` frames, which have all that the views say, noise included.
+    """
+    axes = range(int(box[0].stop - box[0].start == 1), 3)
+
+    def from_middle(side: int, frames: int) -> list[Floats]:
+        def read(index: int, region: Region) -> Floats:
+            clean, noisy = (source(count // 2 + side * index, region) for source in (denoised, unbiased))
+            return clean + ndimage.gaussian_filter(noisy - clean, 1, axes=axes)
+
+        return list(Follower(read, shape, box, _ROUGH_ERROR).follow(frames))
+
+    alignment, farthest = Alignment(unbiased, shape, box), FARTHEST[len(axes)]
+    paths = np.array(from_middle(-1, count // 2 + 1)[:0:-1] + from_middle(1, count - count // 2))
+    paths = alignment.refined(paths.clip(-farthest, farthest)).clip(-farthest, farthest)
+    traced = np.zeros((count, 4, *paths.shape[2:]), np.float32)
+    traced[:, axes.start : 3], traced[:, 3] = paths, _ramp(alignment.merit(paths), _MERIT)
+    traced[:, 3] *= [_ramp(_stretch(moved, box), _STRETCH) for moved in paths]
+    return traced

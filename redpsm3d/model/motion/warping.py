@@ -1,0 +1,129 @@
+"""Carrying frames along paths that are given on an even lattice, there and back, with little blur."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.simd import inlined, kernel
+
+REACH = 5
+"""Voxels on each side that a sample depends on."""
+_TO_SPLINE = np.array([-0.0263, 0.1244, -0.4641, 1.732, -0.4641, 0.1244, -0.0263], np.float32)
+"""The inverse of the cubic B-spline's taps, cut short so that tiles need only a halo."""
+_SLACK = 0.02  # of a cell, so that rounding leaves no gap between two
+
+
+def to_spline(frames: Floats, axes: range) -> Floats:
+    """The coefficients that ``sample`` takes, over the last three axes."""
+    for axis in axes:
+        frames = ndimage.correlate1d(frames, _TO_SPLINE, axis - 3, mode="nearest")
+    return frames
+
+
+@inlined
+def _cubic(position: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
+    """The first of four voxels, and their weights."""
+    inside = min(max(position, 0.0), size - 1.0)
+    t = inside - int(inside)
+    first, last = (1 - t) ** 3 / 6, t**3 / 6
+    second = 2 / 3 - t * t + 3 * last
+    return int(inside) - 1, (first, second, 1 - first - second - last, last)
+
+
+@kernel
+def sample(splines: Floats, positions: Floats, out: Floats) -> None:
+    """``splines`` ``(k, z, y, x)`` at ``positions`` ``(4, points)``, into ``out`` ``(k, points)``.
+
+    A point whose fourth entry is 0 is skipped.
+    """
+    count, depth, height, width = splines.shape
+    for at in range(positions.shape[1]):
+        if positions[3, at] == 0:
+            continue
+        z, wz = _cubic(np.float64(positions[0, at]), depth)
+        y, wy = _cubic(np.float64(positions[1, at]), height)
+        x, wx = _cubic(np.float64(positions[2, at]), width)
+        x0, x1, x2, x3 = max(x, 0), x + 1, min(x + 2, width - 1), min(x + 3, width - 1)
+        for k in range(count):
+            value = 0.0
+            for a in range(4 if depth > 1 else 1):
+                plane, summed = splines[k, min(max(z + a, 0), depth - 1)], 0.0
+                for b in range(4):
+                    row = plane[min(max(y + b, 0), height - 1)]
+                    summed += wy[b] * (wx[0] * row[x0] + wx[1] * row[x1] + wx[2] * row[x2] + wx[3] * row[x3])
+                value += summed * (wz[a] if depth > 1 else 1.0)
+            out[k, at] = value
+
+
+@inlined
+def _within(corners: NDArray[np.float64], k: int, z: float, y: float, x: float) -> float:
+    c = corners[k]
+    near = (c[0] + x * (c[1] - c[0])) * (1 - y) + (c[2] + x * (c[3] - c[2])) * y
+    far = (c[4] + x * (c[5] - c[4])) * (1 - y) + (c[6] + x * (c[7] - c[6])) * y
+    return near + z * (far - near)
+
+
+@kernel
+def _invert_slopes(
+    corners: NDArray[np.float64], slopes: NDArray[np.float64], out: NDArray[np.float64]
+) -> float:
+    """The inverse of the cell's mean Jacobian. Returns the determinant."""
+    for k in range(3):
+        for axis in range(3):
+            slopes[k, axis] = 0
+            for corner in range(8):
+                slopes[k, axis] += corners[k, corner] * (0.25 if corner & (4 >> axis) else -0.25)
+    for i in range(3):
+        for j in range(3):
+            a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
+            out[i, j] = slopes[a, c] * slopes[b, d] - slopes[a, d] * slopes[b, c]
+    determinant = slopes[0, 0] * out[0, 0] + slopes[0, 1] * out[1, 0] + slopes[0, 2] * out[2, 0]
+    out /= max(determinant, 1e-6)
+    return determinant
+
+
+@kernel
+def origins(nodes: Floats, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Floats) -> None:
+    """For each voxel of ``out`` ``(4, z, y, x)``, which starts as zeros: where its matter lies, and its weight.
+
+    ``nodes`` ``(4, z, y, x)`` has the displacements and weights. Positions count from the first node, and ``out``
+    begins at ``corner``. Each cell is drawn where it has moved to; where cells fold over, the greater weight wins.
+    """
+    corners, slopes, inverse = np.empty((4, 8)), np.empty((3, 3)), np.empty((3, 3))
+    low, high = np.empty(3, np.int64), np.empty(3, np.int64)
+    for cell in np.ndindex((nodes.shape[1] - 1, nodes.shape[2] - 1, nodes.shape[3] - 1)):
+        for at in range(8):
+            node = (cell[0] + (at >> 2), cell[1] + (at >> 1 & 1), cell[2] + (at & 1))
+            for k in range(4):
+                corners[k, at] = nodes[k, node[0], node[1], node[2]]
+            for k in range(3):
+                corners[k, at] += node[k] * spacing[k] - corner[k]
+        if corners[3].max() == 0 or _invert_slopes(corners, slopes, inverse) < 0.1 * spacing.prod():
+            continue
+        for k in range(3):
+            low[k] = max(math.ceil(corners[k].min() - _SLACK), 0)
+            high[k] = min(math.floor(corners[k].max() + _SLACK) + 1, out.shape[k + 1])
+        for i in range(low[0], high[0]):
+            for j in range(low[1], high[1]):
+                for n in range(low[2], high[2]):
+                    z = y = x = 0.5
+                    beyond = 0.0
+                    for _ in range(3):
+                        dz = i - _within(corners, 0, z, y, x)
+                        dy = j - _within(corners, 1, z, y, x)
+                        dx = n - _within(corners, 2, z, y, x)
+                        z += inverse[0, 0] * dz + inverse[0, 1] * dy + inverse[0, 2] * dx
+                        y += inverse[1, 0] * dz + inverse[1, 1] * dy + inverse[1, 2] * dx
+                        x += inverse[2, 0] * dz + inverse[2, 1] * dy + inverse[2, 2] * dx
+                        beyond = max(abs(z - 0.5), abs(y - 0.5), abs(x - 0.5)) - 0.5
+                        if beyond > 0.2 or abs(dz) + abs(dy) + abs(dx) < 0.05:
+                            break
+                    weight = _within(corners, 3, z, y, x)
+                    if beyond <= _SLACK and weight > out[3, i, j, n]:
+                        out[0, i, j, n] = (cell[0] + z) * spacing[0]
+                        out[1, i, j, n] = (cell[1] + y) * spacing[1]
+                        out[2, i, j, n] = (cell[2] + x) * spacing[2]
+                        out[3, i, j, n] = weight

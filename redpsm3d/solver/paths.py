@@ -1,0 +1,167 @@
+"""Where the paths of moving matter are kept: on a lattice, in overlapping blocks and windows of time.
+
+The bounds follow from the problem alone. Each block has a slot in one array, and its values are stored already faded
+into its neighbours', so that reading is a sum.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from redpsm3d_kernels.protocol import Floats
+
+from ..model.motion.field import separable
+from ..model.motion.mesh import Mesh
+from ..model.motion.registration import mesh_of
+from ..model.motion.tracing import FARTHEST
+from ..priors.through_time import GUIDE_FRAMES
+from ..projector.operator import Layout
+from ..storage.arrays import ChunkedArray
+from ..storage.tiling import Grid, Region, overlap, shape_of, widened, within
+
+_SPACING = 4  # voxels between nodes
+_BLOCK = {2: 256, 3: 64}  # the longest edge in voxels, by the number of axes
+_HALO = {2: 16, 3: 8}
+_THINNEST = 8  # slices, for motion across them to be followed
+
+
+@dataclass(frozen=True)
+class Lattice:
+    shape: tuple[int, ...]
+    """Of the volume."""
+    knots: int
+    window: int
+    upright: bool
+    """Whether neighbouring slices are related."""
+
+    @property
+    def axes(self) -> range:
+        """Those along which matter is followed."""
+        return range(0 if self.upright and self.shape[0] >= _THINNEST else 1, 3)
+
+    def along_axes(self, voxels: int) -> list[int]:
+        return [voxels * (axis in self.axes) for axis in range(3)]
+
+    @property
+    def spacing(self) -> list[int]:
+        return [step or 1 for step in self.along_axes(_SPACING)]
+
+    @cached_property
+    def blocks(self) -> Grid:
+        """Over the knots and the nodes."""
+        nodes = [-(-(size - 1) // step) + 1 for size, step in zip(self.shape, self.spacing, strict=True)]
+        most = [edge or 1 for edge in self.along_axes(_BLOCK[len(self.axes)] // _SPACING + 1)]
+        edges = (-(-count // -(-count // edge)) for count, edge in zip(nodes, most, strict=True))
+        return Grid((self.knots, *nodes), (self.window, *edges))
+
+    def frames(self, window: slice) -> slice:
+        """The knots that are traced for a window: those that its prior reads."""
+        return widened((window,), (GUIDE_FRAMES,), (self.knots,))[0]
+
+    def voxels(self, nodes: Region) -> Region:
+        """From the first of these nodes to the last."""
+        sides = zip(nodes, self.spacing, self.shape, strict=True)
+        return tuple(
+            slice(min(p.start * step, size - 1), min((p.stop - 1) * step + 1, size))
+            for p, step, size in sides
+        )
+
+    def nodes(self, voxels: Region) -> Region:
+        """The corners of the cells that hold these voxels."""
+        sides = zip(voxels, self.spacing, strict=True)
+        return tuple(slice(part.start // step, -(-(part.stop - 1) // step) + 1) for part, step in sides)
+
+    def mesh(self, nodes: Region) -> Mesh:
+        sides = zip(nodes, self.spacing, strict=True)
+        return Mesh(tuple(np.arange(part.start, part.stop) * float(step) for part, step in sides))
+
+    def box(self, index: int) -> Region:
+        """The voxels that are traced for a block."""
+        return widened(
+            self.voxels(self.blocks[index][1:]), self.along_axes(_HALO[len(self.axes)]), self.shape
+        )
+
+    def faded(self, index: int) -> Region:
+        """The nodes in which a block has a share."""
+        return widened(self.blocks[index][1:], self.along_axes(1), self.blocks.shape[1:])
+
+    def shares(self, index: int) -> list[Floats]:
+        """For ``separable``: from the nodes of ``trace`` to the ``faded`` ones, with the block's share of each."""
+        nodes, matrices = self.faded(index), []
+        for matrix, own, all_of in zip(
+            mesh_of(self.box(index)).onto(self.mesh(nodes)), self.blocks[index][1:], nodes, strict=True
+        ):
+            share = np.ones(len(matrix), np.float32)
+            if all_of.start < own.start:
+                share[:2] *= (1 / 3, 2 / 3)
+            if own.stop < all_of.stop:
+                share[-2:] *= (2 / 3, 1 / 3)
+            matrices.append(matrix * share[:, None])
+        return matrices
+
+    @property
+    def layout(self) -> Layout:
+        """Of the array. A slot has four channels for each frame, as ``trace`` gives them."""
+        frames = min(self.window + 2 * GUIDE_FRAMES, self.knots)
+        sides = zip(self.blocks.box[1:], self.along_axes(2), self.blocks.shape[1:], strict=True)
+        slot = (4 * frames, *(min(edge + rims, count) for edge, rims, count in sides))
+        return (len(self.blocks) * slot[0], *slot[1:]), slot
+
+    @property
+    def bytes(self) -> int:
+        return 4 * math.prod(self.layout[0])
+
+
+@dataclass(frozen=True)
+class Paths:
+    lattice: Lattice
+    slots: ChunkedArray
+
+    def write(self, index: int, traced: Floats | None) -> None:
+        """None is for a block that rests."""
+        slot = np.zeros(self.slots.chunks, np.float32)
+        if traced is not None:
+            values = separable(traced.reshape(-1, *traced.shape[2:]), self.lattice.shares(index))
+            slot[tuple(map(slice, values.shape))] = values
+        self.slots.write(self.slots.grid[index], slot)
+
+    def _blocks_in(self, window: slice, nodes: Region) -> Iterator[int]:
+        blocks = self.lattice.blocks
+        near = widened(nodes, self.lattice.along_axes(1), blocks.shape[1:])
+        return (int(np.ravel_multi_index(cell, blocks.counts)) for cell in blocks.cells_in((window, *near)))
+
+    def read(self, window: slice, frame: int, nodes: Region) -> Floats:
+        """``(4, z, y, x)``: the displacement and the weight in one of a window's ``frames``."""
+        found, first = np.zeros((4, *shape_of(nodes)), np.float32), self.lattice.frames(window).start
+        for index in self._blocks_in(window, nodes):
+            faded, channel = self.lattice.faded(index), index * self.slots.chunks[0] + 4 * (frame - first)
+            shared = overlap(faded, nodes)
+            if min(shape_of(shared)) > 0:
+                found[:, *within(shared, nodes)] += self.slots.read(
+                    (slice(channel, channel + 4), *within(shared, faded))
+                )
+        return found
+
+    def arriving(self, window: slice, frame: int, voxels: Region) -> Region | None:
+        """The nodes of all followed cells that cover some of these ``voxels`` in a frame."""
+        lattice = self.lattice
+        far = lattice.along_axes(FARTHEST[len(lattice.axes)] + _SPACING)
+        nodes = lattice.nodes(widened(voxels, far, lattice.shape))
+        values = self.read(window, frame, nodes)
+        values[:3] += np.array(np.meshgrid(*lattice.mesh(nodes).places, indexing="ij"), np.float32)
+        low = high = values
+        for axis in lattice.axes:
+            ends = [(slice(None),) * (axis + 1) + (part,) for part in (slice(-1), slice(1, None))]
+            low, high = np.minimum(low[ends[0]], low[ends[1]]), np.maximum(high[ends[0]], high[ends[1]])
+        covers = high[3] > 0
+        for axis, part in enumerate(voxels):
+            covers &= (high[axis] > part.start - 1) & (low[axis] < part.stop)
+        if not covers.any():
+            return None
+        sides = zip(np.nonzero(covers), nodes, lattice.along_axes(1), strict=True)
+        return tuple(
+            slice(p.start + int(at.min()), p.start + int(at.max()) + 1 + more) for at, p, more in sides
+        )
