@@ -95,8 +95,11 @@ def scan(scene, per_half_turn=75, half_turns=40, photons=2000):
     )
 
 
-def spheres(size=64, rows=48, per_half_turn=50, half_turns=24, photons=1000):
-    """Drainage in 3D: round pores in a ball of rock fill one after another. Cone beam, from exact chords."""
+def spheres(size=64, rows=48, per_half_turn=50, half_turns=24, photons=1000, at_rest=None):
+    """Drainage in 3D: round pores in a ball of rock fill one after another. Cone beam, from exact chords.
+
+    With ``at_rest`` no pore fills, and the ball lies so many voxels from the middle along z, y and x.
+    """
     random, count, scale = np.random.default_rng(0), per_half_turn * half_turns, 1.6 / size
     angles = np.arange(count) * np.pi / per_half_turn
     geometry = rp.Geometry.cone(
@@ -115,6 +118,9 @@ def spheres(size=64, rows=48, per_half_turn=50, half_turns=24, photons=1000):
         + 9 * (random.random(len(pores)) < 0.4)
     )
     balls = np.vstack([(0, 0, 0, reach), pores])
+    if at_rest is not None:
+        balls[:, :3] += at_rest[::-1]
+        when[:] = np.inf
 
     def densities(view):
         return np.append(1, -1 + 0.6 * (view / (count - 1) > when)) * scale

@@ -40,6 +40,9 @@ class Options:
         None, "0 to 0.25; larger takes the overshoot off edges (default: from the data)", float
     )
     motion: str = _option("auto", "carry the volumes along an estimated motion field", ("auto", "on", "off"))
+    reference: Any = _option(
+        None, "a cleaner scan, result or volume of the sample at rest", changes_answer=False
+    )  # it does change it, and is compared by its checksum
     iterations: int | None = _option(
         None,
         "ADMM iterations; raise it to extend a finished run (default: 24, or 12 to 40 with a local basis)",

@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from ..job.checkpoints import check_ownership
     from ..job.forecast import forecast
+    from ..job.reference.opening import with_open_reference
     from ..job.run import run_job
     from ..runtime.progress import Reporter
     from ..storage.stores import open_store
@@ -35,9 +36,11 @@ def run(arguments: argparse.Namespace) -> None:
     for assumption in loaded.assumptions:
         if assumption not in loaded.warned:
             reporter.say(assumption)
-    if arguments.dry_run:
-        for label, text in forecast(loaded.scan, options, arguments.result, timed=True).items():
-            print(f"{label:<12}{text}")
-        return
-    result = run_job(loaded.scan, arguments.result, options, reporter, source_of(arguments))
+    source = source_of(arguments)
+    with with_open_reference(loaded.scan, options, source["options"]) as opened:
+        if arguments.dry_run:
+            for label, text in forecast(loaded.scan, opened, arguments.result, timed=True).items():
+                print(f"{label:<12}{text}")
+            return
+        result = run_job(loaded.scan, arguments.result, opened, reporter, source)
     reporter.say(f"Done: {result!r}. To look at it: redpsm3d report RESULT")

@@ -23,6 +23,7 @@ from ..storage.arrays import read_table, stored_header, write_group, write_table
 from ..storage.lock import LOCK_NAMES
 from ..storage.results import Record
 from ..storage.stores import Store, is_vacant
+from .reference.opening import identity
 
 
 def check_ownership(store: Store) -> None:
@@ -35,9 +36,10 @@ def check_ownership(store: Store) -> None:
 
 def _answer_options(options: Options) -> dict[str, Any]:
     names = [option.name for option in dataclasses.fields(options) if option.metadata["changes_answer"]]
-    return {name: getattr(options, name) for name in names} | {
+    asked = {name: getattr(options, name) for name in names} | {
         "denoiser": denoiser_identity(options.denoiser)
     }
+    return asked if options.reference is None else asked | {"reference": identity(options.reference)}
 
 
 def _differs(store: Store, what: str) -> InputError:
@@ -62,9 +64,12 @@ def open_record(store: Store, scan: Scan, options: Options, source: dict[str, An
     changes = [
         f"{name} was {shown(old)} and is now {shown(asked[name])}"
         for name, old in record.options.items()
-        if old != asked[name]
+        if name != "reference"
+        and old != asked[name]
         and (name, old, asked[name]) != ("basis", "dct", "auto")  # the default of version 1
     ]
+    if (old := record.options.get("reference", "none")) != (new := asked.get("reference", "none")):
+        changes.append(f"reference was {old} and is now {new}")
     geometry, times = read_acquisition(store, {"geometry": record.geometry})
     changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (geometry != scan.geometry)
     changes += ["the times differ"] * (not np.array_equal(times, scan.times))

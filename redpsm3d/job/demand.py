@@ -45,9 +45,17 @@ class Demand:
     piece: "Demand | None" = None
     """That of the largest piece, if the job is finished in pieces. The whole is then only looked at, and written."""
     slabs: int = 1
+    guided: bool = False
+    """Whether there is a reference."""
 
     @property
     def state_bytes(self) -> int:
+        """With a reference, that too, and the denoised frames that wait to be compared with it."""
+        waiting = 0 if self.piece else self.channels + -(-self.channels // (self.window or self.channels))
+        return self._solver_bytes + 4 * math.prod(self.geometry.volume_shape) * (1 + waiting) * self.guided
+
+    @property
+    def _solver_bytes(self) -> int:
         """Two generations, each with Λ, f, γ and the warm start; and room for the static fit."""
         voxels = math.prod(self.geometry.volume_shape)
         if self.piece:
@@ -74,6 +82,7 @@ def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
         settings.rank < settings.temporal_dim or options.factor_penalty > 0,
         (uses_torch(options.denoiser), is_network(options.denoiser)),
         fourier=settings.fourier,
+        guided=options.reference is not None,
     )
     if not settings.local:
         return demand

@@ -26,6 +26,8 @@ from .admission import check_job, first_plan, operator_for, routed
 from .deployment import Deployment, deploy
 from .ingest import ScanInPlace, glance
 from .planning import Plan, check_disk
+from .reference.opening import identity, with_open_reference
+from .reference.preparation import checked_match, facts_of, in_words, static_job
 from .rehearsal import prior_seconds, solving_seconds
 
 _USUAL_RANK = 8
@@ -162,12 +164,26 @@ def _rehearsed(
     }
 
 
+def _reference_lines(scan: Scan, options: Options) -> dict[str, str]:
+    with with_open_reference(scan, options) as opened:
+        identity(opened.reference)  # refuses what the job would
+        found = checked_match(scan, opened.reference)
+    lines = {"Reference": in_words(facts_of(found))}
+    if found.is_usable and isinstance(opened.reference, Scan):
+        own = forecast(*static_job(opened.reference, found, options), timed=True)
+        lines["Its own job"] = "; ".join(
+            f"{key.lower()} {own[key]}" for key in ("Time", "Memory", "Disk") if key in own
+        )
+    return lines
+
+
 def forecast(
     scan: Scan, options: Options, path: str | os.PathLike[str] | None = None, timed: bool = False
 ) -> dict[str, str]:
     """The plan in words. With ``timed``, the settings are chosen and the time estimated. Nothing is written."""
     check_job(scan, options)
     pacing = Pacing.of(scan.geometry, scan.times)
+    reference = {} if options.reference is None else _reference_lines(scan, options)
     with deploy(options, in_memory=False) as deployment:
         store = MemoryStore() if path is None else open_store(path)
         options, plan = first_plan(scan, options, pacing, deployment.resources, store)
@@ -177,4 +193,10 @@ def forecast(
             settings, model = _guessed(options, pacing)
             plan, lines = routed(scan, options, settings, deployment.resources)[1], {"Model": model}
     check_disk(store, plan, resuming=bool(store.names("generations")))
-    return {"Model": lines.pop("Model"), "Device": deployment.processor, **plan.describe(), **lines}
+    return {
+        "Model": lines.pop("Model"),
+        "Device": deployment.processor,
+        **plan.describe(),
+        **lines,
+        **reference,
+    }

@@ -13,6 +13,7 @@ from ..geometry.rays import Rays, central_slopes
 from ..options import format_size
 from ..projector.slabs import Slabs
 from ..runtime.budget import PROCESS_BYTES, MiB
+from ..solver.guiding import guiding_bytes
 from ..storage.stores import FolderStore, Store
 from ..storage.tiling import Grid, split_volume
 from .demand import Demand
@@ -140,6 +141,8 @@ class _Costs:
             denoising = max(
                 block + 2 * tile * rank + _LAYER_COPIES * layer + demand.denoiser_bytes, 7 * tile * rank
             )
+        if demand.guided:
+            denoising = max(denoising, guiding_bytes(tiles, channels))
         summing = 4 * _BLOCK_COPIES * math.prod(self.blocks.box) + window * self.batch
         shares = window * views * len(tiles)
         if demand.fourier:

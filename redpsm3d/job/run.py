@@ -44,6 +44,8 @@ from .demand import demand_of
 from .deployment import Deployment, deploy, is_threaded
 from .ingest import ScanInPlace, Survey, ingest
 from .planning import Plan, check_disk, make_plan
+from .reference import preparation
+from .reference.opening import with_open_reference
 from .slabwise import SlabwiseRun
 
 
@@ -54,7 +56,8 @@ def reconstruct(
 
     The result is written to ``path``, a folder or an fsspec URL, and the same call continues it after an
     interruption. Without a path it is held in memory. docs/options.md lists the options; all have defaults
-    that come from the data. The result's frames are ``(z, y, x)`` in 1/mm.
+    that come from the data. The result's frames are ``(z, y, x)`` in 1/mm. ``reference=`` takes a cleaner
+    scan or volume of the sample at rest: see docs/reference.md.
 
     Example:
         >>> geometry = rp.Geometry.parallel(rp.golden_angles(24), (1, 16))
@@ -74,6 +77,17 @@ def run_job(
     source: dict[str, Any] | None = None,
 ) -> Result:
     check_job(scan, options)
+    with with_open_reference(scan, options) as opened:
+        return _run_checked(scan, path, opened, reporter, source)
+
+
+def _run_checked(
+    scan: Scan,
+    path: str | os.PathLike[str] | None,
+    options: Options,
+    reporter: Reporter,
+    source: dict[str, Any] | None,
+) -> Result:
     if path is None and not is_threaded(options):  # other processes need files
         with tempfile.TemporaryDirectory(prefix="redpsm3d-") as folder:
             run_job(scan, folder, options, reporter)
@@ -153,11 +167,12 @@ class _Job:
         )
         if not done:
             check_disk(self.store, plan, resuming=record.generation is not None)
+        matched = self._prepare_reference() if settings is None else {}
         with ExitStack() as running:
             site = self._read(running, plan, keep=not done)
             checkpoints.check_data(self.store, record, site.survey.digest)
             if settings is None:
-                settings, record = self._choose(site, record)
+                settings, record = self._choose(site, record, matched)
                 site = self._replan(running, site, settings)
             if done:
                 self.reporter.say(f"{self.store} is complete already.")
@@ -165,6 +180,13 @@ class _Job:
                 record = self._iterate(site, settings, record, confirm)
         if not record.finished:
             replace(record, finished=True).commit(self.store)
+
+    def _prepare_reference(self) -> dict[str, Any]:
+        """Before the scan is read, as a reference scan is a job of its own with the whole budget."""
+        preparation.forget(self.store)
+        if self.options.reference is None:
+            return {}
+        return preparation.prepare(self.scan, self.options, self.store, self.reporter, run_job)
 
     def _is_done(self, record: Record, settings: Settings) -> bool:
         converged = bool(record.history) and record.history[-1]["dual_residual"] < self.options.tolerance
@@ -196,7 +218,7 @@ class _Job:
         scan = BlockedScan(operator, data, times, clock, self.pacing.sweeps, self.parts, survey.noise)
         return _Site(plan, space, scan, survey)
 
-    def _choose(self, site: _Site, record: Record) -> tuple[Settings, Record]:
+    def _choose(self, site: _Site, record: Record, matched: dict[str, Any]) -> tuple[Settings, Record]:
         """Decide what the options leave open, and commit it."""
         survey, here = site.survey, self.deployment.resources.kind == "threads"
         options = survey.settled(self.options)
@@ -216,7 +238,7 @@ class _Job:
             "denoiser": denoiser_identity(options.denoiser, settings.local),
         }
         record = replace(record, digest=survey.digest, selection=trials)
-        return settings, checkpoints.commit_settings(self.store, record, settings, facts)
+        return settings, checkpoints.commit_settings(self.store, record, settings, facts | matched)
 
     def _replan(self, running: ExitStack, site: _Site, settings: Settings) -> _Site:
         """Move to the tiles, blocks and workers that the chosen settings need."""
@@ -268,6 +290,9 @@ class _Job:
         problem, start, record = self._start(
             site, settings, replace(record, iterations=iterations, finished=False)
         )
+        if self.options.reference is not None and record.settings is not None:
+            self.reporter.say(f"Reference: {preparation.in_words(record.settings)}")
+            problem = replace(problem, reference=preparation.stored_reference(self.store, record.settings))
         if settings.piece and site.plan.piece:
             pieces = Pieces(settings.piece, settings.rank, self.scan.geometry.volume_shape[0], self.parts)
             job = SlabwiseRun(self.store, problem, pieces, site.plan.piece, space, self.reporter, confirm)

@@ -133,6 +133,8 @@ class SlabTask:
         data = space.projections(replace(operator, blocks=Grid(shape, (depth, height, columns))))
         energy = space.runner.map(partial(_read, self.problem.data, views, rows, data), len(data.grid))
         problem = replace(self.problem, operator=operator, data=data, model=model, extendable=False)
+        if problem.reference is not None:
+            problem = replace(problem, reference=replace(problem.reference, first_slice=piece.wide[1].start))
         return problem, views, np.concatenate(energy)
 
     def _solve(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,17 @@ from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Region, shape_of, split, within
 from .denoising import denoise_nodes
 from .generation import Generation
+from .guiding import guided_frames
 from .model import GlobalModel, LocalModel
 from .objective import InnerProducts, coupled
-from .problem import Fit, Prior, Problem, State
+from .problem import Fit, Prior, Problem, Reference, State
 from .schedule import Parameters
 from .sums import Sum
-from .window_denoising import Cells, all_cells, denoise_window
+from .window_denoising import Cells, Denoised, all_cells, denoise_window
 from .workspace import Workspace
 
 _CACHED_VALUES = 1 << 19
+_ALL = np.ones((), np.float32)
 _MAX_SWEEPS = 40
 _SETTLED = 1e-4
 _STALLED = 0.9  # a network need not be a contraction
@@ -88,6 +91,7 @@ class PriorSweep:
     relaxation: tuple[float, float] = (0, 0)
     answer: ChunkedArray | None = None
     """For f before it is over-relaxed."""
+    reference: Reference | None = None
 
     @classmethod
     def of(
@@ -108,29 +112,64 @@ class PriorSweep:
         )
         trust = parameters.prior_weight / (parameters.prior_weight + parameters.penalty)
         product = fit.spatial.times(model.embedding(fit.temporal))
-        return cls(
+        sweep = cls(
             prior, model, step, trust, product, state.dual, state.frames, state.frames, state.unrest, out
         )
+        return replace(sweep, reference=problem.reference)
 
     def run(self, space: Workspace) -> tuple[InnerProducts, Doubles | None]:
         """Also return where matter does not rest, if that was looked for."""
-        sums, cells = zip(*space.runner.map(self, len(self.new_frames.grid)), strict=True)
+        if self.reference is None or self.step.light:
+            sums, cells = zip(*space.runner.map(self, len(self.new_frames.grid)), strict=True)
+        else:
+            sums, cells = self._with_reference(space)
         return InnerProducts(*np.sum(sums, axis=0).tolist()), all_cells(self.new_frames.grid, cells)
 
+    def _with_reference(self, space: Workspace) -> tuple[Any, Any]:
+        """In two passes, as the reference is compared with the denoised frames beyond a tile."""
+        chunks = self.new_frames.grid
+        with space.scope() as scratch:
+            frames = scratch.volumes((chunks.shape, chunks.box))
+            shares = scratch.volumes(((chunks.counts[0], *chunks.shape[1:]), (1, *chunks.box[1:])))
+            cells = space.runner.map(partial(self._keep_denoised, frames, shares), len(chunks))
+            return space.runner.map(partial(self._guide, frames, shares), len(chunks)), cells
+
+    def _keep_denoised(self, frames: ChunkedArray, shares: ChunkedArray, index: int) -> Cells | None:
+        denoised = self._denoise(index)
+        frames.write(frames.grid[index], denoised.frames)
+        if self.relaxation[0]:
+            shares.write(shares.grid[index], denoised.share)
+        return denoised.cells
+
+    def _guide(self, frames: ChunkedArray, shares: ChunkedArray, index: int) -> Doubles:
+        assert self.reference is not None
+        target, chunk = self.product + self.dual, frames.grid[index]
+        guided = guided_frames(
+            self.reference, self.model, self.step, target, frames, chunk, self.prior.nonnegative
+        )
+        return self._finish(chunk, guided, shares.read(shares.grid[index])[0] if self.relaxation[0] else _ALL)
+
     def __call__(self, index: int) -> tuple[Doubles, Cells | None]:
+        denoised = self._denoise(index)
+        return self._finish(self.new_frames.grid[index], denoised.frames, denoised.share), denoised.cells
+
+    def _denoise(self, index: int) -> Denoised:
         chunks, target = self.new_frames.grid, self.product + self.dual
         if isinstance(self.model, GlobalModel):
             noisy, pull = (target, None) if self.prior.form == "pnp" else (self.previous, target)
             frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunks[index])
-            return self._update(chunks[index], frames, None), None
+            return Denoised(frames, _ALL)
         denoised = denoise_window(self.prior, self.model, self.step, target, self.unrest, chunks, index)
         if self.prior.nonnegative:
             np.maximum(denoised.frames, 0, out=denoised.frames)
+        return denoised
+
+    def _finish(self, chunk: Region, frames: Floats, share: Floats) -> Doubles:
         if self.answer is not None:
-            self.answer.write(chunks[index], denoised.frames.copy())
+            self.answer.write(chunk, frames.copy())
         resting, moving = self.relaxation
-        further = resting + (moving - resting) * denoised.share if resting else None
-        return self._update(chunks[index], denoised.frames, further), denoised.cells
+        further = resting + (moving - resting) * share if resting else None
+        return self._update(chunk, frames, further)
 
     def _update(self, chunk: Region, frames: Floats, further: Floats | None) -> Doubles:
         """Write γ, and f ``further`` along its step. Return the ``InnerProducts``."""

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from redpsm3d_kernels.protocol import Doubles
+from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
+from ..storage.tiling import Region
 from .model import GlobalModel, LocalModel
 from .schedule import LocalSchedule, Schedule
 from .sums import Sum
@@ -28,6 +29,21 @@ class Prior:
 
 
 @dataclass(frozen=True)
+class Reference:
+    """The sample at rest, on the scan's grid and in its grey values."""
+
+    volume: ChunkedArray
+    noise: float
+    """That it had before it was denoised, if it came as a volume."""
+    first_slice: int = 0
+    """Of a problem that is a slab."""
+
+    def read(self, region: Region) -> Floats:
+        slices = slice(region[0].start + self.first_slice, region[0].stop + self.first_slice)
+        return self.volume.read((slices, *region[1:]))
+
+
+@dataclass(frozen=True)
 class Problem:
     operator: Operator
     """A."""
@@ -45,6 +61,7 @@ class Problem:
     seed: int
     extendable: bool = True
     """Whether the last iteration leaves all that one more would need."""
+    reference: Reference | None = None
 
     @property
     def global_model(self) -> GlobalModel:

@@ -200,4 +200,11 @@ def settings(result: Result) -> list[dict[str, str]]:
                     "origin": "automatic" if automatic else "",
                 }
             )
+    if "reference_used" in used:
+        found = {
+            "reference used": "yes" if used["reference_used"] else "no: it does not look like this sample",
+            "reference shift": "{:.2f}, {:.2f}, {:.2f} voxels along z, y, x".format(*used["reference_shift"]),
+            "reference grey scale": f"{used['reference_scale']:.4g}",
+        }
+        rows += [{"name": name, "value": value, "origin": "automatic"} for name, value in found.items()]
     return rows

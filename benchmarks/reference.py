@@ -1,0 +1,126 @@
+"""What a reference gains, at the defaults. Needs ../shared.
+
+    python benchmarks/reference.py [SCENE ...] [--kinds KIND ...]
+
+Each reference shows the scene's first instant with ten times the dose of a half turn, 1.5 voxels from where the scan has it.
+"""
+
+import argparse
+import time
+import warnings
+from functools import cache
+
+import numpy as np
+import textured
+from long_scans import as_scan, beamline, score
+from scipy import ndimage
+
+import redpsm3d as rp
+from redpsm3d.geometry.geometry import regrid_volume
+
+SHIFT = (0.0, 0.9, 1.2)  # z, y, x
+KINDS = ("photons", "views", "result", "fbp", "faint", "other")
+
+
+class Discs:
+    def __init__(self, make, half_turns=8, views=150):
+        self.make, self.half_turns, self.views = make, half_turns, views
+
+    def scan(self):
+        return beamline.scan([self.make(256)], 256, self.views, self.half_turns)
+
+    def before(self, views=1, photons=1, seed=0):
+        discs = self.make(256, seed)(0) + np.array([SHIFT[2], SHIFT[1], 0, 0])
+        return as_scan(beamline.scan([lambda _: discs], 256, 150 * views, 1, 4000 * photons, seed=1))
+
+
+class Textured:
+    def __init__(self, make):
+        self.make = make
+
+    def scan(self):
+        return textured.scan(self.make(), half_turns=8)
+
+    def before(self, views=1, photons=1, seed=0):
+        image = ndimage.shift(self.make()(0)[:: -1 if seed else 1], np.multiply(SHIFT[1:], 2), order=3)
+        angles = np.arange(75 * views) * np.pi / (75 * views)
+        geometry = rp.Geometry.parallel(angles, (1, textured.SIZE))
+        lines = (
+            rp.project(image, regrid_volume(geometry, (1, *image.shape), (1, 0.5, 0.5))) * 1.6 / textured.SIZE
+        )
+        counts = np.random.default_rng(1).poisson(2000 * photons * np.exp(-lines))
+        return rp.Scan(-np.log(counts.clip(1) / (2000 * photons)), geometry)
+
+
+class Spheres:
+    def scan(self):
+        return textured.spheres(half_turns=8)
+
+    def before(self, views=1, photons=1, seed=0):
+        made = textured.spheres(
+            per_half_turn=25 * views, half_turns=2, photons=1000 * photons, at_rest=(0.7, 0.9, 1.0)
+        )
+        return rp.Scan(made.views[:, :: -1 if seed else 1], made.geometry)
+
+
+SCENES = {
+    "drainage": Discs(beamline.drainage),
+    "long": Discs(beamline.drainage, 32),
+    "sparse": Discs(beamline.drainage, 4, 32),
+    "shear": Discs(beamline.shear),
+    "foam": Discs(beamline.foam),
+    "sandstone": Textured(textured.sandstone),
+    "roots": Textured(textured.roots),
+    "spheres": Spheres(),
+}
+
+
+def references(scene):
+    @cache
+    def dense():
+        return scene.before(views=10)
+
+    return {
+        "photons": lambda: scene.before(photons=10),
+        "views": dense,
+        "result": lambda: rp.reconstruct(dense(), rank=1, motion="off", progress=False, workers=1).frame(0),
+        "fbp": lambda: rp.windowed_fbp(dense(), 0, window=len(dense().times)),
+        "faint": scene.before,
+        "other": lambda: scene.before(photons=10, seed=1),
+    }
+
+
+def measure(made, reference):
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=rp.InputWarning):
+        result = rp.reconstruct(as_scan(made), reference=reference, progress=False, workers=1)
+    return (
+        score(made, [result.frame(view) for view in made.scored]),
+        result.settings,
+        time.perf_counter() - start,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("scenes", nargs="*", default=list(SCENES), metavar="SCENE", help=", ".join(SCENES))
+    parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
+    arguments = parser.parse_args()
+    print("| Scene | Reference | dB | Gain | Shift | Grey scale | Agreement | Seconds |\n" + "|---" * 8 + "|")
+    for name in arguments.scenes:
+        made, makers = SCENES[name].scan(), references(SCENES[name])
+        plain, settings, seconds = measure(made, None)
+        print(f"| {name} | none ({settings['basis']}) | {plain:.2f} | | | | | {seconds:.0f} |", flush=True)
+        for kind in arguments.kinds:
+            ours, settings, seconds = measure(made, makers[kind]())
+            found = "{reference_shift} | {reference_scale} | {reference_agreement}".format(**settings)
+            print(
+                f"| {name} | {kind} | {ours:.2f} | {ours - plain:+.2f} | {found} | {seconds:.0f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""Sharpening denoised planes by a cleaner picture of the same matter, where the two agree.
+
+In each small window the plane is fitted as ``a · reference + b`` (the guided filter of He, Sun and Tang, IEEE TPAMI
+2013). So the reference gives only the shape of edges, and every grey value comes from the scan: a pore that has filled
+keeps its outline, and a grain that has gone has a = 0. The fit is dropped where it misses, is displaced, or is blurred.
+"""
+
+import numpy as np
+from scipy.ndimage import correlate1d, uniform_filter1d
+
+from redpsm3d_kernels.protocol import Floats
+
+_NARROW = np.array([1, 4, 6, 4, 1]) / 16
+_WIDE = 9  # voxels; a box, applied twice
+HALO = 2 * (len(_NARROW) // 2) + 1 + 2 * (_WIDE // 2)
+COPIES = 24
+"""Arrays of the size of its planes that ``correction`` holds at once."""
+
+# Set with the truth on drainage, shear, sandstone and roots. Lengths are in voxels, and grey values in σ.
+_RESTORED = 0.3  # of what the denoiser took, which has the contrast that it flattened
+_FAINT = 0.6  # structure of the reference below this is taken at its own contrast
+_MISS, _LEAST_MISS = (
+    0.4,
+    0.3,
+)  # the misfit at which a fit counts half: over the structure's contrast, and without any
+_DISPLACED = 0.1
+_BLURRED = 0.05  # half the variance of the blur
+_FLAT = 0.1  # keeps quotients finite where there is no structure
+_UNCONFIRMED, _CONFIRMING = (
+    0.5,
+    4.0,
+)  # the weight of a fit, and its rise with the share that the data call for
+
+
+def _narrow(planes: Floats) -> Floats:
+    return correlate1d(correlate1d(planes, _NARROW, -1), _NARROW, -2)
+
+
+def _wide(planes: Floats) -> Floats:
+    for axis in (-1, -1, -2, -2):
+        planes = uniform_filter1d(planes, _WIDE, axis)
+    return planes
+
+
+def _share(part: Floats, pattern: Floats) -> Floats:
+    """The multiple of ``pattern`` that ``part`` holds, in wide windows."""
+    return _wide(part * pattern) / (np.abs(_wide(pattern * pattern)) + _FLAT**2)
+
+
+def _fit(planes: Floats, reference: Floats) -> tuple[Floats, Floats]:
+    """``a · reference + b``, and the variance of its first term."""
+    level, mean = _narrow(reference), _narrow(planes)
+    variance = np.maximum(_narrow(reference * reference) - level * level, 0)
+    gain = (_narrow(reference * planes) - level * mean + _FAINT**2) / (variance + _FAINT**2)
+    return _narrow(gain) * reference + _narrow(mean - gain * level), gain * gain * variance
+
+
+def correction(noisy: Floats, denoised: Floats, reference: Floats) -> Floats:
+    """What to add to ``denoised``. All are ``(plane, row, column)`` in units of σ, and right ``HALO`` from a cut."""
+    taken = noisy - denoised
+    fit, structure = _fit(denoised + _RESTORED * taken, reference)
+    step = fit - denoised
+    miss = _narrow(_narrow(step * step)) / (_MISS**2 * _narrow(_narrow(structure)) + _LEAST_MISS**2)
+    between = denoised + step / 2
+    displaced = sum(_share(step, correlate1d(between, [-0.5, 0, 0.5], axis)) ** 2 for axis in (-1, -2))
+    curvature = correlate1d(between, [1, -2, 1], -1) + correlate1d(between, [1, -2, 1], -2)
+    blurred = np.maximum(_share(step, curvature), 0)
+    confirmed = _share(taken, step - _RESTORED * _narrow(_narrow(taken)))
+    weight = np.clip(_UNCONFIRMED + _CONFIRMING * confirmed, 0, 1)
+    return step * weight / (1 + miss**2 + (displaced / _DISPLACED**2) ** 2 + (blurred / _BLURRED) ** 2)
