@@ -2,7 +2,8 @@
 
     python benchmarks/reference.py [SCENE ...] [--kinds KIND ...]
 
-Each reference shows the scene's first instant with ten times the dose of a half turn, 1.5 voxels from where the scan has it.
+Each reference shows the scene's first instant with ten times the dose of a half turn,
+1.5 voxels from where the scan has it.
 """
 
 import argparse
@@ -27,7 +28,9 @@ class Discs:
         self.make, self.half_turns, self.views = make, half_turns, views
 
     def scan(self):
-        return beamline.scan([self.make(256)], 256, self.views, self.half_turns)
+        made = beamline.scan([self.make(256)], 256, self.views, self.half_turns)
+        made.scored = [min(view, len(made.angles) - 1) for view in made.scored]
+        return made
 
     def before(self, views=1, photons=1, seed=0):
         discs = self.make(256, seed)(0) + np.array([SHIFT[2], SHIFT[1], 0, 0])

@@ -17,19 +17,15 @@ COPIES = 24
 """Arrays of the size of its planes that ``correction`` holds at once."""
 
 # Set with the truth on drainage, shear, sandstone and roots. Lengths are in voxels, and grey values in σ.
-_RESTORED = 0.3  # of what the denoiser took, which has the contrast that it flattened
+_RESTORED = 0.5  # of what the denoiser took, which has the contrast that it flattened
 _FAINT = 0.6  # structure of the reference below this is taken at its own contrast
-_MISS, _LEAST_MISS = (
-    0.4,
-    0.3,
-)  # the misfit at which a fit counts half: over the structure's contrast, and without any
-_DISPLACED = 0.1
-_BLURRED = 0.05  # half the variance of the blur
+_MISS, _LEAST_MISS = 0.5, 0.3
+"""The misfit at which a fit counts half: over the contrast of the structure, and where there is none."""
+_DISPLACED, _BLURRED = 0.14, 0.1
+"""The same for its displacement, and for half the variance of its blur."""
 _FLAT = 0.1  # keeps quotients finite where there is no structure
-_UNCONFIRMED, _CONFIRMING = (
-    0.5,
-    4.0,
-)  # the weight of a fit, and its rise with the share that the data call for
+_UNCONFIRMED, _CONFIRMING = 0.75, 4.0
+"""The weight of a fit, and its rise with the share of the step that the data call for."""
 
 
 def _narrow(planes: Floats) -> Floats:

@@ -34,7 +34,7 @@ class Reference:
 
     volume: ChunkedArray
     noise: float
-    """That it had before it was denoised, if it came as a volume."""
+    """A measure of its error, to set against σ."""
     first_slice: int = 0
     """Of a problem that is a slab."""
 

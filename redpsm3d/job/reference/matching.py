@@ -17,16 +17,17 @@ from .opening import Volume
 _BLOCK_VOXELS, _DEPTH, _BLOCKS = 1 << 18, 32, 3
 _FEWEST_SLICES = 8  # for a shift along z
 _REACH = 12  # voxels
-_FINE, _COARSE = (
-    1.2,
-    4.0,
-)  # voxels: structure between these is compared, as FBP has noise below and cupping above
+_FINE, _COARSE = 1.2, 2.4
+"""In voxels. Structure between these is compared, as FBP has noise below and cupping above."""
 _GREY_BLUR = 2.0  # voxels: beyond the difference in sharpness
 _STEPS, _SETTLED = 12, 0.002
 _OUTLIER = 2.5  # standard deviations
-_CELL = 12  # voxels
-_STRUCTURED = 0.02  # of the energy of the busiest cells
+_CELL, _RIM = 5, 9  # voxels
+_ABOVE_NOISE, _STRUCTURED = 12, (0.01, 0.15)
+"""A cell has structure with this multiple of a quiet one's energy, within these shares of a loud one's."""
+_FEWEST_CELLS = 40
 _SAME_SAMPLE = 0.4  # another sample has about 0 and the same one about 1
+_LEFT_OF_FBP = 0.22  # of its noise: the error of a reconstruction with a prior
 _LEAST_Z_SHIFT = 0.05  # less would only take the slices off the rows
 
 
@@ -40,7 +41,7 @@ class Match:
     agreement: float = 0.0
     """The share of the reference's structure that the scan shows, in a typical place."""
     noise: float = 0.0
-    """Of a volume, in the scan's values."""
+    """Of a volume, or what the reconstruction of a scan will keep of it. In the scan's values."""
 
     @property
     def is_usable(self) -> bool:
@@ -87,7 +88,14 @@ def _blurred(volume: Floats, width: float) -> Floats:
 
 
 def _structure(pair: _Pair) -> _Pair:
-    early, reference = (_blurred(v, _FINE) - _blurred(v, _COARSE) for v in (pair.early, pair.reference))
+    """What FBP draws beyond the field of view is left out, as it does not move with the sample."""
+
+    def mean(volume: Floats, width: float) -> Floats:
+        return _blurred(volume * pair.seen, width) / np.maximum(
+            _blurred(pair.seen.astype(np.float32), width), 1e-3
+        )
+
+    early, reference = (mean(v, _FINE) - mean(v, _COARSE) for v in (pair.early, pair.reference))
     return _Pair(early, reference, pair.seen)
 
 
@@ -147,7 +155,7 @@ def _refined(pairs: list[_Pair], start: Doubles) -> Doubles:
     shift, shape = start.copy(), pairs[0].early.shape
     axes = [axis for axis in range(3) if shape[axis] >= _FEWEST_SLICES]
     for _ in range(_STEPS * bool(axes)):
-        moved = [_moved(pair, shift) for pair in pairs]
+        moved = [_structure(_moved(pair, shift)) for pair in pairs]
         columns = [
             np.concatenate(
                 [
@@ -175,11 +183,28 @@ def _by_cell(values: NDArray[np.generic]) -> Doubles:
     return sums.ravel()
 
 
+def _interior(pair: _Pair) -> NDArray[np.bool_]:
+    """Within the sample's outline, which another sample in the same holder shares."""
+    level = _blurred(pair.reference, _GREY_BLUR)
+    matter = level > np.percentile(level[pair.seen], (1, 99)) @ (0.7, 0.3)
+    filled = np.array([ndimage.binary_fill_holes(plane) for plane in matter])
+    return (
+        ndimage.minimum_filter(filled, (_RIM if len(filled) >= _FEWEST_SLICES else 1, _RIM, _RIM)) & pair.seen
+    )
+
+
 def _typical_gain(pairs: list[_Pair]) -> float:
-    """The median over the cells in which the reference has structure, so that a like outline does not decide."""
-    shared = np.concatenate([_by_cell(p.early * p.reference * p.seen) for p in pairs])
-    energy = np.concatenate([_by_cell(p.reference**2 * p.seen) for p in pairs])
-    busy = energy > _STRUCTURED * np.percentile(energy, 98)
+    """The median over the cells in which the reference has structure: those of the interior, if there are enough."""
+    sums = []
+    for pair in pairs:
+        fine = _structure(pair)
+        terms = (fine.early * fine.reference, fine.reference**2, _interior(pair), np.ones_like(pair.early))
+        sums.append([_by_cell(term * pair.seen) for term in terms])
+    shared, energy, inside, voxels = np.hstack(sums)
+    quiet, loud = np.percentile(energy[voxels >= voxels.max() / 2], (10, 98))
+    busy = energy > np.clip(_ABOVE_NOISE * quiet, *np.multiply(_STRUCTURED, loud))
+    if np.count_nonzero(inner := busy & (inside > voxels / 2)) >= _FEWEST_CELLS:
+        busy = inner
     return float(np.median(shared[busy] / energy[busy])) if busy.any() else 0.0
 
 
@@ -210,20 +235,19 @@ def match(scan: Scan, reference: Scan | Volume) -> Match:
     if not (unit and own_unit):
         return Match()
     pairs = [_Pair((p.early - level) / unit, (p.reference - own_level) / own_unit, p.seen) for p in pairs]
-    structures = [_structure(pair) for pair in pairs]
-    shift = _refined(structures, _whole_shift(structures))
+    shift = _refined(pairs, _whole_shift([_structure(pair) for pair in pairs]))
     moved = [_moved(pair, shift) for pair in pairs]
     early = np.concatenate([_blurred(p.early, _GREY_BLUR)[p.seen] for p in moved])
     grey = np.concatenate([_blurred(p.reference, _GREY_BLUR)[p.seen] for p in moved])
     if not (early.std() and grey.std()):
         return Match()
     gain, rest = _robust_fit(np.array([grey, np.ones_like(grey)]), early)
-    agreement = _typical_gain([_moved(pair, shift) for pair in structures]) * grey.std() / early.std()
+    agreement = _typical_gain(moved) * grey.std() / early.std()
     scale = gain * unit / own_unit
     return Match(
         tuple((shift.round(2) + 0.0).tolist()),
         _rounded(scale),
         _rounded(level + rest * unit - scale * own_level),
         round(float(agreement), 2),
-        _rounded(_noise(pairs) * abs(gain) * unit) if isinstance(reference, Volume) else 0.0,
+        _rounded(_noise(pairs) * abs(gain) * unit * (1 if isinstance(reference, Volume) else _LEFT_OF_FBP)),
     )

@@ -13,6 +13,7 @@ from redpsm3d_kernels.protocol import Floats
 
 from ...errors import InputError, InputWarning
 from ...geometry.geometry import regrid_volume
+from ...geometry.rays import Rays
 from ...options import Options
 from ...priors import Block, Step, is_network, load_denoiser
 from ...results.result import Result
@@ -30,6 +31,8 @@ _NAME = "reference"
 _CHUNK = (32, 128, 128)
 _FINER = 2  # along y and x. The prior then places edges within a voxel, which gains about 1.5 dB
 _STRENGTH = 0.3  # the frames are denoised again, but what is smoothed away here is lost
+_ON_ROWS, _ACROSS_ROWS = (0.0, 36), (0.08, 24)
+"""The detector's sharpness and the iterations. Slices that rays cross are no finer, and would overshoot at edges."""
 _DENOISER_HALO = 8
 
 RunJob = Callable[[Scan, str, Options, Reporter], Result]
@@ -42,9 +45,12 @@ def static_job(reference: Scan, found: Match, options: Options) -> tuple[Scan, O
     geometry = regrid_volume(geometry, finer * geometry.volume_shape, size / finer, size * found.shift)
     shared = ("denoiser", "nonnegative", "seed", "memory", "tile", "workers", "scheduler", "device")
     kept = {name: getattr(options, name) for name in shared}
-    return Scan(reference.projections, geometry, reference.times), Options(
-        rank=1, motion="off", strength=_STRENGTH, detector_sharpness=0, **kept
+    on_rows = geometry.volume_shape[0] == 1 or (Rays.of(geometry).level and not found.shift[0])
+    sharpness, iterations = _ON_ROWS if on_rows else _ACROSS_ROWS
+    static = Options(
+        rank=1, motion="off", strength=_STRENGTH, detector_sharpness=sharpness, iterations=iterations, **kept
     )
+    return Scan(reference.projections, geometry, reference.times), static
 
 
 def _from_result(result: Result, region: Region) -> Floats:
@@ -91,9 +97,9 @@ def checked_match(scan: Scan, reference: Scan | Volume) -> Match:
     found = match(scan, reference)
     if not found.is_usable:
         warnings.warn(
-            f"The reference is not used: it does not look like the start of this scan (agreement {found.agreement:.2f}, "
-            "where the same sample has about 1). Check that it shows the same sample, neither turned nor mirrored, "
-            "and shifted by only a few voxels.",
+            "The reference is not used: it does not look like the start of this scan "
+            f"(agreement {found.agreement:.2f}, where the same sample has about 1). Check that it shows the same sample, "
+            "neither turned nor mirrored, and shifted by only a few voxels.",
             InputWarning,
             stacklevel=2,
         )
