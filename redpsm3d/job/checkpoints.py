@@ -23,7 +23,6 @@ from ..storage.arrays import read_table, stored_header, write_group, write_table
 from ..storage.lock import LOCK_NAMES
 from ..storage.results import Record
 from ..storage.stores import Store, is_vacant
-from .reference.opening import identity
 
 
 def check_ownership(store: Store) -> None:
@@ -36,10 +35,9 @@ def check_ownership(store: Store) -> None:
 
 def _answer_options(options: Options) -> dict[str, Any]:
     names = [option.name for option in dataclasses.fields(options) if option.metadata["changes_answer"]]
-    asked = {name: getattr(options, name) for name in names} | {
+    return {name: getattr(options, name) for name in names} | {
         "denoiser": denoiser_identity(options.denoiser)
     }
-    return asked if options.reference is None else asked | {"reference": identity(options.reference)}
 
 
 def _differs(store: Store, what: str) -> InputError:
@@ -49,9 +47,14 @@ def _differs(store: Store, what: str) -> InputError:
     )
 
 
-def open_record(store: Store, scan: Scan, options: Options, source: dict[str, Any] | None) -> Record:
-    """The record of the same job so far, or a new one. A job that committed no settings has nothing to lose."""
-    asked = _answer_options(options)
+def open_record(
+    store: Store, scan: Scan, options: Options, source: dict[str, Any] | None, reference: str | None = None
+) -> Record:
+    """The record of the same job so far, or a new one. A job that committed no settings has nothing to lose.
+
+    ``reference`` is the identity of ``options.reference``.
+    """
+    asked = _answer_options(options) | ({"reference": reference} if reference else {})
     record = Record.read(store) if stored_header(store) else None
     if record is None or record.settings is None:
         record = Record(asked, source=source).commit(store)

@@ -45,7 +45,7 @@ from .deployment import Deployment, deploy, is_threaded
 from .ingest import ScanInPlace, Survey, ingest
 from .planning import Plan, check_disk, make_plan
 from .reference import preparation
-from .reference.opening import with_open_reference
+from .reference.opening import identity, with_open_reference
 from .slabwise import SlabwiseRun
 
 
@@ -94,11 +94,12 @@ def _run_checked(
             return Result(copy_to_memory(open_store(folder)))
     store = MemoryStore() if path is None else open_store(path)
     checkpoints.check_ownership(store)
+    reference = None if options.reference is None else identity(options.reference)
     with deploy(options, in_memory=path is None) as deployment:
         pacing, is_new = Pacing.of(scan.geometry, scan.times), not store.names()
         options, plan = first_plan(scan, options, pacing, deployment.resources, store)
         with _held(store, is_new) as confirm:
-            record = checkpoints.open_record(store, scan, options, source)
+            record = checkpoints.open_record(store, scan, options, source, reference)
             scan = checkpoints.as_begun(scan, record)
             _Job(scan, pacing, options, store, deployment, reporter).run(record, plan, confirm)
     return Result(store)

@@ -6,11 +6,14 @@ keeps its outline, and a grain that has gone has a = 0. The fit is dropped where
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import correlate1d, uniform_filter1d
 
-from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.protocol import Doubles
 
-_NARROW = np.array([1, 4, 6, 4, 1]) / 16
+Planes = NDArray[np.floating]
+
+_NEAREST, _NARROW = np.array([1, 2, 1]) / 4, np.array([1, 4, 6, 4, 1]) / 16
 _WIDE = 9  # voxels; a box, applied twice
 HALO = 2 * (len(_NARROW) // 2) + 1 + 2 * (_WIDE // 2)
 COPIES = 24
@@ -18,7 +21,9 @@ COPIES = 24
 
 # Set with the truth on drainage, shear, sandstone and roots. Lengths are in voxels, and grey values in σ.
 _RESTORED = 0.5  # of what the denoiser took, which has the contrast that it flattened
-_FAINT = 0.6  # structure of the reference below this is taken at its own contrast
+_FAINT = 0.15  # the least contrast of the reference that is fitted
+_EDGE = 0.3
+"""The contrast at which a fit counts half. Away from the reference's edges it would only blur what is new."""
 _MISS, _LEAST_MISS = 0.5, 0.3
 """The misfit at which a fit counts half: over the contrast of the structure, and where there is none."""
 _DISPLACED, _BLURRED = 0.14, 0.1
@@ -28,33 +33,35 @@ _UNCONFIRMED, _CONFIRMING = 0.75, 4.0
 """The weight of a fit, and its rise with the share of the step that the data call for."""
 
 
-def _narrow(planes: Floats) -> Floats:
-    return correlate1d(correlate1d(planes, _NARROW, -1), _NARROW, -2)
+def _narrow(planes: Planes, taps: Doubles = _NARROW) -> Planes:
+    return correlate1d(correlate1d(planes, taps, -1), taps, -2)
 
 
-def _wide(planes: Floats) -> Floats:
+def _wide(planes: Planes) -> Planes:
     for axis in (-1, -1, -2, -2):
         planes = uniform_filter1d(planes, _WIDE, axis)
     return planes
 
 
-def _share(part: Floats, pattern: Floats) -> Floats:
+def _share(part: Planes, pattern: Planes) -> Planes:
     """The multiple of ``pattern`` that ``part`` holds, in wide windows."""
     return _wide(part * pattern) / (np.abs(_wide(pattern * pattern)) + _FLAT**2)
 
 
-def _fit(planes: Floats, reference: Floats) -> tuple[Floats, Floats]:
-    """``a · reference + b``, and the variance of its first term."""
+def _fit(planes: Planes, reference: Planes) -> tuple[Planes, Planes, Planes]:
+    """``a · reference + b``; and the variance of its first term, in the window and among the nearest voxels."""
     level, mean = _narrow(reference), _narrow(planes)
-    variance = np.maximum(_narrow(reference * reference) - level * level, 0)
-    gain = (_narrow(reference * planes) - level * mean + _FAINT**2) / (variance + _FAINT**2)
-    return _narrow(gain) * reference + _narrow(mean - gain * level), gain * gain * variance
+    variance = np.abs(_narrow(reference * reference) - level * level)
+    gain = (_narrow(reference * planes) - level * mean) / (variance + _FAINT**2)
+    nearest = np.abs(_narrow(reference * reference, _NEAREST) - _narrow(reference, _NEAREST) ** 2)
+    fit = _narrow(gain) * reference + _narrow(mean - gain * level)
+    return fit, gain * gain * variance, gain * gain * nearest
 
 
-def correction(noisy: Floats, denoised: Floats, reference: Floats) -> Floats:
+def correction(noisy: Planes, denoised: Planes, reference: Planes) -> Planes:
     """What to add to ``denoised``. All are ``(plane, row, column)`` in units of σ, and right ``HALO`` from a cut."""
     taken = noisy - denoised
-    fit, structure = _fit(denoised + _RESTORED * taken, reference)
+    fit, structure, edge = _fit(denoised + _RESTORED * taken, reference)
     step = fit - denoised
     miss = _narrow(_narrow(step * step)) / (_MISS**2 * _narrow(_narrow(structure)) + _LEAST_MISS**2)
     between = denoised + step / 2
@@ -62,5 +69,5 @@ def correction(noisy: Floats, denoised: Floats, reference: Floats) -> Floats:
     curvature = correlate1d(between, [1, -2, 1], -1) + correlate1d(between, [1, -2, 1], -2)
     blurred = np.maximum(_share(step, curvature), 0)
     confirmed = _share(taken, step - _RESTORED * _narrow(_narrow(taken)))
-    weight = np.clip(_UNCONFIRMED + _CONFIRMING * confirmed, 0, 1)
+    weight = np.clip(_UNCONFIRMED + _CONFIRMING * confirmed, 0, 1) * edge / (edge + _EDGE**2)
     return step * weight / (1 + miss**2 + (displaced / _DISPLACED**2) ** 2 + (blurred / _BLURRED) ** 2)

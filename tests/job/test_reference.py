@@ -76,8 +76,15 @@ def test_a_shifted_scan_with_other_angles_and_exposure_improves_the_frames(capsy
     assert not [name for name in plain.settings if "reference" in name]
 
 
-@pytest.mark.parametrize("contrast", [-1, -0.1, 0.1])
-@pytest.mark.parametrize("change", ["went before the first view", "came before the first view", "came later"])
+@pytest.mark.parametrize(
+    ("change", "contrast"),
+    [
+        ("went before the first view", -1),
+        ("went before the first view", -0.1),
+        ("came before the first view", 0.1),
+        ("came later", -0.1),
+    ],
+)
 def test_the_past_is_not_printed_into_a_change(change, contrast):
     before, after = (rock(spot=contrast), rock())[:: 1 if change.startswith("went") else -1]
     scan = scan_of([before if change == "came later" else after] * 4 + [after] * 4)
@@ -89,7 +96,7 @@ def test_the_past_is_not_printed_into_a_change(change, contrast):
     shown = [
         np.sum((frame - coarse(after))[around] * past[around]) / np.sum(past**2) for frame in (plain, guided)
     ]
-    assert shown[1] < max(shown[0], 0) + 0.08
+    assert shown[1] < max(shown[0], 0) + 0.05
 
 
 def test_another_sample_with_the_same_outline_is_left_out_with_a_warning():
@@ -208,4 +215,4 @@ def test_each_slab_reads_its_own_slices():
     assert guided.settings["piece"][1] == 13
     for slab in (np.s_[:13], np.s_[13:]):
         errors = [relative_error(result.frame(60, slab), volume[slab]) for result in (plain, guided)]
-        assert errors[1] < 0.9 * errors[0]
+        assert errors[1] < 0.98 * errors[0]

@@ -91,9 +91,8 @@ def _structure(pair: _Pair) -> _Pair:
     """What FBP draws beyond the field of view is left out, as it does not move with the sample."""
 
     def mean(volume: Floats, width: float) -> Floats:
-        return _blurred(volume * pair.seen, width) / np.maximum(
-            _blurred(pair.seen.astype(np.float32), width), 1e-3
-        )
+        seen = pair.seen.astype(np.float32)
+        return np.divide(_blurred(volume * seen, width), _blurred(seen, width).clip(1e-3), dtype=np.float32)
 
     early, reference = (mean(v, _FINE) - mean(v, _COARSE) for v in (pair.early, pair.reference))
     return _Pair(early, reference, pair.seen)

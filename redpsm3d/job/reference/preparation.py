@@ -98,8 +98,8 @@ def checked_match(scan: Scan, reference: Scan | Volume) -> Match:
     if not found.is_usable:
         warnings.warn(
             "The reference is not used: it does not look like the start of this scan "
-            f"(agreement {found.agreement:.2f}, where the same sample has about 1). Check that it shows the same sample, "
-            "neither turned nor mirrored, and shifted by only a few voxels.",
+            f"(agreement {found.agreement:.2f}, where the same sample has about 1). Check that it shows "
+            "the same sample, neither turned nor mirrored, and shifted by only a few voxels.",
             InputWarning,
             stacklevel=2,
         )
