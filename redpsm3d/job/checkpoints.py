@@ -47,9 +47,14 @@ def _differs(store: Store, what: str) -> InputError:
     )
 
 
-def open_record(store: Store, scan: Scan, options: Options, source: dict[str, Any] | None) -> Record:
-    """The record of the same job so far, or a new one. A job that committed no settings has nothing to lose."""
-    asked = _answer_options(options)
+def open_record(
+    store: Store, scan: Scan, options: Options, source: dict[str, Any] | None, reference: str | None = None
+) -> Record:
+    """The record of the same job so far, or a new one. A job that committed no settings has nothing to lose.
+
+    ``reference`` is the identity of ``options.reference``.
+    """
+    asked = _answer_options(options) | ({"reference": reference} if reference else {})
     record = Record.read(store) if stored_header(store) else None
     if record is None or record.settings is None:
         record = Record(asked, source=source).commit(store)
@@ -62,9 +67,12 @@ def open_record(store: Store, scan: Scan, options: Options, source: dict[str, An
     changes = [
         f"{name} was {shown(old)} and is now {shown(asked[name])}"
         for name, old in record.options.items()
-        if old != asked[name]
+        if name != "reference"
+        and old != asked[name]
         and (name, old, asked[name]) != ("basis", "dct", "auto")  # the default of version 1
     ]
+    if (old := record.options.get("reference", "none")) != (new := asked.get("reference", "none")):
+        changes.append(f"reference was {old} and is now {new}")
     geometry, times = read_acquisition(store, {"geometry": record.geometry})
     changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (geometry != scan.geometry)
     changes += ["the times differ"] * (not np.array_equal(times, scan.times))
