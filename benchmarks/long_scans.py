@@ -29,10 +29,27 @@ def discs(scene, size=256, per_half_turn=150, half_turns=40, photons=4000):
     return made
 
 
+def sliding(size=256):
+    """Grains in a matrix. A block of them slides by a third of the field between still ones."""
+    random = np.random.default_rng(0)
+    grains = beamline.packing(0.45 * size, (2.0, 6.0), 3.0, random)
+    density, (x, y, radius) = random.choice([-0.5, 0.5, 0.3], len(grains)), grains.T
+    moves = (np.abs(y) + radius < 0.2 * size) & (np.abs(x) + radius < 0.24 * size)
+    kept = moves | (np.abs(y) - radius > 0.2 * size)
+
+    def at(t):
+        discs = np.c_[x + moves * (t - 0.5) * size / 3, y, radius, density]
+        return np.vstack([(0, 0, 0.47 * size, 0.5), discs[kept]])
+
+    return at
+
+
 SCENES = {
     "drainage": lambda: discs(beamline.drainage(256)),
     "foam": lambda: discs(beamline.foam(256)),
     "shear": lambda: discs(beamline.shear(256)),
+    "sliding": lambda: discs(sliding()),
+    "block": lambda: textured.scan(textured.block()),
     "sandstone": lambda: textured.scan(textured.sandstone()),
     "heart": lambda: textured.scan(textured.heart()),
     "roots": lambda: textured.scan(textured.roots()),

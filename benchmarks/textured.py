@@ -17,12 +17,16 @@ Y, X = (np.indices((FINE, FINE)) + 0.5) / 2 - SIZE / 2
 TUBE = np.clip((0.46 * SIZE - np.hypot(Y, X)) * 2 + 0.5, 0, 1)
 
 
-def sandstone():
-    """A crack runs through a slice of the intact rock in three jumps, and opens."""
+def _rock():
     import tifffile
 
     rock = tifffile.imread(DATA / "sandstone" / "intact_bin3.tif")[20:170, 75].astype(np.float32)
-    rock = (ndimage.zoom(rock, FINE / 150, order=3) - 20).clip(0) / 95
+    return (ndimage.zoom(rock, FINE / 150, order=3) - 20).clip(0) / 95
+
+
+def sandstone():
+    """A crack runs through a slice of the intact rock in three jumps, and opens."""
+    rock = _rock()
     side = Y - 0.5 * X - 4 * np.sin(X / 9) - 1.5 * np.sin(X / 2.3)
 
     def at(t):
@@ -43,11 +47,15 @@ def heart():
     return lambda t: TUBE * ndimage.zoom(frames(4 * t % 1)[0, 16:-16, 16:-16], FINE / 192, order=1) / bright
 
 
+def _ground(random):
+    grains, silt = (ndimage.gaussian_filter(random.normal(size=(FINE, FINE)), width) for width in (3.5, 1.2))
+    return 0.75 + 0.2 * np.tanh(3 * grains / grains.std()) + 0.06 * silt / silt.std()
+
+
 def roots():
     """Branching roots grow and thicken in a grainy ground."""
     random = np.random.default_rng(0)
-    grains, silt = (ndimage.gaussian_filter(random.normal(size=(FINE, FINE)), width) for width in (3.5, 1.2))
-    ground = 0.75 + 0.2 * np.tanh(3 * grains / grains.std()) + 0.06 * silt / silt.std()
+    ground = _ground(random)
     born, tips = np.full((FINE, FINE), np.inf), [(-58.0, x, np.pi / 2) for x in (-15.0, 15.0)]
     for time in np.linspace(0, 1, 300):
         tips += [(y, x, way + random.choice([-1, 1])) for y, x, way in tips if random.random() < 0.008]
@@ -64,6 +72,20 @@ def roots():
     def at(t):
         root = np.clip(2 + 5 * (t - born) - distance, 0, 1) * (t > born)
         return TUBE * (ground + root * (0.25 - ground))
+
+    return at
+
+
+def block(faint=False):
+    """A block of the ground slides by a third of the field past a still one. If ``faint``, both are sandstone."""
+    rock = _rock() if faint else _ground(np.random.default_rng(1))
+    above = np.clip(0.5 - 2 * Y, 0, 1)
+
+    def at(t):
+        x = X - (t - 0.5) * SIZE / 3
+        moved = ndimage.map_coordinates(rock, [2 * Y + 127.5, 2 * x + 127.5], order=1, mode="mirror")
+        outline = np.clip(2 * (28 - np.abs(x)) + 0.5, 0, 1) * np.clip(2 * (Y + 30) + 0.5, 0, 1)
+        return above * outline * moved + (1 - above) * TUBE * rock
 
     return at
 

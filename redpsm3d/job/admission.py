@@ -56,9 +56,11 @@ def operator_for(scan: Scan, plan: Plan, device: str, rays: Rays | None = None) 
     )
 
 
-def _can_follow(scan: Scan, options: Options, settings: Settings) -> bool:
+def can_follow(scan: Scan, options: Options, settings: Settings) -> bool:
+    """Whether the prior will follow motion, if that fits."""
     return (
-        options.motion != "off"
+        settings.local
+        and options.motion != "off"
         and is_network(options.denoiser)
         and parts_of(scan.projections) == 1
         and min(settings.rank, *scan.geometry.volume_shape[1:]) >= _FEWEST_TO_FOLLOW
@@ -71,6 +73,7 @@ def routed(
     """The settings with their route and their pieces, which follow from the problem; and their plan.
 
     Only where whole slices do not fit the budget, or on a GPU, do the tile kernels replace a faster route.
+    Only where following motion does not fit is it left out.
     """
     rays, shape, parts = (
         rays or Rays.of(split_geometry(scan)),
@@ -80,16 +83,20 @@ def routed(
     seen = min(settings.rank, _VOLUMES_A_VIEW.get(settings.basis, settings.rank))
     if settings.local:
         settings = replace(settings, piece=piece_shape(rays, settings.rank, shape[0]))
-        settings = replace(settings, follows=_can_follow(scan, options, settings))
-    if (
+    fast = (
         resources.device_budget is None
         and not settings.motion
         and is_faster(rays, shape, parts * settings.rank, seen)
-    ):
+    )
+    *wished, plain = (
+        replace(settings, fourier=fourier, follows=follows)
+        for fourier in dict.fromkeys((fast, False))
+        for follows in dict.fromkeys((can_follow(scan, options, settings), False))
+    )
+    for tried in wished:
         with suppress(InputError):
-            fast = replace(settings, fourier=True)
-            return fast, make_plan(demand_of(scan, options, fast), resources, options.tile)
-    return settings, make_plan(demand_of(scan, options, settings), resources, options.tile)
+            return tried, make_plan(demand_of(scan, options, tried), resources, options.tile)
+    return plain, make_plan(demand_of(scan, options, plain), resources, options.tile)
 
 
 def first_plan(

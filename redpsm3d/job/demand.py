@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..priors import is_network, load_denoiser, load_movie_denoiser, uses_torch
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.model import node_count
+from ..solver.paths import Lattice
 from ..solver.pieces import Pieces
 from ..solver.schedule import is_light
 from ..solver.settings import Settings, iterations_of
@@ -45,6 +47,8 @@ class Demand:
     piece: "Demand | None" = None
     """That of the largest piece, if the job is finished in pieces. The whole is then only looked at, and written."""
     slabs: int = 1
+    lattice: Lattice | None = None
+    """If the prior follows motion."""
     guided: bool = False
     """Whether there is a reference."""
 
@@ -61,7 +65,8 @@ class Demand:
         if self.piece:
             return 4 * voxels * self.rank
         if self.window:  # Λ is f, there is no warm start, and the data step is stored
-            return 4 * voxels * self.rank * (3 + self.has_prior * (2 + self.extendable + self.ends_light))
+            copies = 3 + self.has_prior * (2 + self.extendable + self.ends_light)
+            return 4 * voxels * self.rank * copies + (2 * self.lattice.bytes if self.lattice else 0)
         volumes = self.rank + 2 * self.channels * self.has_prior + 1
         return 8 * (volumes * voxels + math.prod(self.geometry.projection_shape))
 
@@ -94,20 +99,21 @@ def demand_of(scan: Scan, options: Options, settings: Settings) -> Demand:
         and is_light(iterations_of(options, settings) - 1, settings.usual_iterations),
     )
 
-    def with_knots(knots: int, most: int) -> Demand:
-        windows = -(-knots // most)
+    def with_knots(knots: int, most: int, geometry: Geometry, solved: bool) -> Demand:
+        window = -(-knots // -(-knots // most))
+        lattice = Lattice(geometry.volume_shape, knots, window, settings.upright_planes)
+        sizes: Any = {"rank": parts * knots, "channels": parts * knots, "window": parts * window}
         return replace(
-            demand, rank=parts * knots, channels=parts * knots, window=parts * -(-knots // windows)
+            demand, geometry=geometry, lattice=lattice if solved and settings.follows else None, **sizes
         )
 
+    all_of = with_knots(settings.rank, _WINDOW, demand.geometry, settings.piece is None)
     if settings.piece is None:
-        return with_knots(settings.rank, _WINDOW)
+        return all_of
     pieces = Pieces(settings.piece, settings.rank, demand.geometry.volume_shape[0], parts)
     knots, slices = pieces.largest
-    piece = replace(
-        with_knots(knots, knots), geometry=_shrunk(demand.geometry, knots / settings.rank, slices)
-    )
-    return replace(with_knots(settings.rank, _WINDOW), piece=piece, slabs=pieces.slabs)
+    piece = with_knots(knots, knots, _shrunk(demand.geometry, knots / settings.rank, slices), True)
+    return replace(all_of, piece=piece, slabs=pieces.slabs)
 
 
 def _shrunk(geometry: Geometry, share: float, slices: int) -> Geometry:

@@ -37,6 +37,7 @@ _SCRATCH_ARRAYS = 9  # the data and the vectors of the conjugate gradients
 _LOCAL_ARRAYS = 2  # the data and the filtered misfit
 _HALO, _HALO_THROUGH_TIME = 8, 10
 _LAYER_COPIES = 10  # of a layer, while it is denoised through time
+_CARRIED_COPIES = 72  # frames, while a few are carried along their paths
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,13 @@ class _Costs:
             denoising = max(
                 block + 2 * tile * rank + _LAYER_COPIES * layer + demand.denoiser_bytes, 7 * tile * rank
             )
+        tracing = 0
+        if lattice := demand.lattice:
+            held = 4 * lattice.most_held(tiles.box) * (lattice.held_frames() + _CARRIED_COPIES)
+            denoising = max(
+                denoising, held + block + 3 * tile * rank + _LAYER_COPIES * layer + demand.denoiser_bytes
+            )
+            tracing = lattice.tracing_bytes
         if demand.guided:
             denoising = max(denoising, guiding_bytes(tiles, channels))
         summing = 4 * _BLOCK_COPIES * math.prod(self.blocks.box) + window * self.batch
@@ -150,9 +158,9 @@ class _Costs:
             projecting, summing, shares = self.slabs.task_bytes, 0, 6 * math.prod(shape)
             if not demand.piece:  # which only reads the scan by these blocks
                 self.blocks, self.batch = self.slabs.blocks, self.slabs.batch
-        self.least = int(projecting) + 4 * MiB if demand.fourier else 0
+        self.least = int(max(projecting * demand.fourier, tracing)) + 4 * MiB
         """What smaller tiles cannot lower."""
-        self.task = int(max(projecting, comparing, denoising, summing)) + 4 * MiB
+        self.task = int(max(projecting, comparing, denoising, summing, tracing)) + 4 * MiB
         arrays = _LOCAL_ARRAYS if demand.window else _SCRATCH_ARRAYS + rank * demand.learns_temporal
         self.scratch = int(shares) + 4 * arrays * math.prod(shape)
 

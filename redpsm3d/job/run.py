@@ -39,7 +39,7 @@ from ..storage.stores import (
 from ..tuning.decision import decide
 from ..tuning.search import Bench
 from . import checkpoints
-from .admission import check_job, first_plan, operator_for, routed
+from .admission import can_follow, check_job, first_plan, operator_for, routed
 from .demand import demand_of
 from .deployment import Deployment, deploy, is_threaded
 from .ingest import ScanInPlace, Survey, ingest
@@ -232,6 +232,10 @@ class _Job:
             )
         settings = replace(settings, clock=settings.clock or site.scan.clock)
         settings = routed(self.scan, options, settings, self.deployment.resources, site.scan.operator.rays)[0]
+        if can_follow(self.scan, options, settings) and not settings.follows:
+            self.reporter.say(
+                "The prior will not follow motion, as that does not fit. If matter moves, raise memory."
+            )
         errors = [trial["held_out_error"] for trial in trials if trial["chosen"]]
         facts = {
             "noise": settings.noise or survey.noise,

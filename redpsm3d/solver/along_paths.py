@@ -1,7 +1,8 @@
 """The prior through time, for matter that moves: its past and its future are read along its path.
 
 The frames are pulled back to the middle one, where that matter rests. What time says of it there is carried to each
-frame, and takes the place of what time says at a fixed voxel, as far as the paths are trusted.
+frame, and takes the place of what time says at a fixed voxel, as far as the paths are trusted. Interpolation would
+blur edges, so only the difference from the last iteration's frames is carried.
 """
 
 import math
@@ -17,14 +18,17 @@ from ..model.motion.mesh import Mesh
 from ..model.motion.warping import REACH, origins, sample, to_spline
 from ..priors import Block, Step
 from ..priors.through_time import SpaceTime, past_and_future
-from ..storage.tiling import Region, corner_of, hull, shape_of, split, whole, widened, within
+from ..storage.tiling import Region, corner_of, hull, shape_of, split, widened, within
 from .denoising import GROUP_VOXELS, layers
 from .paths import Paths
 from .sums import Sum
 
-_ALONG = 0.6  # the share of the first network's answer. That at a fixed voxel has not been interpolated
+_ALONG = 0.6  # the share of the first network's answer that comes along the paths. It errs where they do
 _FRAMES_AT_ONCE = 4
-_SMALLEST_EDGE, _RIM = 16, 20  # voxels
+_SMALLEST_EDGE = 16  # voxels
+
+_Arriving = dict[int, Region | None]
+"""``Paths.arriving``, by knot."""
 
 
 @dataclass(frozen=True)
@@ -33,102 +37,113 @@ class AlongPaths:
     paths: Paths
     step: Step
     noisy: Sum
+    previous: Sum
     window: slice
-    tile: Region
-    """A box is halved until it pulls back no more voxels than this has with a rim, or is at its ``_SMALLEST_EDGE``."""
-
-    @property
-    def _frames(self) -> slice:
-        return self.paths.lattice.frames(self.window)
+    most: int
+    """The voxels that may be pulled back at once, in all the window's frames."""
 
     def _wider(self, region: Region, halo: Any) -> Region:
         return widened(region, halo, self.step.volume_shape)
 
-    def _block(self, frames: Floats, region: Region, core: Region) -> Block:
-        place: Any = (corner_of(region), within(core, region))
-        return Block(
-            frames, place[0], place[1], self._frames.start, within((self.window,), (self._frames,))[0]
-        )
+    def _steadied(self, frames: Floats, knots: slice, region: Region, core: Region) -> tuple[Floats, Block]:
+        """The ``core`` of a ``region`` through the first network; and its frames as they were."""
+        read = self.paths.lattice.frames(knots)
+        place: Any = (corner_of(region), within(core, region), read.start, within((knots,), (read,))[0])
+        block, out = Block(frames, *place), np.empty(shape_of((knots, *core)), np.float32)
+        for layer, part in layers(block, self.denoiser.line_halo(self.step), GROUP_VOXELS // len(frames), 1):
+            out[:, *layer] = self.denoiser.through_time(part, part.core, self.step)
+        return out, replace(block, frames=frames[:, *block.core])
 
-    def _steadied(self, block: Block) -> Floats:
-        """The block's core through the first network, a few planes at a time."""
-        out = np.empty((self.window.stop - self.window.start, *shape_of(block.core)), np.float32)
-        halo = self.denoiser.line_halo(self.step)
-        for region, part in layers(block, halo, GROUP_VOXELS // len(block.frames), 1):
-            out[:, *region] = self.denoiser.through_time(part, part.core, self.step)
-        return out
-
-    def _pulled_back(self, region: Region) -> Floats:
-        lattice, frames = self.paths.lattice, range(self._frames.start, self._frames.stop)
-        nodes, voxels = lattice.nodes(region), Mesh.over(region, 1)
-        spread, out = lattice.mesh(nodes).onto(voxels), np.empty((len(frames), *voxels.shape), np.float32)
-        here = np.array(np.meshgrid(*voxels.places, indexing="ij"), np.float32)
-        last = np.array(lattice.shape, np.float32)[:, None, None, None] - 1
-        for index, frame in enumerate(frames):
-            positions = np.ones((4, *voxels.shape), np.float32)
-            moved = separable(self.paths.read(self.window, frame, nodes)[:3], spread)
-            np.clip(here + moved, 0, last, out=positions[:3])
-            reached = tuple(slice(int(p.min()), math.ceil(p.max()) + 1) for p in positions[:3])
-            source = self._wider(reached, lattice.along_axes(REACH))
-            positions[:3] -= np.array(corner_of(source), np.float32)[:, None, None, None]
-            splines = to_spline(self.noisy.read((slice(frame, frame + 1), *source)), lattice.axes)
-            sample(splines, positions.reshape(4, -1), out[index].reshape(1, -1))
+    def _pulled_back(self, movie: Sum, knots: slice, region: Region) -> Floats:
+        lattice, voxels = self.paths.lattice, Mesh.over(region, 1)
+        nodes, out = lattice.nodes(region), np.empty(shape_of((knots, *region)), np.float32)
+        spread, here = lattice.mesh(nodes).onto(voxels), np.ix_(*voxels.places)
+        positions = np.ones((4, *voxels.shape), np.float32)
+        for frame, values in enumerate(out, knots.start):
+            moved, source = separable(self.paths.read(self.window, frame, nodes)[:3], spread), []
+            for axis, (reach, size) in enumerate(zip(lattice.along_axes(REACH), lattice.shape, strict=True)):
+                place = np.clip(moved[axis] + here[axis].astype(np.float32), 0, size - 1, out=positions[axis])
+                source.append(
+                    slice(max(int(place.min()) - reach, 0), min(math.ceil(place.max()) + 1 + reach, size))
+                )
+                place -= source[-1].start
+            splines = to_spline(movie.read((slice(frame, frame + 1), *source)), lattice.axes)
+            sample(splines, positions.reshape(4, -1), values.reshape(1, -1))
         return out
 
     def _carry(
-        self, splines: Floats, held: Region, frame: int, nodes: Region, around: Region, to: Floats
+        self, frame: int, nodes: Region, said: Floats, held: Region, to: Floats, around: Region
     ) -> None:
-        """Move what time says at the voxels ``around`` towards what it says along their paths."""
-        lattice, values = self.paths.lattice, self.paths.read(self.window, frame, nodes)
-        first = np.multiply(corner_of(nodes), lattice.spacing)
-        positions, found = np.zeros((4, *shape_of(around)), np.float32), to.copy()
+        """Move what time says at the voxels ``around`` towards what it ``said`` of those ``held`` along their paths."""
+        lattice, values, knot = (
+            self.paths.lattice,
+            self.paths.read(self.window, frame, nodes),
+            slice(frame, frame + 1),
+        )
+        first, positions = (
+            np.multiply(corner_of(nodes), lattice.spacing),
+            np.zeros((4, *shape_of(around)), np.float32),
+        )
         values = values if 0 in lattice.axes else values.repeat(2, axis=1)
         origins(values, np.array(lattice.spacing), np.subtract(corner_of(around), first), positions)
         positions[:3] += (first - corner_of(held)).astype(np.float32)[:, None, None, None]
+        splines, found = (
+            to_spline(said - self._pulled_back(self.previous, knot, held), lattice.axes),
+            np.zeros_like(to),
+        )
         sample(splines, positions.reshape(4, -1), found.reshape(len(found), -1))
-        found -= to
+        found += self.previous.read((knot, *around)) - to
         found[0] *= _ALONG
         to += found * positions[3].clip(0, 1)
 
-    def _along(self, box: Region, nodes: list[Region | None], held: Region, out: Floats) -> None:
-        denoiser, step, axes = self.denoiser, self.step, self.paths.lattice.axes
-        pulled = self._wider(held, denoiser.line_halo(step))
-        along = self._block(self._pulled_back(pulled), pulled, held)
-        steadied_along, along = self._steadied(along), replace(along, frames=along.frames[:, *along.core])
+    def _held(self, arriving: _Arriving, box: Region) -> Region:
+        """The voxels of the middle frame whose matter arrives."""
+        lattice, nodes = self.paths.lattice, list(filter(None, arriving.values()))
+        return self._wider(lattice.voxels(hull(nodes)), lattice.along_axes(REACH)) if nodes else box
+
+    def _along(self, box: Region, arriving: _Arriving, out: Floats) -> None:
+        denoiser, step, held = self.denoiser, self.step, self._held(arriving, box)
+        knots = slice(min(arriving), max(arriving) + 1)
+        read, pulled = self.paths.lattice.frames(knots), self._wider(held, denoiser.line_halo(step))
         around, wide = self._wider(box, denoiser.space.halo(step)), self._wider(box, denoiser.halo(step))
-        fixed = self._block(self.noisy.read((self._frames, *wide)), wide, around)
-        steadied, fixed = self._steadied(fixed), replace(fixed, frames=fixed.frames[:, *fixed.core])
+        along = self._steadied(self._pulled_back(self.noisy, read, pulled), knots, pulled, held)
+        fixed = self._steadied(self.noisy.read((read, *wide)), knots, wide, around)
         place: Any = (corner_of(around), within(box, around))
-        for (group,) in split(whole((len(out),)), (_FRAMES_AT_ONCE,)):
-            window = slice(fixed.window.start + group.start, fixed.window.start + group.stop)
+        for group in split((knots,), (_FRAMES_AT_ONCE,)):
+            own, window = within(group, (knots,))[0], within(group, (read,))[0]
             here, there = (
-                np.stack([first[group], *past_and_future(replace(block, window=window), step)], axis=1)
-                for first, block in ((steadied, fixed), (steadied_along, along))
+                np.stack([first[own], *past_and_future(replace(block, window=window), step)], axis=1)
+                for first, block in (fixed, along)
             )
-            for index, to, source in zip(range(group.start, group.stop), here, there, strict=True):
-                if (arriving := nodes[index]) is not None:
-                    self._carry(
-                        to_spline(source, axes), held, self.window.start + index, arriving, around, to
-                    )
-            noisy = Block(fixed.frames[window], *place)
-            out[group] = denoiser.in_space(noisy, here[:, 0], (here[:, 1], here[:, 2]), step)
+            for frame, (to, said) in enumerate(zip(here, there, strict=True), group[0].start):
+                if nodes := arriving[frame]:
+                    self._carry(frame, nodes, said, held, to, around)
+            noisy = Block(fixed[1].frames[window], *place)
+            out[own] = denoiser.in_space(noisy, here[:, 0], (here[:, 1], here[:, 2]), step)
+
+    def _in_spans(self, box: Region, arriving: _Arriving, out: Floats) -> None:
+        """Matter that travels far comes from many voxels, so a small box takes few knots at a time."""
+        pairs, half = list(arriving.items()), len(out) // 2
+        values = math.prod(shape_of(self._held(arriving, box))) * self.paths.lattice.held_frames(len(out))
+        if values <= self.most * self.paths.lattice.held_frames() or len(out) <= _FRAMES_AT_ONCE:
+            self._along(box, arriving, out)
+        else:
+            self._in_spans(box, dict(pairs[:half]), out[:half])
+            self._in_spans(box, dict(pairs[half:]), out[half:])
 
     def denoise(self, box: Region, out: Floats) -> list[Region]:
         """Denoise into ``out`` the parts of ``box`` that paths lead to. Return the others."""
-        lattice, around = self.paths.lattice, self._wider(box, self.denoiser.space.halo(self.step))
-        axis = 0
-        if 0 in lattice.axes or shape_of(box)[0] == 1:
-            nodes = [
-                self.paths.arriving(self.window, at, around)
-                for at in range(self.window.start, self.window.stop)
-            ]
-            if not any(nodes):
+        around, axis = self._wider(box, self.denoiser.space.halo(self.step)), 0
+        if 0 in self.paths.lattice.axes or shape_of(box)[0] == 1:
+            knots, axis = range(self.window.start, self.window.stop), int(np.argmax(shape_of(box)))
+            arriving = {at: self.paths.arriving(self.window, at, around) for at in knots}
+            if not any(arriving.values()):
                 return [box]
-            held = self._wider(lattice.voxels(hull(list(filter(None, nodes)))), lattice.along_axes(REACH))
-            axis = int(np.argmax(shape_of(box)))
-            most = math.prod(shape_of(self._wider(self.tile, lattice.along_axes(_RIM))))
-            if math.prod(shape_of(held)) <= most or shape_of(box)[axis] <= _SMALLEST_EDGE:
-                self._along(box, nodes, held, out)
+            if (
+                math.prod(shape_of(self._held(arriving, box))) <= self.most
+                or shape_of(box)[axis] <= _SMALLEST_EDGE
+            ):
+                self._in_spans(box, arriving, out)
                 return []
         edges = [-(-edge // (1 + (at == axis))) for at, edge in enumerate(shape_of(box))]
         return [left for half in split(box, edges) for left in self.denoise(half, out[:, *within(half, box)])]

@@ -15,6 +15,7 @@ from .generation import Generation
 from .model import LocalModel
 from .paths import Lattice, Paths
 from .problem import Problem, State
+from .schedule import LocalSchedule
 from .sums import Sum
 from .workspace import Scratch
 
@@ -41,7 +42,7 @@ def _unbiased(problem: Problem, frames: Sum, scratch: Scratch) -> Sum:
 
 
 @dataclass(frozen=True)
-class _Tracing:
+class Tracing:
     paths: Paths
     denoised: Sum
     unbiased: Sum
@@ -94,14 +95,17 @@ def with_paths(problem: Problem, state: State, out: Generation) -> State:
     space = out.scratch.space
     if state.paths is not None:
         space.write(state.paths.slots, out.paths().slots)
-    if problem.prior is None or state.iteration != problem.prior.follows_from:
+    if not (problem.prior and problem.prior.follows):
+        return state
+    assert isinstance(problem.schedule, LocalSchedule)
+    if state.iteration != int(problem.schedule.iterations / problem.schedule.haste / 3):
         return state
     unrest = None if state.unrest is None else np.array(state.unrest.read())
     wanted, error = blocks_to_trace(problem.lattice, unrest), _ERROR * problem.schedule.at(0).sigma
     if not any(wanted) or error < np.finfo(np.float32).tiny:
         return state
     with space.scope() as scratch:
-        task = _Tracing(out.paths(), state.frames, _unbiased(problem, state.frames, scratch), error, wanted)
+        task = Tracing(out.paths(), state.frames, _unbiased(problem, state.frames, scratch), error, wanted)
         marked = space.runner.map(task, len(wanted))
     if unrest is None:
         return replace(state, paths=task.paths)

@@ -5,7 +5,7 @@ into its neighbours', so that reading is a sum.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,15 +16,16 @@ from redpsm3d_kernels.protocol import Floats
 from ..model.motion.field import separable
 from ..model.motion.mesh import Mesh
 from ..model.motion.registration import mesh_of
-from ..model.motion.tracing import FARTHEST
+from ..model.motion.tracing import FARTHEST, tracing_bytes
 from ..priors.through_time import GUIDE_FRAMES
 from ..projector.operator import Layout
 from ..storage.arrays import ChunkedArray
-from ..storage.tiling import Grid, Region, overlap, shape_of, widened, within
+from ..storage.tiling import Grid, Region, overlap, shape_of, whole, widened, within
 
 _SPACING = 4  # voxels between nodes
 _BLOCK = {2: 256, 3: 64}  # the longest edge in voxels, by the number of axes
 _HALO = {2: 16, 3: 8}
+_LEAST_HELD = 56**3  # voxels: a cube of 16 with what is pulled back around it
 _THINNEST = 8  # slices, for motion across them to be followed
 
 
@@ -113,6 +114,24 @@ class Lattice:
     @property
     def bytes(self) -> int:
         return 4 * math.prod(self.layout[0])
+
+    def held_frames(self, knots: int | None = None) -> int:
+        """Pulled-back ones, to denoise so many ``knots`` or a window: as they were, and from the first network."""
+        return min((knots or self.window) + 2 * GUIDE_FRAMES, self.knots) + (knots or self.window)
+
+    def most_held(self, tile: Sequence[int]) -> int:
+        """The voxels that the task of a ``tile`` pulls back at once: its own number, or those of a small box."""
+        own, all_of = (math.prod(sizes[axis] for axis in self.axes) for sizes in (tile, self.shape))
+        return max(own, min(all_of, _LEAST_HELD))
+
+    @property
+    def tracing_bytes(self) -> int:
+        """Of the task for one block."""
+        sides = zip(
+            self.blocks.box[1:], self.spacing, self.along_axes(_HALO[len(self.axes)]), self.shape, strict=True
+        )
+        box = whole([min(nodes * step + 2 * halo, size) for nodes, step, halo, size in sides])
+        return tracing_bytes(box, self.layout[1][0] // 4)
 
 
 @dataclass(frozen=True)

@@ -163,7 +163,7 @@ class PriorSweep:
             frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunks[index])
             return Denoised(frames, _ALL)
         denoised = denoise_window(
-            self.prior, self.model, self.step, target, self.unrest, chunks, index, self.paths
+            self.prior, self.model, self.step, target, self.unrest, chunks, index, self.paths, self.previous
         )
         if self.prior.nonnegative:
             np.maximum(denoised.frames, 0, out=denoised.frames)

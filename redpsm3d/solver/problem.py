@@ -27,8 +27,8 @@ class Prior:
     upright_planes: bool = True
     runs: bool = False
     """Whether resting matter is denoised by runs of frames."""
-    follows_from: int | None = None
-    """The iteration from which moving matter is denoised along its paths, if it is."""
+    follows: bool = False
+    """Whether moving matter is denoised along its paths."""
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,7 @@ def make_problem(options: Options, settings: Settings, scan: BlockedScan, level:
         memory,
         settings.upright_planes,
         settings.runs,
-        settings.usual_iterations // 3 if settings.follows else None,
+        settings.follows,
     )
     return Problem(
         operator,

@@ -56,6 +56,7 @@ class _Window:
     length: int
     """Of a whole window, in channels."""
     paths: Paths | None
+    previous: Sum
 
     def unrest_in(self, region: Region) -> Doubles:
         """For each cell of ``region``, which is made of whole ones."""
@@ -101,7 +102,8 @@ class _Window:
         from .along_paths import AlongPaths
 
         frames = memory.empty(*shape_of((self.channels, *box)))
-        along = AlongPaths(denoiser, self.paths, self.step, self.noisy, self.channels, tile)
+        most = self.paths.lattice.most_held(shape_of(tile))
+        along = AlongPaths(denoiser, self.paths, self.step, self.noisy, self.previous, self.channels, most)
         for left in along.denoise(box, frames):
             frames[:, *within(left, box)] = self._at_fixed_voxels(left)
         return frames
@@ -161,15 +163,17 @@ def denoise_window(
     before: ChunkedArray | None,
     chunks: Grid,
     index: int,
-    paths: Paths | None = None,
+    paths: Paths | None,
+    previous: Sum,
 ) -> Denoised:
     """``D(noisy)`` on one chunk. Runs end with the window, so windows must follow from the problem alone.
 
     A cell that did not rest ``before`` never does again: once drawn as stairs, brief motion would pass for sudden.
+    Where there are ``paths``, moving matter is denoised along them, with the help of the ``previous`` frames.
     """
     chunk, runs = chunks[index], load_run_denoiser(prior.denoiser) if prior.runs else None
     step, tile = replace(step, frame_count=model.channels // model.parts), chunk[1:]
-    window = _Window(prior, model.parts, step, noisy, chunk[0], chunks.box[0], paths)
+    window = _Window(prior, model.parts, step, noisy, chunk[0], chunks.box[0], paths, previous)
     if (
         runs is None
         or shape_of(chunk)[0] < _FEWEST_FRAMES * model.parts
