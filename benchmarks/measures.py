@@ -16,6 +16,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import textured
+from long_scans import sliding
 from matplotlib.figure import Figure
 from scenes import DATA
 from scipy import ndimage
@@ -175,8 +176,8 @@ def followed_discs(name, scene):
 
 def displacements():
     table("Scene", "Travel", "Error", "Error at the end", "Seconds")
-    for name in ("shear", "foam", "drainage"):
-        *sizes, seconds = followed_discs(name, getattr(beamline, name)(256))
+    for scene in (beamline.shear, sliding, beamline.foam, beamline.drainage):
+        *sizes, seconds = followed_discs(name := scene.__name__, scene(256))
         row(name, *(f"{size:.2f}" for size in sizes), f"{seconds:.1f}")
 
 

@@ -6,6 +6,7 @@ paths' principal functions of time, and each is one fit on the mesh.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -17,12 +18,26 @@ from .field import separable
 from .registration import Read, mesh_of, points_of
 from .spline_sampling import sample_with_slopes
 
-# Set on the benchmark's shear, sandstone and sliding block. Values are in units of the frames' error.
+
+@dataclass(frozen=True)
+class Manner:
+    """How a kind of frame is aligned. Values are in units of a denoised frame's error."""
+
+    blur: float
+    """In voxels. FBP's noise is finer than texture."""
+    strongest: float
+    """The most weight of a point, or the outline of a sample would drown its faint texture."""
+    kink: float
+    """See ``Mesh.fit``."""
+    stiffness: float
+    by_noise: dict[int, float]
+    """More stiffness, times the noise in a node's slope, by the number of axes."""
+
+
+# All constants were set on the benchmark's shear, sandstone and sliding block of ground.
+NOISY = Manner(0.7, 15.0, 0.007, 1e-3, {2: 100.0, 3: 40.0})
+DENOISED = Manner(0.0, 2.0, 0.002, 0.3, {2: 0.0, 3: 0.0})
 _ROUNDS = 10
-_BLUR = 0.7  # voxels: FBP's noise is finer than texture
-_STIFFNESS = {2: 100.0, 3: 40.0}  # times the noise in a node's slope, by the number of axes
-_KINK = 0.007  # see ``Mesh.fit``
-_STRONGEST = 15.0  # the most weight of a point, or the outline of a sample would drown its faint texture
 _MISMATCH = 6.0  # times the usual squared misfit, at which trust is halved
 _FUNCTIONS = 6
 _SUDDEN = 0.4  # voxels: what those functions leave of a path is noise if less than this
@@ -48,7 +63,8 @@ class Alignment:
     Paths are displacements in voxels, ``(frame, 2 or 3, z, y, x)`` on ``mesh_of(box)``.
     """
 
-    def __init__(self, read: Read, shape: tuple[int, ...], box: Region) -> None:
+    def __init__(self, read: Read, shape: tuple[int, ...], box: Region, manner: Manner) -> None:
+        self._manner = manner
         self._read, self._shape, self._mesh, points = read, shape, mesh_of(box), points_of(box)
         self._points = np.array(np.meshgrid(*points.places, indexing="ij"), np.float32)
         self._spread, self._gather = self._mesh.onto(points), self._mesh.means_of(points)
@@ -68,7 +84,7 @@ class Alignment:
     def _sampled(self, frame: Floats, positions: Floats) -> Floats:
         """The value and its three slopes."""
         found = np.empty((4, *positions.shape[1:]), np.float32)
-        blurred = ndimage.gaussian_filter(frame, _BLUR, radius=2, axes=self._axes)
+        blurred = ndimage.gaussian_filter(frame, self._manner.blur, radius=2, axes=self._axes)
         sample_with_slopes(blurred, positions.reshape(3, -1), found.reshape(4, -1))
         return found
 
@@ -94,7 +110,7 @@ class Alignment:
         """At each node: the curvature of the squared misfit, and its slope in each frame."""
         misfits, slopes = self._pulled_back(paths)
         strength = ndimage.maximum_filter((slopes**2).sum(axis=0), 3, axes=self._axes)
-        weighted = slopes / (1 + strength / _STRONGEST)
+        weighted = slopes / (1 + strength / self._manner.strongest)
         curvature = separable(weighted[:, None] * slopes, self._gather)
         curvature += np.float32(1e-4) * np.eye(len(slopes), dtype=np.float32)[:, :, None, None, None]
         slope = np.array([separable(weighted * misfit, self._gather) for misfit in misfits])
@@ -107,13 +123,21 @@ class Alignment:
         curvature, slope = self._equations(paths)
         noise = np.square(np.diff(slope, 2, axis=0)).mean(axis=(0, 1)) / 6
         usual = float(np.quantile(noise, 0.5, weights=np.trace(curvature), method="inverted_cdf"))
+        stiffness = self._manner.stiffness + self._manner.by_noise[len(self._axes)] * usual**0.5
         mean, functions = paths.mean(axis=0), _principal_functions(paths)
         fields, slopes = (np.tensordot(functions, values, 1) for values in (paths, slope))
         rest = paths - mean - np.tensordot(functions.T, fields, 1)
         rest *= np.linalg.norm(rest, axis=1, keepdims=True) > _SUDDEN
         for field, own in zip(fields, slopes, strict=True):
-            field += self._mesh.fit(curvature, own, field, _STIFFNESS[len(own)] * usual**0.5 + 1e-3, _KINK)
+            field += self._mesh.fit(curvature, own, field, stiffness, self._manner.kink)
         return mean + np.tensordot(functions.T, fields, 1) + rest
+
+    def texture(self, paths: Floats) -> float:
+        """The squared slope around a typical node that has texture, in the direction in which it is least."""
+        slopes = self._pulled_back(paths)[1]
+        moments = np.moveaxis(separable(slopes[:, None] * slopes, self._gather), (0, 1), (-2, -1))
+        least = np.linalg.eigvalsh(moments)[..., 0].clip(1e-9)
+        return float(np.quantile(least, 0.5, weights=np.minimum(least, 0.3), method="inverted_cdf"))
 
     def refined(self, paths: Floats) -> Floats:
         """Better paths, from ones that are right to a voxel or two. It takes at least three frames."""

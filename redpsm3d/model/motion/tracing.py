@@ -8,7 +8,7 @@ from scipy import ndimage
 from redpsm3d_kernels.protocol import Floats
 
 from ...storage.tiling import Region
-from .alignment import Alignment
+from .alignment import NOISY, Alignment
 from .registration import Follower, Read, mesh_of, points_of
 
 FARTHEST = {2: 64, 3: 32}
@@ -53,7 +53,7 @@ def trace(denoised: Read, unbiased: Read, shape: tuple[int, ...], box: Region, c
 
         return list(Follower(read, shape, box, _ROUGH_ERROR).follow(frames))
 
-    alignment, farthest = Alignment(unbiased, shape, box), FARTHEST[len(axes)]
+    alignment, farthest = Alignment(unbiased, shape, box, NOISY), FARTHEST[len(axes)]
     paths = np.array(from_middle(-1, count // 2 + 1)[:0:-1] + from_middle(1, count - count // 2))
     paths = alignment.refined(paths.clip(-farthest, farthest)).clip(-farthest, farthest)
     traced = np.zeros((count, 4, *paths.shape[2:]), np.float32)

@@ -13,7 +13,7 @@ import weakref
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from scipy.interpolate import make_interp_spline
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ...model.motion.alignment import DENOISED, Alignment
 from ...model.motion.field import separable
 from ...model.motion.outer_frames import OUTER, USED, steadied
 from ...model.motion.registration import Follower, mesh_of
@@ -29,10 +30,11 @@ from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
 from ..movie import Movie
 from .frames import Frames
 
-TRACKING_BYTES = 128 * MiB
+TRACKING_BYTES = 256 * MiB
 """What following one block takes."""
 
 _BLOCK = {2: 320, 3: 96}  # the longest edge, by the number of axes
+_ALIGNED, _SHARED = {2: 48, 3: 20}, 4  # frames that are aligned together; and with the next ones too
 _FADE, _HALO = 4, 16  # voxels, on each side of a block's face
 _NOISE_LEFT = 0.33  # of FBP's, in a frame
 _LEAST_NOISE = 0.01  # of the matter's value
@@ -103,6 +105,24 @@ class Tracking:
             for part, rim, size in zip(block, rims, shape, strict=True)
         )
 
+    def _read(self, first: int, error: float, index: int, region: Region) -> Floats:
+        return self.frames.read(first + index, region) / np.float32(error)
+
+    def _align(self, box: Region, folder: Path, error: float) -> None:
+        """Refine the stored paths, a span of frames at a time. Each span goes on from where the last one ends."""
+        count, before = len(self.frames.times), None
+        for span in _spans(count - _SHARED, _ALIGNED[2 if self.is_flat else 3] - _SHARED):
+            files = [folder / f"{index + 1}.npy" for index in range(span.start, span.stop + _SHARED)]
+            alignment = Alignment(partial(self._read, span.start, error), self.frames.shape, box, DENOISED)
+            paths = alignment.refined(np.array([np.load(file) for file in files]))
+            if before is not None:
+                paths += (before - paths[:_SHARED]).mean(axis=0)
+            before = paths[-_SHARED:].copy()
+            for file, moved in zip(
+                files, paths if span.stop + _SHARED == count else paths[:-_SHARED], strict=False
+            ):
+                np.save(file, moved)
+
     def _follow(self, box: Region, folder: Path) -> None:
         """Store the displacement at the nodes of ``box`` for each of ``_times``."""
         times, count = self._times, len(self.frames.times)
@@ -110,6 +130,8 @@ class Tracking:
         follower = Follower(self.frames.read, self.frames.shape, box, error)
         for index, moved in enumerate(follower.follow(count), 1):
             np.save(folder / f"{index}.npy", moved)
+        if count > _SHARED:
+            self._align(box, folder, error or 1.0)
         ends: dict[int, Floats] = {}
         for order in (range(count + 2), range(count + 1, -1, -1)):
             fields = np.array([np.load(folder / f"{at}.npy") for at in order[1:-1][:USED]])
