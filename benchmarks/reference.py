@@ -3,7 +3,8 @@
     python benchmarks/reference.py [SCENE ...] [--kinds KIND ...]
 
 Each reference shows the scene's first instant with ten times the dose of a half turn,
-1.5 voxels from where the scan has it.
+1.5 voxels from where the scan has it. "Changed" is the PSNR in the voxels that differ from that instant by over
+a tenth of the matter's density, and "past" the share of that difference which the frames still show.
 """
 
 import argparse
@@ -66,6 +67,14 @@ class Spheres:
         return rp.Scan(made.views[:, :: -1 if seed else 1], made.geometry)
 
 
+def melting():
+    """Half of a slice of rock has melted to its mean density by the second half turn."""
+    rock = textured.sandstone()(0)
+    half = textured.TUBE * (textured.X > 0)
+    molten = rock + half * (np.average(rock, weights=half) - rock)
+    return lambda t: molten if t > 0.1 else rock
+
+
 SCENES = {
     "drainage": Discs(beamline.drainage),
     "long": Discs(beamline.drainage, 32),
@@ -73,6 +82,7 @@ SCENES = {
     "shear": Discs(beamline.shear),
     "foam": Discs(beamline.foam),
     "sandstone": Textured(textured.sandstone),
+    "melting": Textured(melting),
     "roots": Textured(textured.roots),
     "spheres": Spheres(),
 }
@@ -93,15 +103,20 @@ def references(scene):
     }
 
 
+def in_changes(made, frames):
+    truths = np.array([made.truth(view) for view in made.scored])
+    errors, past = frames - truths, made.truth(0) - truths
+    changed = np.abs(past) > 0.1 * made.scale
+    errors, past = errors[changed], past[changed]
+    return 10 * np.log10(made.scale**2 / np.mean(errors**2)), errors @ past / (past @ past)
+
+
 def measure(made, reference):
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=rp.InputWarning):
         result = rp.reconstruct(as_scan(made), reference=reference, progress=False, workers=1)
-    return (
-        score(made, [result.frame(view) for view in made.scored]),
-        result.settings,
-        time.perf_counter() - start,
-    )
+    seconds = time.perf_counter() - start
+    return np.array([result.frame(view) for view in made.scored]), result.settings, seconds
 
 
 def main():
@@ -111,16 +126,18 @@ def main():
     parser.add_argument("scenes", nargs="*", default=list(SCENES), metavar="SCENE", help=", ".join(SCENES))
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     arguments = parser.parse_args()
-    print("| Scene | Reference | dB | Gain | Shift | Grey scale | Agreement | Seconds |\n" + "|---" * 8 + "|")
+    names = ("Scene", "Reference", "dB", "Gain", "Changed", "Past", "Seconds", "Shift", "Grey scale", "Agreement")
+    print("| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|")
     for name in arguments.scenes:
-        made, makers = SCENES[name].scan(), references(SCENES[name])
-        plain, settings, seconds = measure(made, None)
-        print(f"| {name} | none ({settings['basis']}) | {plain:.2f} | | | | | {seconds:.0f} |", flush=True)
-        for kind in arguments.kinds:
-            ours, settings, seconds = measure(made, makers[kind]())
-            found = "{reference_shift} | {reference_scale} | {reference_agreement}".format(**settings)
+        made, makers, plain = SCENES[name].scan(), references(SCENES[name]), None
+        for kind in (None, *arguments.kinds):
+            frames, settings, seconds = measure(made, kind and makers[kind]())
+            ours, (changed, past) = score(made, frames), in_changes(made, frames)
+            plain = plain or ours
+            found = [str(settings.get(f"reference_{key}", "")) for key in ("shift", "scale", "agreement")]
             print(
-                f"| {name} | {kind} | {ours:.2f} | {ours - plain:+.2f} | {found} | {seconds:.0f} |",
+                f"| {name} | {kind or 'none, ' + settings['basis']} | {ours:.2f} | {ours - plain:+.2f} | "
+                f"{changed:.2f} | {past:.3f} | {seconds:.0f} | {' | '.join(found)} |",
                 flush=True,
             )
 
