@@ -240,3 +240,87 @@ def test_data_exchange_with_shifts_and_a_near_source(tmp_path, views):
     assert misfit(rp.load_scan(path, **PLAIN)) < 0.03
     with pytest.warns(rp.InputWarning, match="source/distance"):
         rp.load_scan(add_to(path, {"measurement/instrument/source/distance": (0.2, "m")}))
+
+
+STAGE = "measurement/instrument/sample_motor_stack/setup"
+CONE = {
+    f"{DETECTOR}/x_pixel_size": (2, "mm"),
+    f"{DETECTOR}/y_pixel_size": (2, "mm"),
+    f"{DETECTOR}/distance": (100, "mm"),
+    "entry/instrument/source/distance": (-100, "mm"),
+}
+
+
+def exchange(tmp_path, integrals, entries):
+    flats, darks = counts(0 * integrals[:1]), counts(0 * integrals[:1], 0)
+    return add_to(write_exchange(tmp_path / "s.h5", counts(integrals), TURN, flats, darks), entries)
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "value"),
+    [
+        (exchange, "process/rot_center", [30.0]),
+        (exchange, "exchange/rot_center", 300.0),
+        (exchange, "process/rotation_axis_position", (1.5, "mm")),
+        (exchange, f"{STAGE}/pitch", (20.0, "deg")),
+        (exchange, f"{STAGE}/roll", (np.linspace(0, 3, 60), "deg")),
+        (nxtomo, f"{DETECTOR}/beam_center_x", (30.0, "pixel")),
+        (nxtomo, f"{DETECTOR}/beam_center_y", (-3.0, "mm")),
+        (nxtomo, "entry/sample/pitch", (0.1, "rad")),
+        (nxtomo, "entry/instrument/sample_roll/value", (5.0, "degrees")),
+    ],
+)
+def test_an_alignment_that_is_not_applied_is_named(tmp_path, views, write, name, value):
+    with pytest.warns(rp.InputWarning, match=name):
+        scan = rp.load_scan(write(tmp_path, views, {name: value}), **PLAIN)
+    assert misfit(scan) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("write", "entries"),
+    [
+        (
+            exchange,
+            {"process/rot_center": 24.0, f"{STAGE}/pitch": (0.0, "deg"), f"{STAGE}/roll": (2.0, "mrad")},
+        ),
+        (exchange, {"process/rot_center": -1.0, "measurement/instrument/mirror/setup/pitch": (3.0, "deg")}),
+        (nxtomo, {f"{DETECTOR}/beam_center_x": 0.0, f"{DETECTOR}/pixel_pitch": (6.5, "um")}),
+        (
+            nxtomo,
+            CONE | {f"{DETECTOR}/beam_center_x": (48, "mm"), f"{DETECTOR}/beam_center_y": (12, "pixels")},
+        ),
+    ],
+)
+def test_an_alignment_that_agrees_or_is_not_set_draws_no_warning(tmp_path, views, write, entries):
+    assert not read_scan(write(tmp_path, views, entries), **PLAIN).warned
+
+
+def test_a_stored_axis_is_used_where_the_data_show_none(tmp_path, views):
+    with pytest.warns(rp.InputWarning, match="column 20 by process/rot_center"):
+        loaded = read_scan(exchange(tmp_path, 0 * views, {"process/rot_center": 20.0}), **PLAIN)
+    assert loaded.facts["center"] == 20
+
+
+def test_a_roll_motor_that_the_data_confirm(tmp_path, views):
+    with pytest.warns(rp.InputWarning, match="roll.*the data agree"):
+        loaded = read_scan(exchange(tmp_path, leaning(views, 3), {f"{STAGE}/roll": (3.0, "deg")}), **PLAIN)
+    assert abs(loaded.facts["tilt"]) == 3 and misfit(loaded.scan) < 0.6 * misfit(
+        rp.Scan(leaning(views, 3), UPRIGHT)
+    )
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+def test_the_beam_centre_of_a_cone(tmp_path, views, flipped):
+    entries = CONE | {f"{DETECTOR}/beam_center_y": (0.017, "m"), f"{DETECTOR}/y_flipped": flipped}
+    with pytest.warns(rp.InputWarning, match="beam_center_y"):
+        source, middle, _, up = (
+            rp.load_scan(nxtomo(tmp_path, views, entries), **PLAIN).geometry.vectors[0].reshape(4, 3)
+        )
+    assert 11.5 + (source - middle)[2] / up[2] == pytest.approx(15 if flipped else 8)
+
+
+def test_a_clock_of_another_length_is_named_unless_it_is_a_log(tmp_path, views):
+    with pytest.warns(rp.InputWarning, match="exchange/timestamps has 59 times for 60 projections"):
+        rp.load_scan(exchange(tmp_path, views, {"exchange/timestamps": np.arange(59.0)}), **PLAIN)
+    log = {f"entry/sample/temperature/{name}": np.arange(7.0) for name in ("time", "value")}
+    assert not read_scan(nxtomo(tmp_path, views, log), **PLAIN).warned

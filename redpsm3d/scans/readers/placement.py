@@ -125,7 +125,13 @@ def _built(found: RawScan, radians: Doubles | None, options: Options, notes: Not
             radians, shape, pixel_size, source_to_axis=to_axis, source_to_detector=to_detector
         )
         if found.level_row is not None and abs(found.level_row - (shape[0] - 1) / 2) > 0.5 and shape[0] > 1:
-            notes.append(f"The level rays meet row {found.level_row:g}.")
+            if found.level_setting:
+                notes.warn(
+                    f"{found.name}: the level rays are taken to meet row {found.level_row:g}, with "
+                    f"{found.level_setting} counted from the first stored row. The format does not fix that."
+                )
+            else:
+                notes.append(f"The level rays meet row {found.level_row:g}.")
             geometry = with_level_row(geometry, found.level_row)
     return with_columns_reversed(geometry) if found.flipped[1] else geometry
 
@@ -158,17 +164,19 @@ def _with_axis(
 
 
 def _found_center(found: RawScan, axis: Axis | None, orbit: Orbit, notes: Notes) -> float:
+    setting = f" by {found.center_setting}" if found.center_setting else ""
     if not axis:
         center = found.center or orbit.center
         notes.warn(
-            f"{found.name}: the data do not show the rotation axis. It is taken at column {center:g}; give "
-            "it with --center if you know it."
+            f"{found.name}: the data do not show the rotation axis. It is taken at column {center:g}{setting}; "
+            "give it with --center if you know it."
         )
         return center
     center = round(axis.center, 2)
     notes.append(f"The axis is at column {center:g}, found from {axis.method} (--center).")
     if found.center is not None and abs(found.center - center) > _AGREEING:
         notes.warn(
-            f"{found.name} puts the axis at column {found.center:g}, but the data's {center:g} is used (--center)."
+            f"{found.name} puts the axis at column {found.center:g}{setting}, but the data's {center:g} is "
+            "used (--center)."
         )
     return center

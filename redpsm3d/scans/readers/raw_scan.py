@@ -111,6 +111,9 @@ class RawScan:
     """A stated axis, used if the data do not show one."""
     level_row: float | None = None
     """The row that a cone beam's level rays meet."""
+    center_setting: str = ""
+    level_setting: str = ""
+    """The names of those two, where the format leaves open what they count from."""
     tilt: tuple[float, str] | None = None
     """A stated lean of the axis: degrees in either sense, and the setting's name."""
     flipped: tuple[bool, bool] = (False, False)

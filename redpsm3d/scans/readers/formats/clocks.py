@@ -31,6 +31,7 @@ _COUNTERS = re.compile(
 )
 _MAYBE_LENGTHS = re.compile(r"(frame|acq|acquisition)_?times?(_[a-z]+)?", re.I)
 _EPICS = "NDArrayEpicsTSSec"
+_NOT_RISING = "does not hold rising times"
 
 
 def _leaf(name: str) -> str:
@@ -60,9 +61,21 @@ def _are_lengths(stamps: NDArray[np.generic]) -> bool:
     )
 
 
+def _is_meant_for_frames(name: str, datasets: Datasets) -> bool:
+    """Of a clock of another length. A sensor's log has values beside its times, and flats have their own."""
+    data, group = datasets[name], name.removesuffix(_leaf(name))
+    if not 1 < data.size == max(data.shape, default=0) <= MAX_FRAMES or re.search(
+        "(?i)flat|dark|white", group
+    ):
+        return False
+    if f"{group}value" in datasets or hdf5.text_of(data.parent.attrs.get("NX_class", "")) == "NXlog":
+        return False
+    return not (_MAYBE_LENGTHS.fullmatch(_leaf(name)) and _are_lengths(np.ravel(data[()])))
+
+
 def read_clock(datasets: Datasets, keep: Mask, tomograms: tuple[int, ...], notes: Notes) -> Times | None:
     """From the first dataset that is named as a clock, and rises. It may have one time for each tomogram."""
-    useless = []
+    useless: list[tuple[str, str]] = []
     for name in sorted(
         datasets, key=lambda name: (datasets[name].size == len(tomograms), _leaf(name) == _EPICS)
     ):
@@ -74,6 +87,10 @@ def read_clock(datasets: Datasets, keep: Mask, tomograms: tuple[int, ...], notes
             if times and times.rises:
                 notes.append("There is one time for each tomogram, so its views are taken as simultaneous.")
                 return replace(times, values=times.values.repeat(tomograms))
+            if data.size == len(tomograms) > 1:
+                useless.append((name, _NOT_RISING))
+            elif _is_meant_for_frames(name, datasets):
+                useless.append((name, f"has {data.size} times for {keep.sum()} projections"))
             continue
         if _MAYBE_LENGTHS.fullmatch(_leaf(name)) and _are_lengths(stamps):
             continue
@@ -84,11 +101,10 @@ def read_clock(datasets: Datasets, keep: Mask, tomograms: tuple[int, ...], notes
             times = Times(times.values + rest - rest[0], times.source, (times.origin or 0) + rest[0])
         if times and times.rises:
             return times
-        useless += [name] * (len(set(stamps.tolist())) > 1)
+        useless += [(name, _NOT_RISING)] * (len(set(stamps.tolist())) > 1)
     if useless:
-        notes.warn(
-            f"{datasets[useless[0]].file.filename}: {useless[0]} does not hold rising times, so it is not used."
-        )
+        name, fault = useless[0]
+        notes.warn(f"{datasets[name].file.filename}: {name} {fault}, so it is not used.")
     return None
 
 

@@ -10,6 +10,7 @@ from ...preparation.frames import Exposures
 from ..raw_scan import Motor, Notes, RawScan, by_tomogram
 from ..units import kiloelectronvolts
 from . import clocks, hdf5
+from .hdf5_alignment import stated_alignment
 
 _INSTRUMENT = "measurement/instrument"
 _OBJECTIVES = ("objective", "detection_system/objective", "detector/objective")
@@ -19,6 +20,8 @@ _DISTANCES = (
     f"{_INSTRUMENT}/sample/detector_distance",
     f"{_INSTRUMENT}/detector/distance",
 )
+_AXIS = r"(rot|rotation)(_axis)?_?cent(er|re)|cent(er|re)_of_rotation|rotation_axis(_position|_location)?"
+"""The format has no one name for the axis's column. tomopy-cli writes /process/rot_center."""
 _FAR = 10_000  # mm to a source whose beam is as good as parallel
 _FLATS = "process/acquisition/flat_fields"
 
@@ -79,15 +82,9 @@ def _unused(file: h5py.File, datasets: clocks.Datasets) -> list[str]:
     sources = [name for name in datasets if re.search(r"source/(\w+_)?distance$|source_to_\w+$", name)]
     source = hdf5.read_quantity(file, sources, Notes(silent=True))
     set_flips = [name for name in flips if hdf5.is_set(datasets[name])]
-    return (
-        set_flips
-        + hdf5.stated_tilts(datasets)
-        + [
-            f"{name} (give the source distances as options)"
-            for name in sources
-            if not source or source < _FAR
-        ]
-    )
+    return set_flips + [
+        f"{name} (give the source distances as options)" for name in sources if not source or source < _FAR
+    ]
 
 
 def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> RawScan:
@@ -156,4 +153,5 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
         propagation_distance=hdf5.read_quantity(file, _DISTANCES, Notes(silent=True)),
         tomograms=tomograms,
         repeats_angles=True,
+        **stated_alignment(file, datasets, frames.shape[1:], notes, axis_names=_AXIS),
     )

@@ -1,9 +1,8 @@
 """What the HDF5 formats share: lazy frames, links that dangle, and quantities with units."""
 
 import math
-import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -192,15 +191,6 @@ def is_set(data: h5py.Dataset) -> bool:
     if data.dtype.kind in "buif":
         return bool(np.any(data[()]))
     return text_of(data[()]).lower() in ("1", "yes", "true", "on")
-
-
-def stated_tilts(datasets: Mapping[str, h5py.Dataset]) -> list[str]:
-    """Those of the sample, whose direction no standard fixes."""
-    return [
-        name
-        for name, data in datasets.items()
-        if re.search(r"(?i)(sample/tilt|/lamino[a-z]*)(_angle)?$", name) and data.size == 1 and is_set(data)
-    ]
 
 
 def read_factor(file: h5py.File, names: Iterable[str]) -> float | None:

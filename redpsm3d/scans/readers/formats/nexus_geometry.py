@@ -10,6 +10,7 @@ from ..raw_scan import Motor, Notes
 from ..units import kiloelectronvolts, millimetres, unit_in
 from . import hdf5
 from .clocks import Datasets, Mask, of_projections
+from .hdf5_alignment import stated_alignment
 
 _STRAIGHT = 0.5  # pixels by which the outermost rays may diverge across the sample in a parallel beam
 _DOWN, _ACROSS = ((1, 0), (-1, 0)), ((0, 1), (0, -1))
@@ -77,7 +78,7 @@ def _orientation(file: h5py.File, datasets: Datasets, upright_z: bool, notes: No
     flipped = [
         any(hdf5.is_set(datasets[name]) for name in _ending(datasets, f"{axis}_flipped")) for axis in "yx"
     ]
-    tilt, unused = None, hdf5.stated_tilts(datasets)
+    tilt, unused = None, list[str]()
     for name in _ending(datasets, "detector/transformations/[^/]+"):
         data = datasets[name]
         kind, vector = (
@@ -134,13 +135,13 @@ def stated_geometry(
     stated = [datasets[name] for name in _ending(datasets, "x_rotation_axis_pixel_position")]
     centers = [float(np.ravel(data[()])[0]) for data in stated if data.size == 1 and data.dtype.kind in "uif"]
     energies = _ending(datasets, "incident_energy", "monochromator/energy")
+    # Some writers count from the middle of the detector.
+    center = next((c + (columns - 1) / 2 * (c < columns / 20) for c in centers if abs(c) < columns), None)
+    beam, orientation = _beam(file, datasets, columns, notes), _orientation(file, datasets, upright_z, notes)
     return {
-        **_beam(file, datasets, columns, notes),
-        **_orientation(file, datasets, upright_z, notes),
+        **beam,
+        **stated_alignment(file, datasets, file[stack].shape[-2:], notes, center=center, **orientation),
+        "flipped": orientation["flipped"],
         "motors": _motors(file, datasets, keep, upright_z, notes),
-        # Some writers count from the middle of the detector.
-        "center": next(
-            (c + (columns - 1) / 2 * (c < columns / 20) for c in centers if abs(c) < columns), None
-        ),
         "energy": hdf5.read_quantity(file, energies, Notes(silent=True), kiloelectronvolts),
     }
