@@ -126,7 +126,18 @@ def main():
     parser.add_argument("scenes", nargs="*", default=list(SCENES), metavar="SCENE", help=", ".join(SCENES))
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     arguments = parser.parse_args()
-    names = ("Scene", "Reference", "dB", "Gain", "Changed", "Past", "Seconds", "Shift", "Grey scale", "Agreement")
+    names = (
+        "Scene",
+        "Reference",
+        "dB",
+        "Gain",
+        "Changed",
+        "Past",
+        "Seconds",
+        "Shift",
+        "Grey scale",
+        "Agreement",
+    )
     print("| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|")
     for name in arguments.scenes:
         made, makers, plain = SCENES[name].scan(), references(SCENES[name]), None

@@ -2,9 +2,11 @@
 
 from functools import cache
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from analytic import relative_error
 from long_scan import LOCAL, movie
 from scipy import ndimage
@@ -13,7 +15,9 @@ import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.geometry.geometry import regrid_volume
 from redpsm3d.job.reference.matching import match
-from redpsm3d.job.reference.opening import Volume
+from redpsm3d.job.reference.opening import with_open_reference
+from redpsm3d.job.reference.volumes import Volume
+from redpsm3d.options import Options
 from redpsm3d.results.report import sections
 
 SIZE, VIEWS, SCALE = 64, 40, 0.025
@@ -102,9 +106,7 @@ def test_the_past_is_not_printed_into_a_change(change, contrast):
 def test_another_sample_with_the_same_outline_is_left_out_with_a_warning():
     scan, plain = resting()
     with pytest.warns(rp.InputWarning, match="The reference is not used"):
-        result = rp.reconstruct(
-            scan, reference=coarse(ndimage.rotate(rock(1), 45, reshape=False, order=1)), **FULL
-        )
+        result = rp.reconstruct(scan, reference=coarse(rock(1)), **FULL)
     assert not result.settings["reference_used"]
     np.testing.assert_array_equal(movie(result), movie(plain))
 
@@ -140,6 +142,7 @@ def test_any_small_shift_and_grey_scale_are_found(seed):
         (np.ones((SIZE, SIZE), complex), "real numbers"),
         (3, "not int"),
         ("missing.npy", "reference cannot be opened.*missing.npy"),
+        ("", "path is empty"),
         ("missing.h5", "reference cannot be opened.*missing.h5"),
         (
             rp.Scan(np.ones((9, 1, 32)), rp.Geometry.parallel(np.arange(9) / 3, (1, 32))),
@@ -181,6 +184,49 @@ def test_files_and_the_command_line_give_what_the_array_does(tmp_path, capsys):
     assert not main(command)
     np.testing.assert_array_equal(movie(rp.open_result(tmp_path / "out")), expected)
     assert rp.reconstruct(scan, reference=tmp_path / "out", **QUICK).settings["reference_used"]
+
+
+def opened(scan, reference, **loading):
+    with with_open_reference(scan, Options(reference=reference), loading) as options:
+        return options.reference
+
+
+def test_volumes_in_slices_hdf5_and_zarr(tmp_path):
+    volume = np.random.default_rng(0).random((12, 16, 16), "f4")
+    scan = rp.Scan(np.ones((9, 12, 16)), rp.Geometry.parallel(np.arange(9) / 3, (12, 16)))
+    (tmp_path / "slices").mkdir()
+    for index, plane in enumerate(volume):
+        tifffile.imwrite(tmp_path / f"slices/slice_{index}.tif", plane)
+    with h5py.File(tmp_path / "before.h5", "w") as file:
+        file["volume"] = volume
+    zarr.save_array(tmp_path / "chunks", volume)
+    for name in ("slices", "slices/*.tif", "before.h5::volume", "chunks"):
+        region = np.s_[1:11, 2:9, 5:16]
+        np.testing.assert_array_equal(opened(scan, tmp_path / name).read(region), volume[region])
+    with pytest.raises(rp.InputError, match=r"shape \(12, 16, 16\) and no angles"):
+        opened(resting()[0], tmp_path / "slices")
+
+
+@pytest.mark.parametrize("name", ["before.npz", "saved"])
+def test_a_reference_scan_is_loaded_like_the_scan_and_put_on_its_grid(tmp_path, name):
+    before = scan_of([rock(shift=(2, -1))], views=60, noise=0.008)
+    for stem, made in (("scan", resting()[0]), ("before", before)):
+        np.savez(tmp_path / stem, projections=made.projections, angles=made.geometry.angles)
+    (tmp_path / "geometry.txt").write_text("pixel_size = 0.2\ncenter = 31.5")
+    loading = {"geometry": tmp_path / "geometry.txt"}
+    rp.load_scan(tmp_path / "before.npz", **loading).save(tmp_path / "saved")
+    scan = rp.load_scan(tmp_path / "scan.npz", bin=2, pad=0.25, **loading)
+    found = match(scan, opened(scan, tmp_path / name, **loading))
+    assert found.is_usable and found.scale == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(found.shift, (0, 1, -0.5), atol=0.1)
+
+
+def test_a_result_cannot_be_its_own_reference(tmp_path):
+    rp.reconstruct(resting()[0], tmp_path / "out", **QUICK)
+    header = (tmp_path / "out/zarr.json").read_bytes()
+    with pytest.raises(rp.InputError, match="Nothing was changed"):
+        rp.reconstruct(resting()[0], tmp_path / "out", reference=tmp_path / "out", **QUICK)
+    assert (tmp_path / "out/zarr.json").read_bytes() == header
 
 
 def test_a_continued_job_gives_the_uninterrupted_answer_and_needs_its_reference(tmp_path):

@@ -12,7 +12,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ...projector.fbp import windowed_fbp
 from ...scans.scan import Scan
 from ...storage.tiling import Region
-from .opening import Volume
+from .volumes import Volume
 
 _BLOCK_VOXELS, _DEPTH, _BLOCKS = 1 << 18, 32, 3
 _FEWEST_SLICES = 8  # for a shift along z
@@ -25,7 +25,7 @@ _OUTLIER = 2.5  # standard deviations
 _CELL, _RIM = 5, 9  # voxels
 _ABOVE_NOISE, _STRUCTURED = 12, (0.01, 0.15)
 """A cell has structure with this multiple of a quiet one's energy, within these shares of a loud one's."""
-_FEWEST_CELLS = 40
+_FEWEST_CELLS = 12
 _SAME_SAMPLE = 0.4  # another sample has about 0 and the same one about 1
 _LEFT_OF_FBP = 0.22  # of its noise: the error of a reconstruction with a prior
 _LEAST_Z_SHIFT = 0.05  # less would only take the slices off the rows

@@ -1,54 +1,26 @@
 """From what ``reference=`` was given to a scan, or to a volume that is read a region at a time."""
 
 import hashlib
-import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from redpsm3d_kernels.protocol import Floats
-
 from ...errors import InputError
-from ...geometry.geometry import Geometry
+from ...geometry.geometry import Geometry, regrid_volume
 from ...options import Options
-from ...results.compare.references import open_stored
 from ...results.result import Result
 from ...scans.blocks import parts_of, read_block
-from ...scans.readers import load_scan
 from ...scans.scan import Scan
-from ...storage.arrays import stored_header
-from ...storage.stores import open_store
-from ...storage.tiling import Region, shape_of, split, whole
+from ...storage.tiling import split, whole
+from .files import open_path
+from .volumes import Volume, volume_of
 
-_VOLUME_FILES = (".npy", ".npz", ".tif", ".tiff", ".zarr")
-_SHARED_LOADING = (
-    *("pixel_size", "source_to_axis", "source_to_detector", "center", "tilt"),
-    *("paganin", "energy", "propagation_distance", "rings", "drift", "zingers", "pad", "bin", "rows"),
-)
-"""The options that describe the set-up or the preparation, and not one scan's own files and views."""
 _VALUES_AT_ONCE = 1 << 21
-_SAME_SIZE = 1e-3
-
-
-@dataclass(frozen=True)
-class Volume:
-    shape: tuple[int, ...]
-    values: Callable[[Region], Any]
-
-    def read(self, region: Region) -> Floats:
-        with np.errstate(over="ignore"):
-            values = np.array(self.values(region), np.float32).reshape(shape_of(region))
-        if not np.isfinite(values).all():
-            index = region[0].start + int(np.argwhere(~np.isfinite(values))[0, 0])
-            raise InputError(
-                f"The reference holds NaN or infinite values, first in slice {index}. Replace them, with 0 for air."
-            )
-        return values
+_SAME_SIZE, _SAME_FIELD = 1e-3, 0.05
 
 
 def _check_grid(theirs: Geometry, ours: Geometry) -> None:
@@ -57,23 +29,26 @@ def _check_grid(theirs: Geometry, ours: Geometry) -> None:
     ):
         raise InputError(
             f"The reference has a volume of shape {theirs.volume_shape} with voxels of {theirs.voxel_size} mm, but "
-            f"the scan has {ours.volume_shape} with {ours.voxel_size} mm. Give both the same rows, binning and padding."
+            f"the scan has {ours.volume_shape} with {ours.voxel_size} mm. "
+            "Give both the same pixel size, rows and binning."
         )
 
 
-def _of_array(
-    array: Any, shape: tuple[int, ...], decode: Callable[[Any], Any] = lambda values: values
-) -> Volume:
-    """Leading axes of length 1 do not count: one slice may be 2D, and an exported frame 4D."""
-    if np.dtype(array.dtype).kind not in "buif":
-        raise InputError(f"The reference must hold real numbers, not {array.dtype}.")
-    found = tuple(array.shape)
-    if len(found) < 2 or (1, *found)[-3:] != shape or math.prod(found) != math.prod(shape):
-        raise InputError(
-            f"The reference has shape {found}, but the scan's volume is {shape} as (z, y, x). Give a volume on "
-            "that grid. If these are projections, open them with load_scan, and give that Scan or save it."
-        )
-    return Volume(shape, lambda region: decode(array[(*whole(found[:-3]), *region)[-len(found) :]]))
+def _of_scan(scan: Scan, ours: Geometry) -> Scan:
+    """On our grid, which may be binned or padded otherwise if the same field is seen."""
+    if parts_of(scan.projections) == 2:
+        raise InputError("The reference must hold real numbers, but it is a complex scan.")
+
+    def field(geometry: Geometry) -> tuple[float, float]:
+        height, _, width = geometry.voxel_size
+        return geometry.volume_shape[0] * height, geometry.detector_shape[1] * width
+
+    slack = _SAME_FIELD * np.array(field(ours)) + np.array(ours.voxel_size[::2]) / 2
+    if (np.abs(np.subtract(field(scan.geometry), field(ours))) > slack).any():
+        _check_grid(scan.geometry, ours)
+    return Scan(
+        scan.projections, regrid_volume(scan.geometry, ours.volume_shape, ours.voxel_size), scan.times
+    )
 
 
 def _of_result(result: Result, ours: Geometry) -> Volume:
@@ -86,39 +61,20 @@ def _of_result(result: Result, ours: Geometry) -> Volume:
     return Volume(ours.volume_shape, lambda region: result.frame(result.times[-1], region))
 
 
-def _of_path(name: str, ours: Geometry, loading: dict[str, Any], files: ExitStack) -> Scan | Result | Volume:
-    path = Path(name).expanduser()
-    kind = stored_header(open_store(name)).get("format") if "://" in name or path.is_dir() else None
-    if kind == "result":
-        return Result(open_store(name))
-    try:
-        if kind == "scan" or path.suffix.lower() not in _VOLUME_FILES or "*" in name:
-            return load_scan(name, **{key: loading[key] for key in _SHARED_LOADING if key in loading})
-        if "://" not in name and not path.exists():
-            raise InputError(f"{name} does not exist. Give a scan, a result or a volume.")
-        stored = open_stored(name, files)
-    except InputError as error:
-        raise InputError(f"The reference cannot be opened. {error}") from None
-    return _of_array(stored.array, ours.volume_shape, stored.coding.decode)
-
-
 def _opened(given: Any, ours: Geometry, loading: dict[str, Any], files: ExitStack) -> Scan | Volume:
     if isinstance(given, str | os.PathLike):
-        given = _of_path(os.fspath(given), ours, loading, files)
+        given = open_path(os.fspath(given), ours, loading, files)
     if isinstance(given, Volume):
         return given
     if isinstance(given, Result):
         return _of_result(given, ours)
     if isinstance(given, Scan):
-        _check_grid(given.geometry, ours)
-        if parts_of(given.projections) == 2:
-            raise InputError("The reference must hold real numbers, but it is a complex scan.")
-        return given
+        return _of_scan(given, ours)
     if not (hasattr(given, "shape") and hasattr(given, "dtype")):
         raise InputError(
             f"reference must be a redpsm3d.Scan, a path or an array (z, y, x), not {type(given).__name__}."
         )
-    return _of_array(given, ours.volume_shape)
+    return volume_of(given, ours.volume_shape)
 
 
 @contextmanager

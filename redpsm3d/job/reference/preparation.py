@@ -25,7 +25,7 @@ from ...storage.arrays import ChunkedArray
 from ...storage.stores import MemoryStore, Store
 from ...storage.tiling import Region, shape_of, whole, widened, within
 from .matching import Match, match, shift_reach, shifted
-from .opening import Volume
+from .volumes import Volume
 
 _NAME = "reference"
 _CHUNK = (32, 128, 128)
@@ -130,6 +130,9 @@ def prepare(
                 read = partial(_from_result, run_job(static, place, settings, reporter))
             except InputError as error:
                 raise InputError(f"The reference cannot be reconstructed. {error}") from None
+            except (KeyboardInterrupt, OSError) as error:
+                error.__notes__ = []  # they offer to continue a job that is about to be deleted
+                raise
         out = ChunkedArray(store, _NAME, shape, tuple(map(min, _CHUNK, shape))).declare("z", "y", "x")
         for region in out.grid:
             out.write(region, found.scale * read(region) + found.offset)

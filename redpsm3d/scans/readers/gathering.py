@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from ..preparation.frames import UpsideDown
+from ..preparation.frames import Frames, UpsideDown
 from .joining import for_each, join
 from .members import members_of
 from .options import Options
@@ -78,3 +78,11 @@ def gather(path: Any, options: Options, notes: Notes) -> RawScan:
         found = _read_members(names, title, options, notes)
     found = replace(_with_given_exposures(found, options), pixel_size=options.pixel_size or found.pixel_size)
     return _upright(found, notes)
+
+
+def frames_without_angles(path: str) -> Frames | None:
+    """The images that are stored there, unless they are a series or come with angles."""
+    notes = Notes(silent=True)
+    first, *others = members_of(path, notes)
+    found = None if others else _read_one(first, Options(), notes)
+    return found.frames if found and found.angles is None and found.geometry is None else None
