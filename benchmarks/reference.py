@@ -68,11 +68,11 @@ class Spheres:
 
 
 def melting():
-    """Half of a slice of rock has melted to its mean density by the second half turn."""
-    rock = textured.sandstone()(0)
+    """Half of a grainy ground has melted to its mean density by the second half turn."""
+    ground = textured.roots()(0)
     half = textured.TUBE * (textured.X > 0)
-    molten = rock + half * (np.average(rock, weights=half) - rock)
-    return lambda t: molten if t > 0.1 else rock
+    molten = ground + half * (np.average(ground, weights=half) - ground)
+    return lambda t: molten if t > 0.1 else ground
 
 
 SCENES = {
