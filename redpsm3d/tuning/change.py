@@ -11,6 +11,7 @@ import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles
 
+from ..model.pacing import Pacing
 from ..solver.filtered_step import FilteredStep
 from ..solver.model import LocalModel
 from ..solver.settings import BlockedScan, Settings
@@ -24,13 +25,14 @@ _BLURS = (1.5, 5.0)  # in pixels, to match small and large features
 _MEMORY = 4  # knots, of the running mean that shows a faint but lasting change
 _NOISE_FROM_STEPS = 1.02  # over the mean step between knots, whose noise is correlated by a quarter
 _NOISE_OF_MEAN = 0.45  # of the running mean, over that of a frame
+_OUTER = 1.22  # the noise of one sweep's frame, over that of a knot's
 _MARGIN = 1.55  # over the largest swing that noise makes: it is not the same everywhere
 
 
 def _swings(frames: ChunkedArray, tiles: Grid, parts: int, index: int) -> Doubles:
     """The sum of a tile's steps between knots, and its largest swing.
 
-    The first and the last knot are left out, as they weigh the directions unevenly. Their neighbours share their views.
+    The first and the last knot are left out, as they weigh the directions unevenly.
     """
     tile, steps, before, mean = tiles[index], 0.0, None, 0.0
     lowest, highest = (np.full((2, parts, *shape_of(tile)), bound, np.float32) for bound in (np.inf, -np.inf))
@@ -54,10 +56,28 @@ def _static_fit(scan: BlockedScan, scratch: Scratch) -> Sum:
     return volume
 
 
-def is_at_rest(scan: BlockedScan, local: Settings, space: Workspace) -> bool:
+def _outer_swing(frames: ChunkedArray, tiles: Grid, index: int) -> float:
+    pairs = frames.read((slice(0, len(frames)), *tiles[index])).reshape(2, 2, -1)
+    return float(np.abs(pairs[:, 0] - pairs[:, 1]).max())
+
+
+def _outer_step(scan: BlockedScan, pacing: Pacing, blur: float) -> FilteredStep:
+    """For frames of the first two sweeps and the last two, each of which weighs all directions alike."""
+    instant, shares = np.searchsorted(pacing.instants, scan.times[:: scan.parts]), []
+    for side in (1, -1):
+        progress = pacing.progress[::side]
+        before = [(1 + (end - np.cumsum(progress)) / progress).clip(0, 1)[::side][instant] for end in (1, 2)]
+        shares += [before[0], before[1] - before[0]]
+    weights = np.transpose(shares)
+    views = weights.sum(axis=0)[weights.argmax(axis=1)]
+    operator = scan.operator.with_weights(np.kron(weights, np.eye(scan.parts)))
+    return FilteredStep(operator, views.repeat(scan.parts), 0.0, blur)
+
+
+def is_at_rest(scan: BlockedScan, pacing: Pacing, local: Settings, space: Workspace) -> bool:
     """Whether no change stands out from the noise. In doubt, as with artefacts that come and go, it is not."""
     assert local.clock is not None
-    knots, parts = local.rank, scan.parts
+    knots, parts, run = local.rank, scan.parts, space.runner.map
     model = LocalModel.of(local.clock.phase(scan.times[::parts]), knots, scan.sweeps, parts)
     operator = scan.operator.with_weights(model.at_views, model.band)
     tiles, voxels = (
@@ -65,17 +85,22 @@ def is_at_rest(scan: BlockedScan, local: Settings, space: Workspace) -> bool:
         parts * math.prod(operator.tiles.shape),
     )
     with space.scope() as kept:
-        resting = _static_fit(scan, kept).times(np.tile(np.eye(parts), (knots, 1)))
+        resting = _static_fit(scan, kept)
+
+        def unexplained(step: FilteredStep, frames: int, scratch: Scratch) -> ChunkedArray:
+            start = resting.times(np.tile(np.eye(parts), (frames, 1)))
+            return step.towards(scan.data, start, scratch)[0].terms[0][1]
 
         def is_quiet(blur: float) -> bool:
             with space.scope() as scratch:
-                step = FilteredStep(operator, model.density, 0.0, blur).towards(scan.data, resting, scratch)[
-                    0
-                ]
-                found = np.array(
-                    space.runner.map(partial(_swings, step.terms[0][1], tiles, parts), len(tiles))
-                )
+                frames = unexplained(FilteredStep(operator, model.density, 0.0, blur), knots, scratch)
+                found = np.array(run(partial(_swings, frames, tiles, parts), len(tiles)))
             noise = _NOISE_FROM_STEPS * found[:, 0].sum() / (voxels * (knots - 3))
-            return bool(found[:, 1].max() <= _MARGIN * noise * 2 * math.sqrt(math.log(voxels * knots**2 / 2)))
+            limit = _MARGIN * noise * 2 * math.sqrt(math.log(voxels * knots**2 / 2))
+            if not found[:, 1].max() <= limit:
+                return False
+            with space.scope() as scratch:
+                frames = unexplained(_outer_step(scan, pacing, blur), 4, scratch)
+                return max(run(partial(_outer_swing, frames, tiles), len(tiles))) <= _OUTER * limit
 
         return all(map(is_quiet, _BLURS))

@@ -44,7 +44,7 @@ def decide(
         if changes or options.basis == "local" or space is None:
             return settings, log
         bench.reporter.say("Looking for change in the whole scan")
-        if not is_at_rest(scan, settings, space):
+        if not is_at_rest(scan, pacing, settings, space):
             return settings, log
         bench.reporter.say("Nothing changes beyond the noise, so all frames will be the same")
         options = replace(options, rank=1, motion="off")

@@ -31,6 +31,11 @@ def test_one_small_event_outside_the_tried_window_and_slices_is_kept():
     np.testing.assert_allclose(after - before, (0.7, 0), atol=0.2)
 
 
+@pytest.mark.parametrize("when", [0.6, 35.4])
+def test_a_change_in_the_first_or_the_last_half_turn_is_kept(when):
+    assert defaults(scan_of(filling(when, when, when, when), 36, 30), iterations=1).settings["basis"] == "local"
+
+
 def test_a_slow_faint_change_is_kept():
     result = defaults(scan_of(lambda time: [0.3 * time / 36] * 4, 36, 30, noise=0.1))
     pore = np.s_[0, 20:24, 19:23]

@@ -30,13 +30,13 @@ class Manner:
     kink: float
     """See ``Mesh.fit``."""
     stiffness: float
-    by_noise: dict[int, float]
-    """More stiffness, times the noise in a node's slope, by the number of axes."""
+    by_noise: tuple[float, float] = (0, 0)
+    """More stiffness, times the noise in a node's slope: in a plane, and in a volume."""
 
 
 # All constants were set on the benchmark's shear, sandstone and sliding block of ground.
-NOISY = Manner(0.7, 15.0, 0.007, 1e-3, {2: 100.0, 3: 40.0})
-DENOISED = Manner(0.0, 2.0, 0.002, 0.3, {2: 0.0, 3: 0.0})
+NOISY = Manner(0.7, 15.0, 0.007, 1e-3, (100.0, 40.0))
+DENOISED = Manner(0.0, 2.0, 0.002, 0.3)
 _ROUNDS = 10
 _MISMATCH = 6.0  # times the usual squared misfit, at which trust is halved
 _FUNCTIONS = 6
@@ -123,7 +123,7 @@ class Alignment:
         curvature, slope = self._equations(paths)
         noise = np.square(np.diff(slope, 2, axis=0)).mean(axis=(0, 1)) / 6
         usual = float(np.quantile(noise, 0.5, weights=np.trace(curvature), method="inverted_cdf"))
-        stiffness = self._manner.stiffness + self._manner.by_noise[len(self._axes)] * usual**0.5
+        stiffness = self._manner.stiffness + self._manner.by_noise[len(self._axes) - 2] * usual**0.5
         mean, functions = paths.mean(axis=0), _principal_functions(paths)
         fields, slopes = (np.tensordot(functions, values, 1) for values in (paths, slope))
         rest = paths - mean - np.tensordot(functions.T, fields, 1)
@@ -131,13 +131,6 @@ class Alignment:
         for field, own in zip(fields, slopes, strict=True):
             field += self._mesh.fit(curvature, own, field, stiffness, self._manner.kink)
         return mean + np.tensordot(functions.T, fields, 1) + rest
-
-    def texture(self, paths: Floats) -> float:
-        """The squared slope around a typical node that has texture, in the direction in which it is least."""
-        slopes = self._pulled_back(paths)[1]
-        moments = np.moveaxis(separable(slopes[:, None] * slopes, self._gather), (0, 1), (-2, -1))
-        least = np.linalg.eigvalsh(moments)[..., 0].clip(1e-9)
-        return float(np.quantile(least, 0.5, weights=np.minimum(least, 0.3), method="inverted_cdf"))
 
     def refined(self, paths: Floats) -> Floats:
         """Better paths, from ones that are right to a voxel or two. It takes at least three frames."""

@@ -17,6 +17,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
 from redpsm3d_kernels.protocol import Doubles, Floats
@@ -34,7 +35,8 @@ TRACKING_BYTES = 256 * MiB
 """What following one block takes."""
 
 _BLOCK = {2: 320, 3: 96}  # the longest edge, by the number of axes
-_ALIGNED, _SHARED = {2: 48, 3: 20}, 4  # frames that are aligned together; and with the next ones too
+_ALIGNED, _SHARED = 20, 4  # frames that are aligned together; and with the next ones too
+_AT_REST = 0.03  # voxels: paths that spread less are not aligned, as a change would pass for motion
 _FADE, _HALO = 4, 16  # voxels, on each side of a block's face
 _NOISE_LEFT = 0.33  # of FBP's, in a frame
 _LEAST_NOISE = 0.01  # of the matter's value
@@ -109,12 +111,22 @@ class Tracking:
         return self.frames.read(first + index, region) / np.float32(error)
 
     def _align(self, box: Region, folder: Path, error: float) -> None:
-        """Refine the stored paths, a span of frames at a time. Each span goes on from where the last one ends."""
+        """Refine the stored paths, a span of frames at a time. Each span goes on from where the last one ends.
+
+        That undoes the follower's lag on faint texture. In a plane it adds more noise than it removes.
+        """
         count, before = len(self.frames.times), None
-        for span in _spans(count - _SHARED, _ALIGNED[2 if self.is_flat else 3] - _SHARED):
+        for span in _spans(count - _SHARED, _ALIGNED - _SHARED):
             files = [folder / f"{index + 1}.npy" for index in range(span.start, span.stop + _SHARED)]
-            alignment = Alignment(partial(self._read, span.start, error), self.frames.shape, box, DENOISED)
-            paths = alignment.refined(np.array([np.load(file) for file in files]))
+            paths = np.array([np.load(file) for file in files])
+            moves = (ndimage.gaussian_filter(np.sqrt(paths.var(axis=0).sum(axis=0)), 2) / _AT_REST - 1).clip(
+                0, 1
+            )
+            if moves.any():
+                alignment = Alignment(
+                    partial(self._read, span.start, error), self.frames.shape, box, DENOISED
+                )
+                paths += moves * (alignment.refined(paths) - paths)
             if before is not None:
                 paths += (before - paths[:_SHARED]).mean(axis=0)
             before = paths[-_SHARED:].copy()
@@ -130,7 +142,7 @@ class Tracking:
         follower = Follower(self.frames.read, self.frames.shape, box, error)
         for index, moved in enumerate(follower.follow(count), 1):
             np.save(folder / f"{index}.npy", moved)
-        if count > _SHARED:
+        if count > _SHARED and not self.is_flat:
             self._align(box, folder, error or 1.0)
         ends: dict[int, Floats] = {}
         for order in (range(count + 2), range(count + 1, -1, -1)):
