@@ -27,17 +27,16 @@ class Manner:
     """In voxels. FBP's noise is finer than texture."""
     strongest: float
     """The most weight of a point, or the outline of a sample would drown its faint texture."""
-    kink: float
-    """See ``Mesh.fit``."""
     stiffness: float
     by_noise: tuple[float, float] = (0, 0)
     """More stiffness, times the noise in a node's slope: in a plane, and in a volume."""
 
 
 # All constants were set on the benchmark's shear, sandstone and sliding block of ground.
-NOISY = Manner(0.7, 15.0, 0.007, 1e-3, (100.0, 40.0))
-DENOISED = Manner(0.0, 2.0, 0.002, 0.3)
+NOISY = Manner(0.7, 5.0, 1e-3, (250.0, 110.0))
+DENOISED = Manner(0.0, 2.0, 0.3)
 _ROUNDS = 10
+_KINK = 0.002  # see ``Mesh.fit``
 _MISMATCH = 6.0  # times the usual squared misfit, at which trust is halved
 _FUNCTIONS = 6
 _SUDDEN = 0.4  # voxels: what those functions leave of a path is noise if less than this
@@ -129,7 +128,7 @@ class Alignment:
         rest = paths - mean - np.tensordot(functions.T, fields, 1)
         rest *= np.linalg.norm(rest, axis=1, keepdims=True) > _SUDDEN
         for field, own in zip(fields, slopes, strict=True):
-            field += self._mesh.fit(curvature, own, field, stiffness, self._manner.kink)
+            field += self._mesh.fit(curvature, own, field, stiffness, _KINK)
         return mean + np.tensordot(functions.T, fields, 1) + rest
 
     def refined(self, paths: Floats) -> Floats:

@@ -12,7 +12,7 @@ from redpsm3d_kernels.protocol import Floats
 OUTER, USED = 2, 12
 """The frames at each end that are corrected, and that are read to do so."""
 
-_NEAREST = 4  # frames, whose speed goes on beyond the last
+NEAREST = 4  # frames, whose speed goes on beyond the last
 _HIDDEN = 0.7  # voxels: a prior cannot hide much more, so a larger departure from the line is real
 _SMOOTH = 6  # nodes
 
@@ -29,10 +29,10 @@ def steadied(fields: Floats, place: float) -> Floats:
     ``fields`` is ``(frames, axes, z, y, x)``, from that end inwards. The answer is drawn to the line through the inner
     frames. Across the path, only the noise is: a smooth departure there is the path's curve, as in a rotation.
     """
-    own = fields[int(place)] if place >= 0 else _line(fields, 0, min(_NEAREST, len(fields)), place)
+    own = fields[int(place)] if place >= 0 else _line(fields, 0, min(NEAREST, len(fields)), place)
     if len(fields) < USED:
         return own
-    departure, path = _line(fields, OUTER, USED, place) - own, fields[_NEAREST] - fields[0]
+    departure, path = _line(fields, OUTER, USED, place) - own, fields[NEAREST] - fields[0]
     path /= np.linalg.norm(path, axis=0) + 1e-6
     across = departure - path * (path * departure).sum(axis=0)
     departure -= ndimage.gaussian_filter(across, _SMOOTH, mode="nearest", axes=(1, 2, 3))

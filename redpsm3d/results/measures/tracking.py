@@ -24,7 +24,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ...model.motion.alignment import DENOISED, Alignment
 from ...model.motion.field import separable
-from ...model.motion.outer_frames import OUTER, USED, steadied
+from ...model.motion.outer_frames import NEAREST, OUTER, USED, steadied
 from ...model.motion.registration import Follower, mesh_of
 from ...runtime.budget import MiB
 from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
@@ -145,10 +145,11 @@ class Tracking:
         if count > _SHARED and not self.is_flat:
             self._align(box, folder, error or 1.0)
         ends: dict[int, Floats] = {}
+        used = USED if self.is_flat else NEAREST  # aligned paths are only carried on
         for order in (range(count + 2), range(count + 1, -1, -1)):
-            fields = np.array([np.load(folder / f"{at}.npy") for at in order[1:-1][:USED]])
+            fields = np.array([np.load(folder / f"{at}.npy") for at in order[1:-1][:used]])
             beyond = min((times[order[1]] - times[order[0]]) / (times[order[2]] - times[order[1]]), 1)
-            places = [-beyond, *range(OUTER * (count >= USED))]
+            places = [-beyond, *range(OUTER * (len(fields) >= USED))]
             ends |= {at: steadied(fields, place) for at, place in zip(order, places, strict=False)}
         for index, moved in ends.items():
             np.save(folder / f"{index}.npy", moved)
