@@ -133,8 +133,8 @@ def _volume(name):
     return tifffile.imread(next((DATA / "volumes").glob(f"{name}_*.tif"))).astype(np.float32) / 255
 
 
-def shell(size=48, views=128):
-    """``shell`` squeezed by 15% along z while it bulges, in cone beam, turning four times."""
+def shell(size=48, views=128, squeeze=0.15, widening=0.12):
+    """``shell`` squeezed along z while it bulges, in cone beam, turning four times."""
     source = ndimage.gaussian_filter(_volume("shell"), 0.8) * (6 / size)
     geometry = rp.Geometry.cone(
         rp.sequential_angles(views, 4 * TURN + TURN / 32),
@@ -153,11 +153,11 @@ def shell(size=48, views=128):
         return np.ix_(*axes)
 
     def bulge(z, time):
-        return 1 + 0.12 * time * np.cos(np.pi * z / size) ** 2
+        return 1 + widening * time * np.cos(np.pi * z / size) ** 2
 
     def fine(time):
         z, y, x = grid(2)
-        z = (z + size / 2) / (1 - 0.15 * time) - size / 2
+        z = (z + size / 2) / (1 - squeeze * time) - size / 2
         origin = np.broadcast_arrays(z, y / bulge(z, time), x / bulge(z, time))
         index = [o * scale + (n - 1) / 2 for o, n in zip(origin, source.shape, strict=True)]
         return ndimage.map_coordinates(source, index, order=1)
@@ -166,7 +166,7 @@ def shell(size=48, views=128):
         z, y, x = grid(1)
         return np.stack(
             np.broadcast_arrays(
-                -0.15 * time * (z + size / 2), y * (bulge(z, time) - 1), x * (bulge(z, time) - 1)
+                -squeeze * time * (z + size / 2), y * (bulge(z, time) - 1), x * (bulge(z, time) - 1)
             )
         )
 
@@ -239,3 +239,4 @@ def ball(size=48, views=192):
 
 SCENES = {f"walnut-{views}": lambda views=views: walnut(views) for views in (32, 64, 128, 256)}
 SCENES |= {scene.__name__: scene for scene in (rat, gel, shell, pores, crack, static, ball)}
+SCENES["crushed-shell"] = lambda: shell(squeeze=0.35, widening=0.2)

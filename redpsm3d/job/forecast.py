@@ -28,7 +28,7 @@ from .ingest import ScanInPlace, glance
 from .planning import Plan, check_disk
 from .reference.opening import identity, with_open_reference
 from .reference.preparation import checked_match, facts_of, in_words, static_job
-from .rehearsal import prior_seconds, solving_seconds
+from .rehearsal import prior_cost, solving_seconds
 
 _USUAL_RANK = 8
 _REHEARSED_SWEEPS = (40, 20, 10)
@@ -98,7 +98,7 @@ class _DryRun:
         small = settings_for(sample, settings, self.pacing) if settings.local else settings
         for _ in range(2):  # again, if the first compiled
             with _compiling() as spent:
-                prior = prior_seconds(sample, self.options, small, runner, self.bench.device)
+                prior = prior_cost(sample, self.options, small, runner, self.bench.device)
             if not spent:
                 break
         operator = operator_for(

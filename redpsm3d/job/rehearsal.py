@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -15,6 +16,7 @@ from ..options import Options
 from ..projector.operator import Operator, Partials
 from ..projector.projection import as_stored
 from ..runtime.scheduling import Runner
+from ..solver.following import UNBIASED_STEPS, Tracing
 from ..solver.prior_step import PriorSweep
 from ..solver.problem import Problem
 from ..solver.settings import Settings
@@ -35,19 +37,31 @@ _SECONDS_A_BYTE = 1.5e-9  # written to a store and read back, of one core
 
 @dataclass(frozen=True)
 class _Stopwatch:
-    """A runner that times the prior's tasks."""
+    """A runner that times tasks by their kind."""
 
     runner: Runner
-    seconds: list[float] = field(default_factory=list)
+    seconds: dict[type, list[float]] = field(default_factory=lambda: defaultdict(list))
 
     def map(self, task: Callable[[int], T], count: int) -> list[T]:
+        seconds = self.seconds[type(task)]
+
         def timed(index: int) -> T:
             start = time.perf_counter()
             result = task(index)
-            self.seconds.append(time.perf_counter() - start)
+            seconds.append(time.perf_counter() - start)
             return result
 
-        return self.runner.map(timed if isinstance(task, PriorSweep) else task, count)
+        return self.runner.map(timed, count)
+
+
+@dataclass(frozen=True)
+class PriorCost:
+    """In seconds of one core, for a voxel of one stored volume. It depends on what the sample shows."""
+
+    denoising: float
+    """In a thorough iteration."""
+    tracing: float
+    """Once."""
 
 
 def _side_by_side(work: Callable[[], object], runner: Runner, workers: int) -> float:
@@ -101,15 +115,15 @@ def _filter_seconds(blocks: Grid, runner: Runner, workers: int) -> float:
     return seconds * math.prod(blocks.shape) / block.size
 
 
-def prior_seconds(
+def prior_cost(
     sample: ReducedScan, options: Options, settings: Settings, runner: Runner, device: str
-) -> float:
-    """Of one core, for a voxel of one stored volume in a thorough iteration. It depends on what the sample shows."""
+) -> PriorCost:
     watch = _Stopwatch(runner)
     trials = Trials(sample, np.zeros(len(sample.times) // sample.parts, bool), options, watch, device, 2.0)
     problem, state = trials.solve(replace(settings, motion=None), options.denoiser)
     work = sum(_LIGHT_COST if problem.schedule.at(at).light else 1 for at in range(state.iteration))
-    return sum(watch.seconds) / (work * problem.model.channels * math.prod(sample.geometry.volume_shape))
+    voxels = problem.model.channels * math.prod(sample.geometry.volume_shape)
+    return PriorCost(sum(watch.seconds[PriorSweep]) / (work * voxels), sum(watch.seconds[Tracing]) / voxels)
 
 
 def solving_seconds(
@@ -117,15 +131,15 @@ def solving_seconds(
     settings: Settings,
     iterations: int,
     plan: Plan,
-    prior: float,
+    prior: PriorCost,
     runner: Runner,
     workers: int,
 ) -> float:
-    """Of one core. ``plan`` is the one that iterates, and ``prior`` comes from ``prior_seconds``."""
+    """Of one core. ``plan`` is the one that iterates."""
     operator, channels = problem.operator, problem.model.channels
     light = sum(problem.schedule.at(at).light for at in range(iterations))
     if settings.local:
-        passes = 2.0 * iterations
+        passes = 2.0 * (iterations + UNBIASED_STEPS * bool(prior.tracing))
     else:
         operator = operator.with_weights(
             np.ascontiguousarray(operator.weights[:, : settings.rank * problem.model.parts])
@@ -142,6 +156,6 @@ def solving_seconds(
     stored = 0 if settings.piece and plan.scratch_in_memory else 4 * (2 if plan.roomy else 3) * voxels
     return (
         passes * a_pass
-        + (iterations - (1 - _LIGHT_COST) * light) * prior * voxels
+        + ((iterations - (1 - _LIGHT_COST) * light) * prior.denoising + prior.tracing) * voxels
         + iterations * stored * _SECONDS_A_BYTE
     )

@@ -288,7 +288,7 @@ class _Job:
         self.reporter.say(
             f"Rank {settings.rank}, temporal_dim {settings.temporal_dim}, basis {settings.basis}, "
             f"strength {settings.strength:.3g}, "
-            f"motion {'on' if settings.motion else 'off'}, on {self.deployment.processor}"
+            f"motion {settings.motion_in_words}, on {self.deployment.processor}"
             + f"; continuing after iteration {record.iteration}"
             * bool(record.iteration and not settings.piece)
         )

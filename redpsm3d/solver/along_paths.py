@@ -20,6 +20,7 @@ from ..priors import Block, Step
 from ..priors.through_time import SpaceTime, past_and_future
 from ..storage.tiling import Region, corner_of, hull, shape_of, split, widened, within
 from .denoising import GROUP_VOXELS, layers
+from .device_arrays import on_its_device
 from .paths import Paths
 from .sums import Sum
 
@@ -51,7 +52,7 @@ class AlongPaths:
         place: Any = (corner_of(region), within(core, region), read.start, within((knots,), (read,))[0])
         block, out = Block(frames, *place), np.empty(shape_of((knots, *core)), np.float32)
         for layer, part in layers(block, self.denoiser.line_halo(self.step), GROUP_VOXELS // len(frames), 1):
-            out[:, *layer] = self.denoiser.through_time(part, part.core, self.step)
+            out[:, *layer] = self.denoiser.through_time(part, part.core, self.step, on_its_device)
         return out, replace(block, frames=frames[:, *block.core])
 
     def _pulled_back(self, movie: Sum, knots: slice, region: Region) -> Floats:
@@ -119,7 +120,7 @@ class AlongPaths:
                 if nodes := arriving[frame]:
                     self._carry(frame, nodes, said, held, to, around)
             noisy = Block(fixed[1].frames[window], *place)
-            out[own] = denoiser.in_space(noisy, here[:, 0], (here[:, 1], here[:, 2]), step)
+            out[own] = denoiser.in_space(noisy, here[:, 0], (here[:, 1], here[:, 2]), step, on_its_device)
 
     def _in_spans(self, box: Region, arriving: _Arriving, out: Floats) -> None:
         """Matter that travels far comes from many voxels, so a small box takes few knots at a time."""

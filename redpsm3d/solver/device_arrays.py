@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -58,3 +59,12 @@ def arrays_for(denoiser: object) -> Iterator[Arrays]:
             yield arrays
     else:
         yield _HostArrays()
+
+
+def on_its_device(denoiser: Denoiser, block: Block, step: Step) -> Floats:
+    """Denoise a block of the host, and bring the answer back."""
+    with arrays_for(denoiser) as arrays:
+        there = replace(
+            block, frames=arrays.upload(block.frames), guides=tuple(map(arrays.upload, block.guides))
+        )
+        return arrays.download(arrays.denoise(denoiser, there, step))

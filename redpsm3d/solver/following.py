@@ -20,7 +20,7 @@ from .sums import Sum
 from .workspace import Scratch
 
 _UNREST = 0.15  # of a block's cells. Sudden change makes a few seem to move
-_UNBIASED_STEPS = 3
+UNBIASED_STEPS = 3
 _ERROR = 0.21  # of a denoised frame, over the first σ
 _FOLLOWED = 0.25  # the mean weight at which a cell no longer rests
 
@@ -31,7 +31,7 @@ def _unbiased(problem: Problem, frames: Sum, scratch: Scratch) -> Sum:
     """The frames with all that they leave unexplained of the views: FBP, without its artefacts."""
     assert isinstance(problem.model, LocalModel)
     step = FilteredStep(problem.operator, problem.model.density, 0.0)
-    for _ in range(_UNBIASED_STEPS):
+    for _ in range(UNBIASED_STEPS):
         with scratch.space.scope() as passing:
             frames = frames + step.towards(problem.data, frames, passing)[0]
             summed = scratch.volumes(problem.operator.layout(problem.model.channels))

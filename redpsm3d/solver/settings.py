@@ -62,6 +62,10 @@ class Settings:
         return self.basis == "local"
 
     @property
+    def motion_in_words(self) -> str:
+        return "on" if self.motion else "followed by the prior" if self.follows else "off"
+
+    @property
     def usual_iterations(self) -> int:
         return local_iterations(self.pace, brisk=self.runs) if self.local else ITERATIONS
 

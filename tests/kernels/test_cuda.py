@@ -14,8 +14,11 @@ from cuda_emulation import emulated_cuda
 from cuda_emulation.networks import emulated_torch
 from hypothesis import given
 from hypothesis import strategies as st
+from long_scan import LOCAL, movie
+from sliding_grains import sliding_scan
 from small import ball, frames, run
 
+import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.model.motion.field import Deformation
 from redpsm3d.priors import Block, Step, load_denoiser
@@ -159,6 +162,14 @@ def test_a_reconstruction_matches_the_cpu(options, cuda):
     found, expected = (frames(run(scan, device=device, **options)) for device in ("cuda", "cpu"))
     assert relative_error(found, expected) < (1e-2 if cuda is None else 1e-4)
     assert cuda is None or bool(cuda) == (options["denoiser"] != "tv")
+
+
+def test_the_prior_follows_motion_as_on_the_cpu(cuda):
+    found, expected = (
+        movie(rp.reconstruct(sliding_scan(), device=device, **LOCAL | {"iterations": 5}))
+        for device in ("cuda", "cpu")
+    )
+    assert relative_error(found, expected) < 1e-2
 
 
 def test_check_compares_each_gpu_with_the_cpu(cuda, capsys, monkeypatch):

@@ -33,7 +33,9 @@ def test_one_small_event_outside_the_tried_window_and_slices_is_kept():
 
 @pytest.mark.parametrize("when", [0.6, 35.4])
 def test_a_change_in_the_first_or_the_last_half_turn_is_kept(when):
-    assert defaults(scan_of(filling(when, when, when, when), 36, 30), iterations=1).settings["basis"] == "local"
+    assert (
+        defaults(scan_of(filling(when, when, when, when), 36, 30), iterations=1).settings["basis"] == "local"
+    )
 
 
 def test_a_slow_faint_change_is_kept():

@@ -34,7 +34,7 @@ class Manner:
 
 # All constants were set on the benchmark's shear, sandstone and sliding block of ground.
 NOISY = Manner(0.7, 5.0, 1e-3, (250.0, 110.0))
-DENOISED = Manner(0.0, 2.0, 0.3)
+DENOISED = Manner(0.0, 1.0, 0.5)
 _ROUNDS = 10
 _KINK = 0.002  # see ``Mesh.fit``
 _MISMATCH = 6.0  # times the usual squared misfit, at which trust is halved

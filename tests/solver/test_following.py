@@ -1,0 +1,111 @@
+"""The prior that follows moving matter."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from analytic import relative_error
+from hypothesis import given
+from hypothesis import strategies as st
+from long_scan import LOCAL, drainage, movie
+from scipy import ndimage
+from sliding_grains import GRAINS, SIZE, sliding, sliding_scan
+from small import frames, psnr
+
+import redpsm3d as rp
+from redpsm3d.job.admission import routed
+from redpsm3d.job.planning import Resources
+from redpsm3d.model.motion.registration import mesh_of
+from redpsm3d.model.motion.warping import origins, sample, to_spline
+from redpsm3d.model.pacing import Pacing
+from redpsm3d.options import Options
+from redpsm3d.solver import paths
+from redpsm3d.storage.arrays import ChunkedArray
+from redpsm3d.storage.stores import MemoryStore
+from redpsm3d.storage.tiling import whole
+from redpsm3d.tuning.selection import local_settings
+
+
+def run(scan, path=None, **options):
+    return rp.reconstruct(scan, path, **LOCAL | {"iterations": 5} | options)
+
+
+@cache
+def followed(rows=1):
+    return movie(run(sliding_scan(rows)))
+
+
+def test_sliding_grains_are_sharper_along_their_paths():
+    times = (3, 6, 9, 12)
+    along, fixed = (
+        psnr(frames(run(sliding_scan(), iterations=None, motion=motion), times), frames(sliding, times))
+        for motion in ("auto", "off")
+    )
+    assert along > fixed + 1
+
+
+def test_matter_that_rests_is_not_followed():
+    along, fixed = (run(drainage()[0], motion=motion) for motion in ("auto", "off"))
+    assert along.settings["follows_motion"] and not fixed.settings["follows_motion"]
+    np.testing.assert_array_equal(movie(along), movie(fixed))
+
+
+@pytest.mark.parametrize("rows", [1, 8])
+def test_tiles_and_workers_do_not_change_the_answer(rows):
+    assert relative_error(movie(run(sliding_scan(rows), tile=24, workers=2)), followed(rows)) < 1e-4
+
+
+def test_small_boxes_and_spans_of_time_do_not_change_the_answer(monkeypatch):
+    expected = followed()
+    monkeypatch.setattr(paths.Lattice, "most_held", lambda *_: 1000)
+    assert relative_error(movie(run(sliding_scan())), expected) < 1e-4
+
+
+def test_a_job_goes_on_along_the_stored_paths(tmp_path):
+    scan, path = sliding_scan(), tmp_path / "result.zarr"
+    fan = rp.Geometry.cone(np.pi * scan.times, (1, SIZE), 2.0, source_to_axis=4000, source_to_detector=8000)
+    scan = rp.Scan(scan.projections, fan, scan.times)
+    run(scan, path)
+    assert list(path.glob("generations/*/paths"))
+    np.testing.assert_array_equal(movie(run(scan, path, iterations=6)), movie(run(scan, iterations=6)))
+
+
+def test_following_is_left_out_only_where_it_does_not_fit():
+    angles = np.arange(4000) * np.pi / 100
+    geometry = rp.Geometry.cone(angles, (96, 96), 2.0, source_to_axis=400, source_to_detector=800)
+    scan, options = rp.Scan(np.broadcast_to(np.float32(0), geometry.projection_shape), geometry), Options()
+    settings = local_settings(options, Pacing.of(geometry, scan.times))
+    for mebibytes, follows in ((470, False), (800, True)):
+        chosen, plan = routed(scan, options, settings, Resources(mebibytes << 20, 2, 2, "threads", False))
+        assert chosen.follows == follows and plan.peak_bytes <= mebibytes << 20
+
+
+@given(
+    shape=st.tuples(st.sampled_from([1, 3, 70]), st.integers(8, 140), st.integers(8, 300)),
+    upright=st.booleans(),
+)
+def test_blocks_fade_into_each_other_without_a_seam(shape, upright):
+    lattice = paths.Lattice((shape[0] if upright else min(shape[0], 3), *shape[1:]), 2, 2, upright)
+    stored = paths.Paths(lattice, ChunkedArray(MemoryStore(), "paths", *lattice.layout))
+    for index in range(len(lattice.blocks)):
+        stored.write(index, np.ones((2, 4, *mesh_of(lattice.box(index)).shape), "f4"))
+    np.testing.assert_allclose(stored.read(slice(0, 2), 1, whole(lattice.blocks.shape[1:])), 1, atol=1e-5)
+
+
+@given(seed=st.integers(0, 99))
+def test_a_voxel_is_traced_back_to_where_its_matter_was(seed):
+    random = np.random.default_rng(seed)
+    strain, shift = random.uniform(-0.1, 0.1, (3, 3)), random.uniform(-2, 2, (3, 1, 1, 1))
+    nodes, found = np.ones((4, 8, 8, 8), "f4"), np.zeros((4, 8, 8, 8), "f4")
+    nodes[:3] = np.tensordot(strain, 4 * np.indices((8, 8, 8)) - 14, 1) + shift
+    origins(nodes, np.full(3, 4), np.full(3, 10), found)
+    arrived = found[:3] + np.tensordot(strain, found[:3] - 14, 1) + shift
+    np.testing.assert_allclose(arrived, np.indices((8, 8, 8)) + 10, atol=0.01)
+    np.testing.assert_allclose(found[3], 1, atol=1e-5)
+
+
+def test_sampling_is_that_of_a_cubic_spline():
+    positions, found = np.random.default_rng(0).uniform(5, 70, (4, 99)).astype("f4"), np.empty((1, 99), "f4")
+    positions[0] = 4.5
+    sample(to_spline(GRAINS.astype("f4")[None], range(3)), positions, found)
+    np.testing.assert_allclose(found[0], ndimage.map_coordinates(GRAINS, positions[:3]), atol=0.03)
