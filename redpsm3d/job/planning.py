@@ -249,7 +249,10 @@ def _fitted(demand: Demand, resources: Resources, tile: int | None) -> Plan:
             costs = _Costs(
                 demand, split_volume(shape, voxels, resources.cores, views), slopes, room, resources.cores
             )
-            smallest = math.prod(costs.tiles.box) <= 1 << (12 if demand.window else 14)
+            # What is pulled back along paths has a wide rim, which would be most of a small tile's work.
+            smallest = math.prod(costs.tiles.box) <= 1 << (
+                16 if demand.lattice else 12 if demand.window else 14
+            )
             if smallest or costs.task <= max(room, costs.least):
                 return costs
             voxels = int(math.prod(costs.tiles.box) * 0.9)

@@ -41,7 +41,7 @@ _MISMATCH = 6.0  # times the usual squared misfit, at which trust is halved
 _FUNCTIONS = 6
 _SUDDEN = 0.4  # voxels: what those functions leave of a path is noise if less than this
 _LAGS = np.array([2, 5, 8])  # frames, that stand for the past and for the future
-_POOLED = (3, 1)  # frames and nodes
+_POOLED = (5, 1)  # frames and nodes
 
 
 def _principal_functions(paths: Floats) -> Floats:
@@ -137,8 +137,11 @@ class Alignment:
             paths = self._improved(paths)
         return paths
 
-    def merit(self, paths: Floats) -> Floats:
-        """``(frame, z, y, x)``: the squared misfit of a frame to its past and future, at rest over along the paths."""
+    def judged(self, paths: Floats) -> tuple[Floats, Floats]:
+        """The squared misfit of a frame to its past and future: at rest over along the paths, and that over noise.
+
+        Both are ``(frame, z, y, x)``.
+        """
         values, last = self._pulled_back(paths)[0], len(paths) - 1
         squares = np.zeros((2, len(paths), *self._mesh.shape), np.float32)
         for index, moved in enumerate(paths):
@@ -152,4 +155,8 @@ class Alignment:
                 squares[:, index] += separable(np.square(misfits), self._gather)
         frames, nodes = _POOLED
         at_rest, along = ndimage.gaussian_filter(squares, (0, frames, nodes, nodes, nodes)) + 1e-3
-        return at_rest / along
+        jitter = np.zeros_like(values[0])
+        for before, now, after in zip(values, values[1:], values[2:], strict=False):
+            jitter += np.square(before - 2 * now + after)
+        noise = ndimage.gaussian_filter(separable(jitter, self._gather), nodes) / (6 * (last - 1))
+        return at_rest / along, along / (2 * (1 + 1 / len(_LAGS)) * noise + 1e-3)

@@ -15,7 +15,8 @@ FARTHEST = {2: 64, 3: 32}
 """Voxels along an axis from the middle frame, by the number of axes. Matter that goes further is not followed there."""
 _ROUGH_ERROR = 1.5  # of a frame with its blurred residual, over that of a denoised one
 _MERIT = (1.08, 1.23)  # paths fit a little of the noise too
-_STRETCH = (2.5, 1.7)  # beyond this, the middle frame has too few voxels for what they become
+_EXCESS = (3.0, 1.8)  # what paths leave unexplained is change, as where a pore is born
+_STRETCH = (2.0, 1.4)  # beyond this, the middle frame has too few voxels for what they become
 
 
 def tracing_bytes(box: Region, count: int) -> int:
@@ -57,6 +58,7 @@ def trace(denoised: Read, unbiased: Read, shape: tuple[int, ...], box: Region, c
     paths = np.array(from_middle(-1, count // 2 + 1)[:0:-1] + from_middle(1, count - count // 2))
     paths = alignment.refined(paths.clip(-farthest, farthest)).clip(-farthest, farthest)
     traced = np.zeros((count, 4, *paths.shape[2:]), np.float32)
-    traced[:, axes.start : 3], traced[:, 3] = paths, _ramp(alignment.merit(paths), _MERIT)
+    merit, excess = alignment.judged(paths)
+    traced[:, axes.start : 3], traced[:, 3] = paths, _ramp(merit, _MERIT) * _ramp(excess, _EXCESS)
     traced[:, 3] *= [_ramp(_stretch(moved, box), _STRETCH) for moved in paths]
     return traced
