@@ -39,7 +39,7 @@ class Options:
     detector_sharpness: float | None = _option(
         None, "0 to 0.25; larger takes the overshoot off edges (default: from the data)", float
     )
-    motion: str = _option("auto", "carry the volumes along an estimated motion field", ("auto", "on", "off"))
+    motion: str = _option("auto", "follow what moves; on asks for a motion field", ("auto", "on", "off"))
     reference: Any = _option(
         None, "a cleaner scan, result or volume of the sample at rest", changes_answer=False
     )  # it does change it, and is compared by its checksum
