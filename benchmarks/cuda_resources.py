@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from redpsm3d_kernels.cuda.backend import OPTIONS
+from redpsm3d_kernels.cuda.backend import OPTIONS, SOURCES
 from redpsm3d_kernels.cuda.programs import RANKS, Program
 
 CAPABILITIES = (75, 80, 90)
@@ -24,7 +24,7 @@ PROGRAMS = [
         for motions in (0, MOTIONS)
         for ranks in RANKS
     ),
-    Program("arrays"),
+    *SOURCES,
 ]
 _CUPY_ADDS = ("-ftz=true", "--device-as-default-execution-space")
 

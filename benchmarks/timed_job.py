@@ -54,9 +54,9 @@ def time_kernels(spent):
         timed(denoiser, "__call__", spent, "denoiser")
 
 
-def main(size, views, path, detector=None, **options):
-    detector, spent, marks = detector or size, defaultdict(list), []
-    geometry = rp.Geometry.cone(
+def cone_geometry(size, views, detector=None):
+    detector = detector or size
+    return rp.Geometry.cone(
         rp.golden_angles(views, 2 * np.pi),
         (detector, detector),
         2.0 * size / detector,
@@ -64,6 +64,10 @@ def main(size, views, path, detector=None, **options):
         source_to_detector=8 * size,
         voxel_size=1.0,
     )
+
+
+def main(size, views, path, detector=None, **options):
+    geometry, spent, marks = cone_geometry(size, views, detector), defaultdict(list), []
     time_kernels(spent)
     run_tasks, delete = scheduling.ThreadRunner.map, job.checkpoints.delete_old_generations
 

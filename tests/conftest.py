@@ -36,3 +36,20 @@ def device(request):
 def runner():
     with local_threads(1) as threads:
         yield threads
+
+
+@pytest.fixture(params=["emulated", "gpu"])
+def cuda(request):
+    """A GPU for CuPy and PyTorch. When emulated, the streams that PyTorch was put on."""
+    from cuda_emulation import emulated_cuda
+    from cuda_emulation.networks import emulated_torch
+
+    from redpsm3d.runtime.devices import find_gpus
+
+    if request.param == "emulated":
+        with emulated_cuda(), emulated_torch() as streams:
+            yield streams
+    elif missing := find_gpus(torch=True).missing:
+        pytest.skip(f"needs a GPU. {missing}")
+    else:
+        yield None

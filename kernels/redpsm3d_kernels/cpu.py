@@ -9,6 +9,7 @@ from .bricks import Operands
 from .canvas import exchange, match_slices
 from .mixing import nonzero_ranges
 from .protocol import MAX_STRETCH, Floats, Views, Warp
+from .separable import separable
 from .simd import LANES, round_up
 
 _STAGED_BYTES = 384 * 1024  # a staged block should stay in the second-level cache
@@ -206,6 +207,12 @@ class CpuBackend:
 
     def download(self, array: Floats) -> Floats:
         return array
+
+    def expand(self, coefficients: Floats, matrices: list[Floats]) -> Floats:
+        field = np.empty((*coefficients.shape[:2], *(stack.shape[1] for stack in matrices)), np.float32)
+        for part, own in enumerate(zip(*matrices, strict=True)):
+            field[:, part] = separable(coefficients[:, part], list(own))
+        return field
 
     def forward(self, tile: Floats, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
         return _sweep(tile, views, shape, warp).forward()

@@ -28,24 +28,30 @@ def detector_length(matrices: Doubles, shape: tuple[int, ...], columns: int) -> 
 
 
 @lru_cache(maxsize=16)
-def _axis(size: int) -> gridding.Axis:
+def axis_of(size: int) -> gridding.Axis:
     length = fft.fast_length(max(gridding.OVERSAMPLING * size, round_up(size, fft.ELEMENT)))
     correction = np.pad(gridding.correction(size, length), (0, -size % fft.ELEMENT))
     return gridding.Axis(fft.plan(length), correction, size)
 
 
-def _sweep(tile: Floats, views: Views, rows: Floats, length: int, adjoint: bool) -> None:
-    """``rows`` is ``(view, slice, column)``, padded with zeros to whole vectors."""
-    axes, shape = (_axis(tile.shape[2]), _axis(tile.shape[3])), np.array(tile.shape[2:])
+def view_table(views: Views, shape: tuple[int, ...], length: int) -> tuple[Doubles, Floats]:
+    """For slices of this ``shape``: the rows that ``gridding.py`` names, and the weight of each frequency."""
     across = views.matrices[:, 1] / views.matrices[:, 2, 3:]
     slopes, widths = across[:, 1:3], np.abs(across[:, 1:3]).max(axis=1)
-    middle = slopes @ (shape // 2) + across[:, 3] - 0.5
+    middle = slopes @ (np.array(shape) // 2) + across[:, 3] - 0.5
 
     frequencies = np.arange(int(length * min(_BAND, 1 / widths.min())) + 1) / length
     pixel = (np.sinc(frequencies) * (1 + (frequencies > 0)) / length).astype(np.float32)
     turn = np.exp(2j * np.pi * middle / length)
     mass = np.linalg.norm(views.obliquity[:, :, 2], axis=1)
-    table = np.vstack([slopes.T / length, widths / length, turn.real, turn.imag, mass])
+    return np.vstack([slopes.T / length, widths / length, turn.real, turn.imag, mass]), pixel
+
+
+def _sweep(tile: Floats, views: Views, rows: Floats, length: int, adjoint: bool) -> None:
+    """``rows`` is ``(view, slice, column)``, padded with zeros to whole vectors."""
+    axes = (axis_of(tile.shape[2]), axis_of(tile.shape[3]))
+    table, pixel = view_table(views, tile.shape[2:], length)
+    slopes = views.matrices[:, 1, 1:3] / views.matrices[:, 2, 3:]
     order = np.argsort(np.arctan2(*slopes.T) % np.pi, kind="stable")
 
     deep, wide = (len(axis.plan.places) for axis in axes)
@@ -71,15 +77,15 @@ def _sweep(tile: Floats, views: Views, rows: Floats, length: int, adjoint: bool)
         )
 
 
-def _rising(views: Views, slices: int, rows: int) -> np.ndarray | None:
+def rising(views: Views, slices: int, rows: int) -> np.ndarray | None:
     """What ``match_slices`` takes, or None where each row is a slice."""
     step, middle = (views.matrices[:, 0, [0, 3]] / views.matrices[:, 2, 3:]).T
-    rising = np.column_stack([np.abs(step), np.where(step < 0, rows - middle, middle) - np.abs(step) / 2])
-    same = views.layout == "planar" or (rows == slices and np.abs(rising - (1, 0)).max() < 1e-9)
-    return None if same else rising
+    places = np.column_stack([np.abs(step), np.where(step < 0, rows - middle, middle) - np.abs(step) / 2])
+    same = views.layout == "planar" or (rows == slices and np.abs(places - (1, 0)).max() < 1e-9)
+    return None if same else places
 
 
-def _flip(views: Views) -> int:
+def flip(views: Views) -> int:
     return -1 if views.layout != "planar" and views.matrices[0, 0, 0] < 0 else 1
 
 
@@ -91,16 +97,16 @@ class FourierBackend(CpuBackend):
     def forward(self, tile: Floats, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
         rows = memory.zeros(len(views.matrices), tile.shape[1], round_up(shape[1]))
         _sweep(tile, views, rows, self.length, adjoint=False)
-        if (rising := _rising(views, tile.shape[1], shape[0])) is not None:
+        if (rows_of := rising(views, tile.shape[1], shape[0])) is not None:
             rows, slices = memory.zeros(len(rows), shape[0], rows.shape[2]), rows
-            match_slices(rows, slices, rising, False)
-        return rows[:, :: _flip(views), : shape[1]]
+            match_slices(rows, slices, rows_of, False)
+        return rows[:, :: flip(views), : shape[1]]
 
     def back(self, tile: Floats, views: Views, windows: Floats, warp: Warp | None) -> None:
         count, height, columns = windows.shape
         rows = memory.zeros(count, height, round_up(columns))
-        rows[:, :: _flip(views), :columns] = windows
-        if (rising := _rising(views, tile.shape[1], height)) is not None:
+        rows[:, :: flip(views), :columns] = windows
+        if (rows_of := rising(views, tile.shape[1], height)) is not None:
             windows, rows = rows, memory.zeros(count, tile.shape[1], rows.shape[2])
-            match_slices(windows, rows, rising, True)
+            match_slices(windows, rows, rows_of, True)
         _sweep(tile, views, rows, self.length, adjoint=True)

@@ -64,7 +64,7 @@ def _fitted_window() -> Floats:
     return np.ascontiguousarray(np.polynomial.polynomial.polyfit(offsets, taps, 5).T, np.float32)
 
 
-_WINDOW = _fitted_window()
+WINDOW = _fitted_window()
 _SQUARES = np.linspace(0, 1, 64)
 _SINC = np.polynomial.polynomial.polyfit(_SQUARES, np.sinc(np.sqrt(_SQUARES)), 5).astype(np.float32)
 
@@ -72,7 +72,7 @@ _SINC = np.polynomial.polynomial.polyfit(_SQUARES, np.sinc(np.sqrt(_SQUARES)), 5
 def correction(size: int, length: int) -> Floats:
     """What to multiply the voxels of an axis by, to undo the window."""
     offsets = (np.arange(32) + 0.5) / 32 - 0.5
-    taps = np.polynomial.polynomial.polyval(offsets, _WINDOW.T.astype(float)).ravel()
+    taps = np.polynomial.polynomial.polyval(offsets, WINDOW.T.astype(float)).ravel()
     phases = np.outer((np.arange(size) - size // 2) / length, (offsets + np.array([[1.5], [0.5]])).ravel())
     return (16 / (np.cos(2 * np.pi * phases) @ taps)).astype(np.float32)
 
@@ -217,7 +217,7 @@ def _pair(offset: Vec, square: Vec, c: Floats) -> tuple[Vec, Vec]:
 @inlined
 def _taps(position: Vec) -> tuple[Vec, Vec, Vec, Vec]:
     offset = fraction(position) - 0.5
-    outer, inner = _pair(offset, offset * offset, _WINDOW[0]), _pair(offset, offset * offset, _WINDOW[1])
+    outer, inner = _pair(offset, offset * offset, WINDOW[0]), _pair(offset, offset * offset, WINDOW[1])
     return outer[0], inner[0], inner[1], outer[1]
 
 

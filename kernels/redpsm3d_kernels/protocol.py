@@ -73,7 +73,10 @@ MAX_STRETCH = 3
 
 
 class Backend(Protocol):
-    """A projector for one device. Tiles are ``(K, z, y, x)``; windows ``(views, rows, columns)``, on the host."""
+    """A projector for one device. Tiles are ``(K, z, y, x)``; windows ``(views, rows, columns)``.
+
+    Windows, and what is uploaded or downloaded, are where the thread works (``placement.py``).
+    """
 
     def zeros(self, shape: tuple[int, ...]) -> DeviceArray: ...
 
@@ -83,6 +86,10 @@ class Backend(Protocol):
 
     def download(self, array: DeviceArray) -> Floats: ...
 
+    def expand(self, coefficients: Floats, matrices: list[Floats]) -> DeviceArray:
+        """``(J, parts, z, y, x)`` from fewer ``coefficients``. Each axis has a matrix for each part."""
+        ...
+
     def forward(self, tile: DeviceArray, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
         """Project ``tile`` into windows of ``shape``."""
         ...
@@ -91,6 +98,8 @@ class Backend(Protocol):
         """Add the exact adjoint of ``forward`` to ``tile``."""
         ...
 
+
+class Differentiable(Backend, Protocol):
     def gradient(
         self,
         tile: DeviceArray,

@@ -30,10 +30,10 @@ from .simd import (
 PIXELS = PATCH * PATCH
 STRIP = 32
 """Patches that are staged together."""
-_POWERS = 8
-_STEEPER, _LEAK = np.float32(1.6), np.float32(0.12)
+POWERS = 8
+STEEPER, LEAK = np.float32(1.6), np.float32(0.12)
 """A frame beside a cut shows too little of a real share of the step, and a little of it even with none."""
-_BRIEF = np.float32(2)
+BRIEF = np.float32(2)
 """A run of n frames costs ``1 + 2 / n`` prices: a change within a sweep of views leaves lobes for a frame or two."""
 
 Indices = NDArray[np.int64]
@@ -129,7 +129,7 @@ def _best_cuts(gram: Pointer, frames: int, price: np.float32, work: Pointer, sta
         for a in range(b, -1, -1):
             reach += row[a]
             squares[a] += reach + reach - row[b]
-            gain = best[a] + (squares[a] - price * _BRIEF) / np.float32(b + 1 - a)
+            gain = best[a] + (squares[a] - price * BRIEF) / np.float32(b + 1 - a)
             most, start = (gain, a) if gain >= most else (most, start)
         best[b + 1], starts[b] = most - price, start
 
@@ -194,7 +194,7 @@ def _towards(
         step = load(other, at) - load(own, at)
         along, size = along + step * (load(frame, at) * scale - load(mean, at)), size + step * step
     share = min(
-        max(total(along) / (total(size) + np.float32(1)) * _STEEPER - _LEAK, np.float32(0)), np.float32(0.5)
+        max(total(along) / (total(size) + np.float32(1)) * STEEPER - LEAK, np.float32(0)), np.float32(0.5)
     )
     for at in range(0, PIXELS, LANES):
         store(out, at, load(out, at) + (load(other, at) - load(own, at)) * share)
@@ -286,7 +286,7 @@ def _leading(gram: Floats, course: Floats, product: Floats) -> np.float32:
     frames, size = len(gram), np.float32(0)
     for frame in range(frames):
         course[frame] = frame / frames + frame * frame * 0.618 % 1
-    for _ in range(_POWERS):
+    for _ in range(POWERS):
         product[:] = 0
         for a in range(frames):
             for b in range(frames):

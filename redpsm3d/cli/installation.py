@@ -20,7 +20,7 @@ from ..priors.patch import PatchDenoiser
 from ..projector.operator import Operator
 from ..projector.projection import adjoint, forward, gradient, operator_in_memory
 from ..runtime.scheduling import available_cores, local_threads
-from ..solver.device_arrays import arrays_for
+from ..solver.device_arrays import on_its_device
 from ..storage.tiling import whole
 
 T = TypeVar("T")
@@ -130,12 +130,6 @@ def check_denoiser(device: str, size: int) -> Outcome:
     denoiser, reference = load_denoiser("patch", device), load_denoiser("patch", float32=True)
     assert isinstance(denoiser, PatchDenoiser) and reference is not None
 
-    def work() -> Floats:
-        with arrays_for(denoiser) as arrays:
-            return arrays.download(
-                arrays.denoise(denoiser, replace(block, frames=arrays.upload(block.frames)), step)
-            )
-
-    found, seconds = _timed(work)
+    found, seconds = _timed(partial(on_its_device, denoiser, block, step))
     error = _difference(found - block.frames, reference(block, step) - block.frames)
     return Outcome((seconds,), found.size, error, error < _DENOISER_TOLERANCE)

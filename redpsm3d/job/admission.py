@@ -72,8 +72,8 @@ def routed(
 ) -> tuple[Settings, Plan]:
     """The settings with their route and their pieces, which follow from the problem; and their plan.
 
-    Only where whole slices do not fit the budget, or on a GPU, do the tile kernels replace a faster route.
-    Only where following motion does not fit is it left out.
+    Only where whole slices do not fit the budget, or a job does not stay on its GPU, do the tile kernels
+    replace a faster route. Only where following motion does not fit is it left out.
     """
     rays, shape, parts = (
         rays or Rays.of(split_geometry(scan)),
@@ -83,11 +83,7 @@ def routed(
     seen = min(settings.rank, _VOLUMES_A_VIEW.get(settings.basis, settings.rank))
     if settings.local:
         settings = replace(settings, piece=piece_shape(rays, settings.rank, shape[0]))
-    fast = (
-        resources.device_budget is None
-        and not settings.motion
-        and is_faster(rays, shape, parts * settings.rank, seen)
-    )
+    fast = not settings.motion and is_faster(rays, shape, parts * settings.rank, seen)
     *wished, plain = (
         replace(settings, fourier=fourier, follows=follows)
         for fourier in dict.fromkeys((fast, False))
@@ -95,7 +91,9 @@ def routed(
     )
     for tried in wished:
         with suppress(InputError):
-            return tried, make_plan(demand_of(scan, options, tried), resources, options.tile)
+            plan = make_plan(demand_of(scan, options, tried), resources, options.tile)
+            if not tried.fourier or resources.device_budget is None or plan.on_gpus:
+                return tried, plan
     return plain, make_plan(demand_of(scan, options, plain), resources, options.tile)
 
 

@@ -19,7 +19,15 @@ from ..solver.objective import Progress
 from ..solver.problem import Problem, State
 from ..solver.settings import Settings, iterations_of
 from ..solver.workspace import GENERATIONS, SCRATCH
-from ..storage.arrays import read_table, stored_header, write_group, write_table
+from ..storage.arrays import (
+    ChunkedArray,
+    read_json,
+    read_table,
+    stored_header,
+    write_group,
+    write_json,
+    write_table,
+)
 from ..storage.lock import LOCK_NAMES
 from ..storage.results import Record
 from ..storage.stores import Store, is_vacant
@@ -169,23 +177,37 @@ def history_entry(iteration: int, squared_residual: float, *measured: float) -> 
     }
 
 
-def commit_state(
-    store: Store, record: Record, state: State, progress: Progress, energy: Doubles, parts: int
-) -> Record:
-    """The arrays of ``state`` are on the store already. Replacing the header makes them the result."""
+def advanced(record: Record, state: State, progress: Progress, energy: Doubles) -> Record:
+    """With one more iteration, which is not committed yet."""
     assert state.spatial is not None
-    generation = state.spatial.name.rpartition("/")[0]
-    if state.temporal.ndim:
-        write_table(store, f"{generation}/temporal", state.temporal)
-    write_view_residuals(store, generation, progress.misfit, energy, parts)
     measured = (progress.objective, progress.lagrangian, progress.primal_residual, progress.dual_residual)
     entry = history_entry(state.iteration, progress.misfit.sum() / (energy.sum() or 1), *measured)
-    changes: Any = {
-        "generation": generation,
-        "iteration": state.iteration,
-        "history": [*record.history, entry],
-    }
-    return dataclasses.replace(record, **changes).commit(store)
+    generation, history = state.spatial.name.rpartition("/")[0], [*record.history, entry]
+    return dataclasses.replace(record, generation=generation, iteration=state.iteration, history=history)
+
+
+def copy_generation(source: Store, store: Store, record: Record) -> None:
+    """A chunk at a time."""
+    assert record.generation is not None
+    write_group(store, record.generation)
+    for name in (
+        f"{record.generation}/{name}" for name in source.names(record.generation) if name != "zarr.json"
+    ):
+        array = ChunkedArray.open(source, name)
+        write_json(store, f"{name}/zarr.json", read_json(source, f"{name}/zarr.json") or {})
+        for chunk in array.grid:
+            dataclasses.replace(array, store=store).write(chunk, array.read(chunk))
+
+
+def commit_state(
+    store: Store, record: Record, state: State, progress: Progress, energy: Doubles, parts: int
+) -> None:
+    """The arrays of the ``advanced`` record are on the store already. Replacing the header makes them the result."""
+    assert record.generation is not None
+    if state.temporal.ndim:
+        write_table(store, f"{record.generation}/temporal", state.temporal)
+    write_view_residuals(store, record.generation, progress.misfit, energy, parts)
+    record.commit(store)
 
 
 def load_state(store: Store, record: Record, problem: Problem) -> State:

@@ -44,7 +44,7 @@ class Deployment:
     def runner(self, workers: int, store: Store) -> Iterator[Runner]:
         """Threads for as long as this lasts; processes are started once and kept."""
         if self.resources.kind == "threads":
-            with local_threads(workers) as threads:
+            with local_threads(workers, gpus=len(self.gpus)) as threads:
                 yield threads
             return
         from ..runtime.cluster import ClusterRunner, check_workers
@@ -66,9 +66,13 @@ def share_gpus(gpus: int, workers: int) -> tuple[list[int], list[dict[str, str]]
     return threads, [{"CUDA_VISIBLE_DEVICES": name.strip()} for name in names[:count]]
 
 
+def _share(gpu: Gpu, threads: int, processes: int) -> int:
+    return max(int((gpu.memory * _GPU_FILL - processes * _CONTEXT_BYTES) / threads), 0)
+
+
 def device_budget(gpu: Gpu, threads: int, processes: int, torch: bool) -> int:
     """What one task may take of a GPU. CuPy and PyTorch both keep what they free, so each has a share."""
-    a_thread = (gpu.memory * _GPU_FILL - processes * _CONTEXT_BYTES) / threads
+    a_thread = _share(gpu, threads, processes)
     return max(int((a_thread - _NETWORK_BYTES) / 2 if torch else a_thread), 1)
 
 
@@ -78,17 +82,22 @@ def is_threaded(options: Options) -> bool:
 
 def _local(options: Options, in_memory: bool, torch: bool) -> tuple[Resources, tuple[Gpu, ...]]:
     budget, cores = options.memory or default_budget(), available_cores()
-    # Other processes could not reach a result that is held in memory.
-    gpus = choose_gpus(options.device, torch, most=1 if in_memory else options.workers)
+    gpus = choose_gpus(options.device, torch, most=options.workers)
     if not gpus:
         return Resources(budget, cores, options.workers or cores, options.scheduler, in_memory), ()
     smallest = min(gpus, key=lambda gpu: gpu.memory)
     usual = max(min(cores // len(gpus), _THREADS_A_GPU, smallest.memory // _GPU_BYTES_A_THREAD), 2) * len(
         gpus
     )
-    workers, kind = options.workers or usual, "processes" if len(gpus) > 1 else options.scheduler
-    room = device_budget(smallest, -(-max(workers, usual) // len(gpus)), 1, torch)
-    return Resources(budget, usual, workers, kind, in_memory, room, len(gpus)), gpus
+    workers = options.workers or usual
+    threads = -(-max(workers, usual) // len(gpus))
+    room, whole = (
+        device_budget(smallest, threads, 1, torch),
+        _share(smallest, 1 if is_threaded(options) else threads, 1),
+    )
+    return Resources(
+        budget, usual, workers, options.scheduler, in_memory, room, len(gpus), whole * torch
+    ), gpus
 
 
 @contextmanager
@@ -117,5 +126,7 @@ def deploy(options: Options, in_memory: bool) -> Iterator[Deployment]:
             "cluster",
             False,
             room,
+            device_memory=min((_share(gpu, sum(users), len(users)) for gpu, users in shared), default=0)
+            * torch,
         )
         yield Deployment(resources, tuple(gpu for gpu, _ in shared), stack, cluster)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from ..model.pacing import Pacing
 from ..options import Options
 from ..runtime.progress import Reporter
-from ..runtime.scheduling import available_cores, local_threads
+from ..runtime.scheduling import GpuRunner, available_cores, local_threads
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
 from ..solver.pieces import Pieces
@@ -94,19 +94,28 @@ class _DryRun:
 
     def core_seconds(self, settings: Settings, plan: Plan, workers: int) -> float:
         """For all the iterations."""
-        sample, runner, inner = self._sample(settings), self.bench.runner, plan.piece or plan
+        sample, runner, inner = self._sample(settings), self.bench.runner, plan.iterating
+        gpus = GpuRunner((0,)) if plan.on_gpus else None
         small = settings_for(sample, settings, self.pacing) if settings.local else settings
         for _ in range(2):  # again, if the first compiled
             with _compiling() as spent:
-                prior = prior_cost(sample, self.options, small, runner, self.bench.device)
+                prior = prior_cost(sample, self.options, small, runner, self.bench.device, gpus)
             if not spent:
                 break
         operator = operator_for(
-            self.scan, replace(plan, slabs=inner.slabs, batch=inner.batch), self.bench.device
+            self.scan,
+            replace(plan, slabs=inner.slabs, batch=inner.batch) if plan.piece else inner,
+            self.bench.device,
         )
         problem = make_problem(self.options, settings, replace(self.blocked, operator=operator), self.level)
         seconds = solving_seconds(
-            problem, settings, iterations_of(self.options, settings), inner, prior, runner, workers
+            problem,
+            settings,
+            iterations_of(self.options, settings),
+            inner,
+            prior,
+            gpus or runner,
+            1 if gpus else workers,
         )
         depth = self.scan.geometry.volume_shape[0]
         return seconds * (
@@ -132,6 +141,7 @@ def _rehearsed(
     remote = resources.kind == "cluster"
     threads, device = (available_cores(), "cpu") if remote else (plan.workers, deployment.device)
     operator = operator_for(scan, plan, device)
+    resident = GpuRunner((0,)) if plan.on_gpus and not remote else None
     with local_threads(threads) as runner:
         data = ScanInPlace.of(scan.projections, operator.blocks)
         survey, reading = glance(data, runner)
@@ -145,7 +155,7 @@ def _rehearsed(
             survey.noise,
         )
         bench, level = (
-            Bench(runner, device, Reporter(False), plan.spare_bytes),
+            Bench(runner, device, Reporter(False), plan.spare_bytes, resident),
             mean_level(blocked, survey.energy.sum()),
         )
         run = _DryRun(scan, survey.settled(options), pacing, blocked, bench, level)

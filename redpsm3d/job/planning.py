@@ -2,20 +2,19 @@
 
 import math
 import shutil
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-
-from redpsm3d_kernels.patch_shape import PATCH
 
 from ..errors import InputError
 from ..geometry.rays import Rays, central_slopes
 from ..options import format_size
 from ..projector.slabs import Slabs
 from ..runtime.budget import PROCESS_BYTES, MiB
-from ..solver.guiding import guiding_bytes
 from ..storage.stores import FolderStore, Store
 from ..storage.tiling import Grid, split_volume
+from .costs import Costs
 from .demand import Demand
 
 TORCH_BYTES = 230 * MiB
@@ -30,14 +29,8 @@ _LEAST_SHARE = 64 * MiB  # with less for each task, tiles get so small that fewe
 _FILL = 0.85  # the allocator keeps some of what is freed
 _LARGEST_TILE = 1 << 22  # voxels; beyond this, larger tiles gain nothing
 _TILE_BYTES = 128 * MiB  # of Λ in a chunk
-_BLOCK_PIXELS = 1 << 20
-_BLOCK_COPIES = 10
-_WINDOW_COPIES = 4
-_SCRATCH_ARRAYS = 9  # the data and the vectors of the conjugate gradients
-_LOCAL_ARRAYS = 2  # the data and the filtered misfit
-_HALO, _HALO_THROUGH_TIME = 8, 10
-_LAYER_COPIES = 10  # of a layer, while it is denoised through time
-_CARRIED_COPIES = 72  # frames, while a few are carried along their paths
+_GPU_GRAIN = 4
+_GPU_SPARE = 4096 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
 
 
 @dataclass(frozen=True)
@@ -55,6 +48,10 @@ class Resources:
     """What one task may take of a GPU's memory, if one is used."""
     gpus: int = 0
     """Local ones. With ``processes``, each has one process, and the workers are its threads."""
+    device_memory: int = 0
+    """What a GPU can hold of a job's arrays: for all its threads, or else for each task. 0 without PyTorch."""
+    grain: int = 1
+    """Tasks may be so many times as large as suits a CPU."""
 
 
 @dataclass(frozen=True)
@@ -77,96 +74,39 @@ class Plan:
     """For the largest piece, if the job is finished in pieces."""
     at_once: int = 0
     """In the plan of a piece: how many slabs run side by side, each as one task. With 0, all workers share one."""
+    on_gpus: "Plan | None" = None
+    """For the iterations, of the job or of a piece, if their arrays stay on GPUs. Its workers are those GPUs."""
+
+    @property
+    def iterating(self) -> "Plan":
+        return self.on_gpus or self.piece or self
 
     def describe(self) -> dict[str, str]:
         def by(box: tuple[int, ...]) -> str:
             return " x ".join(map(str, box))
 
-        inner = self.piece or self
-        place = "in memory" if inner.scratch_in_memory else "on disk"
+        inner = self.iterating
+        place = "on a GPU" if self.on_gpus else "in memory" if inner.scratch_in_memory else "on disk"
+        each = format_size(inner.peak_bytes // inner.workers + _GPU_SPARE)
+        gpus = f"{inner.at_once or inner.workers}, with up to {each} each"
         return {
             **({"Pieces": f"up to {by(inner.tiles.shape)} voxels, solved {place}"} if self.piece else {}),
             "Projector": "Fourier transforms of whole slices" if inner.slabs else "tile kernels",
             "Tiles": f"{len(inner.tiles)} of {by(inner.tiles.box)} voxels, {inner.batch} views at a time"
             + f", in windows of {inner.window} volumes" * bool(inner.window),
             "Blocks": f"{len(inner.blocks)} of {by(inner.blocks.box)} pixels",
+            **({"Kept on GPUs": gpus} if self.on_gpus else {}),
             "Workers": str(self.workers),
             "Memory": f"at most {format_size(self.peak_bytes)}",
             "Disk": f"at most {format_size(self.disk_bytes)}",
         }
 
 
-def _layer_share(tiles: Grid, network: bool) -> float:
-    """The largest share of a tile that is denoised through time at once."""
-    return 1 / (tiles.box[0] if tiles.shape[0] < PATCH else min(tiles.box)) if network else 1.0
-
-
-class _Costs:
-    """The memory that tasks take, for a choice of tiles."""
-
-    def __init__(self, demand: Demand, tiles: Grid, slopes: np.ndarray, room: float, cores: int) -> None:
-        self.tiles, self.slabs = tiles, None
-        views, rows, columns = shape = demand.geometry.projection_shape
-        spanned = (slopes @ (np.array(tiles.box) + 2 * np.array(demand.reach))).max(axis=0) + 4
-        window = 4 * math.prod(np.minimum(spanned, (rows, columns)))
-        padded = 4 * math.prod(np.minimum(spanned, (rows, columns)) + np.array([20 if rows > 1 else 0, 16]))
-
-        pixels = max(min(_BLOCK_PIXELS, int(room / (4 * _BLOCK_COPIES))), columns)
-        band = -(-rows // -(-rows // max(min(pixels // (columns * min(views, 16)), rows), 1)))
-        batches = -(-views // int(min(max(room / 3 / (_WINDOW_COPIES * padded), 8), 512)))
-        blocks_in_batch = -(-views // (batches * max(pixels // (band * columns), 1)))
-        depth = -(-views // (batches * blocks_in_batch))
-        self.blocks, self.batch = Grid(shape, (depth, band, columns)), depth * blocks_in_batch
-
-        tile = 4 * math.prod(tiles.box)
-        halo = _HALO_THROUGH_TIME if demand.window else _HALO
-        wide = 4 * math.prod(
-            min(edge + 2 * halo, size) for edge, size in zip(tiles.box, tiles.shape, strict=True)
-        )
-        rank, channels = demand.window or demand.rank, demand.window or demand.channels
-        largest = max(rank, channels * demand.has_prior)
-        windows = _WINDOW_COPIES * padded * self.batch
-        projecting = tile * (rank + demand.field_volumes) + max(
-            windows, tile * (rank + largest + demand.field_volumes / 3)
-        )
-        comparing = tile * (channels + 2 * rank)
-        denoising: float = demand.has_prior * (
-            wide * (channels + largest)
-            + tile * (2 * channels + largest)
-            + 4 * max(wide * demand.nodes_at_once, min(wide * 2 * channels, 4 * MiB))
-            + demand.denoiser_bytes
-        )
-        if demand.window and demand.has_prior:
-            block = wide * min(rank + 2 * demand.time_halo, demand.rank)
-            layer = max(block * _layer_share(tiles, demand.torch[1]), min(block, 4 * MiB))
-            denoising = max(
-                block + 2 * tile * rank + _LAYER_COPIES * layer + demand.denoiser_bytes, 7 * tile * rank
-            )
-        tracing = 0
-        if lattice := demand.lattice:
-            held = 4 * lattice.most_held(tiles.box) * (lattice.held_frames() + _CARRIED_COPIES)
-            denoising = max(
-                denoising, held + block + 3 * tile * rank + _LAYER_COPIES * layer + demand.denoiser_bytes
-            )
-            tracing = lattice.tracing_bytes
-        if demand.guided:
-            denoising = max(denoising, guiding_bytes(tiles, channels))
-        summing = 4 * _BLOCK_COPIES * math.prod(self.blocks.box) + window * self.batch
-        shares = window * views * len(tiles)
-        if demand.fourier:
-            self.slabs = Slabs.of(tiles.shape, shape, demand.rank, bool(demand.window), cores, room)
-            projecting, summing, shares = self.slabs.task_bytes, 0, 6 * math.prod(shape)
-            if not demand.piece:  # which only reads the scan by these blocks
-                self.blocks, self.batch = self.slabs.blocks, self.slabs.batch
-        self.least = int(max(projecting * demand.fourier, tracing)) + 4 * MiB
-        """What smaller tiles cannot lower."""
-        self.task = int(max(projecting, comparing, denoising, summing, tracing)) + 4 * MiB
-        arrays = _LOCAL_ARRAYS if demand.window else _SCRATCH_ARRAYS + rank * demand.learns_temporal
-        self.scratch = int(shares) + 4 * arrays * math.prod(shape)
-
-
 def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> Plan:
     """Raise an ``InputError`` if the job does not fit."""
+    if resources.device_memory and not demand.guided:
+        with suppress(InputError):
+            return _resident(demand, resources, tile)
     plan = _fitted(demand, resources, tile)
     if demand.piece is None:
         return plan
@@ -181,6 +121,37 @@ def make_plan(demand: Demand, resources: Resources, tile: int | None = None) -> 
         peak_bytes=max(plan.peak_bytes, piece.peak_bytes + result),
         disk_bytes=plan.disk_bytes + piece.disk_bytes,
     )
+
+
+def _resident(demand: Demand, resources: Resources, tile: int | None) -> Plan:
+    """GPUs are planned as a machine of their own. The host only reads, chooses, traces paths and writes."""
+    local, solved = resources.kind == "threads", demand.piece or demand
+    if not local and not demand.piece:
+        raise InputError("Processes share no arrays.")
+
+    def shared_by(gpus: int) -> Plan:
+        grain = _GPU_GRAIN if demand.piece else 1  # otherwise the tiles are the result's chunks
+        machine = Resources(
+            gpus * (resources.device_memory - _GPU_SPARE), gpus, gpus, "threads", True, grain=grain
+        )
+        return _fitted(solved, machine, tile)
+
+    inner = None if local else replace(shared_by(1), at_once=resources.cores)
+    if local and 1 < resources.gpus <= demand.slabs:
+        with suppress(InputError):
+            inner = replace(shared_by(1), at_once=resources.gpus)
+    inner = inner or shared_by(resources.gpus)
+    outer = _fitted(replace(demand, fourier=False), resources, tile)
+    paths = (
+        solved.lattice
+        and 2 * solved.lattice.bytes * min(inner.at_once or 1, outer.workers)
+        + outer.workers * solved.lattice.tracing_bytes
+    )
+    needed = 2 * _TILE_BYTES + (paths or 0)
+    if needed > outer.spare_bytes - demand.state_bytes * resources.in_memory:
+        raise InputError("The host cannot feed the GPUs.")
+    peak = min(outer.peak_bytes + needed, resources.budget)
+    return replace(outer, piece=inner if demand.piece else None, on_gpus=inner, peak_bytes=peak)
 
 
 def _fitted_piece(demand: Demand, count: int, resources: Resources, tile: int | None) -> Plan:
@@ -215,7 +186,7 @@ def _one_a_task(demand: Demand, resources: Resources, tile: int | None) -> Plan:
 
 def _fitted(demand: Demand, resources: Resources, tile: int | None) -> Plan:
     """The largest tiles that fit. They are sized for all cores, so that ``workers`` does not change the answer."""
-    geometry, kind = demand.geometry, resources.kind
+    geometry, kind, grain = demand.geometry, resources.kind, resources.grain
     shape, views = geometry.volume_shape, len(geometry)
     sample = geometry[np.unique(np.linspace(0, views - 1, 256).astype(int))]
     slopes = np.abs(central_slopes(Rays.of(sample).matrices, shape)) * (
@@ -227,27 +198,39 @@ def _fitted(demand: Demand, resources: Resources, tile: int | None) -> Plan:
     fixed, each = (CLIENT_BYTES, process) if kind == "processes" else (process, 0)
     if kind == "processes" and resources.gpus:
         fixed, each = fixed + CUDA_BYTES + process * resources.gpus, 0
+    elif kind == "threads" and resources.gpus:
+        fixed += CUDA_BYTES * (resources.gpus - 1)
     held = (demand.state_bytes + 4 * math.prod(shape)) * resources.in_memory
 
-    def peak(costs: _Costs, tasks: int, scratch: bool) -> int:
+    def peak(costs: Costs, tasks: int, scratch: bool) -> int:
         working = tasks * costs.task + scratch * costs.scratch + held
         return int(fixed + each * tasks + max(working, TRIAL_BYTES) / _FILL)
 
     def share(tasks: int) -> float:
         return ((resources.budget - fixed - each * tasks) * _FILL - held) / tasks
 
-    def costs_for(tasks: int) -> _Costs:
+    def costs_for(tasks: int) -> Costs:
         room = max(share(tasks), 16 * MiB)
-        room = min(room, resources.device_budget or room, 1024 * MiB)
+        room = min(room, resources.device_budget or room, grain * 1024 * MiB)
         if tile is not None:
-            return _Costs(
-                demand, Grid(shape, tuple(min(tile, size) for size in shape)), slopes, room, resources.cores
+            return Costs(
+                demand,
+                Grid(shape, tuple(min(tile, size) for size in shape)),
+                slopes,
+                room,
+                resources.cores,
+                grain,
             )
         volumes = demand.window or max(demand.rank, demand.channels * demand.has_prior)
-        voxels = min(_LARGEST_TILE, _TILE_BYTES // (4 * volumes))
+        voxels = grain * min(_LARGEST_TILE, _TILE_BYTES // (4 * volumes))
         while True:
-            costs = _Costs(
-                demand, split_volume(shape, voxels, resources.cores, views), slopes, room, resources.cores
+            costs = Costs(
+                demand,
+                split_volume(shape, voxels, resources.cores, views),
+                slopes,
+                room,
+                resources.cores,
+                grain,
             )
             # What is pulled back along paths has a wide rim, which would be most of a small tile's work.
             smallest = math.prod(costs.tiles.box) <= 1 << (

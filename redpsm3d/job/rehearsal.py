@@ -9,13 +9,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.memory import recycling
 
-from ..geometry.rays import filter_rows
 from ..options import Options
 from ..projector.operator import Operator, Partials
 from ..projector.projection import as_stored
-from ..runtime.scheduling import Runner
+from ..runtime.scheduling import GpuRunner, Runner
 from ..solver.following import UNBIASED_STEPS, Tracing
 from ..solver.prior_step import PriorSweep
 from ..solver.problem import Problem
@@ -110,16 +110,30 @@ def _pass_seconds(operator: Operator, runner: Runner, workers: int) -> float:
 
 
 def _filter_seconds(blocks: Grid, runner: Runner, workers: int) -> float:
-    block, weights = np.ones(blocks.box, np.float32), np.ones(blocks.box[2])
-    seconds = _side_by_side(lambda: filter_rows(block, weights), runner, workers)
-    return seconds * math.prod(blocks.shape) / block.size
+    def filtered() -> None:
+        here().idct(here().dct(here().zeros(*blocks.box)))
+
+    return _side_by_side(filtered, runner, workers) * math.prod(blocks.shape) / math.prod(blocks.box)
 
 
 def prior_cost(
-    sample: ReducedScan, options: Options, settings: Settings, runner: Runner, device: str
+    sample: ReducedScan,
+    options: Options,
+    settings: Settings,
+    runner: Runner,
+    device: str,
+    gpus: Runner | None,
 ) -> PriorCost:
     watch = _Stopwatch(runner)
-    trials = Trials(sample, np.zeros(len(sample.times) // sample.parts, bool), options, watch, device, 2.0)
+    trials = Trials(
+        sample,
+        np.zeros(len(sample.times) // sample.parts, bool),
+        options,
+        watch,
+        device,
+        2.0,
+        gpus and _Stopwatch(gpus, watch.seconds),
+    )
     problem, state = trials.solve(replace(settings, motion=None), options.denoiser)
     work = sum(_LIGHT_COST if problem.schedule.at(at).light else 1 for at in range(state.iteration))
     voxels = problem.model.channels * math.prod(sample.geometry.volume_shape)
@@ -153,7 +167,8 @@ def solving_seconds(
         a_pass = _pass_seconds(operator, runner, workers)
         a_pass += _FILTERS_A_PASS[settings.local] * _filter_seconds(operator.blocks, runner, workers)
     voxels = channels * math.prod(operator.tiles.shape)
-    stored = 0 if settings.piece and plan.scratch_in_memory else 4 * (2 if plan.roomy else 3) * voxels
+    unstored = plan.scratch_in_memory and (settings.piece or isinstance(runner, GpuRunner))
+    stored = 0 if unstored else 4 * (2 if plan.roomy else 3) * voxels
     return (
         passes * a_pass
         + ((iterations - (1 - _LIGHT_COST) * light) * prior.denoising + prior.tracing) * voxels

@@ -8,18 +8,15 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from redpsm3d_kernels.memory import recycling
-
 from ..errors import InputError
 from ..model.pacing import Pacing
 from ..options import Options
 from ..priors import denoiser_identity
 from ..results.result import Result
 from ..runtime.progress import Reporter
-from ..runtime.scheduling import available_cores, local_threads
+from ..runtime.scheduling import GpuRunner, available_cores, local_threads
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
-from ..solver.admm import iterate
 from ..solver.pieces import Pieces
 from ..solver.problem import Problem, State
 from ..solver.settings import BlockedScan, Settings, iterations_of, make_problem
@@ -47,6 +44,7 @@ from .planning import Plan, check_disk, make_plan
 from .reference import preparation
 from .reference.opening import identity, with_open_reference
 from .slabwise import SlabwiseRun
+from .whole import WholeRun
 
 
 def reconstruct(
@@ -223,10 +221,10 @@ class _Job:
         """Decide what the options leave open, and commit it."""
         survey, here = site.survey, self.deployment.resources.kind == "threads"
         options = survey.settled(self.options)
-        with local_threads(site.plan.workers if here else available_cores()) as threads:
-            bench = Bench(
-                threads, self.deployment.device if here else "cpu", self.reporter, site.plan.spare_bytes
-            )
+        device, gpus = (self.deployment.device, len(self.deployment.gpus)) if here else ("cpu", 0)
+        with local_threads(site.plan.workers if here else available_cores(), gpus=gpus) as threads:
+            resident = GpuRunner((0,)) if here and site.plan.on_gpus else None
+            bench = Bench(threads, device, self.reporter, site.plan.spare_bytes, resident)
             settings, trials = decide(
                 split_geometry(self.scan), site.scan, self.pacing, options, site.space, bench
             )
@@ -262,6 +260,16 @@ class _Job:
             site.scan.data.delete()
         return _Site(plan, space, scan, site.survey)
 
+    def _moved_to_gpus(self, site: _Site) -> _Site:
+        """With the scan and all later arrays on them, if that is the plan."""
+        if (plan := site.plan.on_gpus) is None:
+            return site
+        space = Workspace(site.space.runner, gpus=GpuRunner(tuple(range(plan.workers))))
+        operator = operator_for(self.scan, plan, self.deployment.device, site.scan.operator.rays)
+        scan = replace(site.scan, operator=operator, data=space.copied(site.scan.data, operator))
+        site.scan.data.delete()
+        return replace(site, space=space, scan=scan)
+
     def _start(self, site: _Site, settings: Settings, record: Record) -> tuple[Problem, State, Record]:
         """From the last complete iteration, or else from nothing or a static fit."""
         options, scan, stored = self.options, site.scan, record.settings or {}
@@ -281,6 +289,7 @@ class _Job:
     def _iterate(
         self, site: _Site, settings: Settings, record: Record, confirm: Callable[[], None]
     ) -> Record:
+        site = site if settings.piece else self._moved_to_gpus(site)
         iterations, space = iterations_of(self.options, settings), site.space
         assert settings.clock is not None
         turns, time = self.pacing.resolution(settings.clock, settings.temporal_dim)
@@ -300,15 +309,7 @@ class _Job:
             problem = replace(problem, reference=preparation.stored_reference(self.store, record.settings))
         if settings.piece and site.plan.piece:
             pieces = Pieces(settings.piece, settings.rank, self.scan.geometry.volume_shape[0], self.parts)
-            job = SlabwiseRun(self.store, problem, pieces, site.plan.piece, space, self.reporter, confirm)
+            job = SlabwiseRun(self.store, problem, pieces, site.plan, space, self.reporter, confirm)
             return job.run(record, self.options.tolerance)
-        with self.reporter.bar(start.iteration, iterations) as bar, recycling():
-            for state, progress in iterate(start, problem, space, iterations, self.options.tolerance):
-                confirm()
-                record = checkpoints.commit_state(
-                    self.store, record, state, progress, site.survey.energy, self.parts
-                )
-                checkpoints.delete_old_generations(space.state, record)
-                bar.set_postfix_str(f"data residual {record.history[-1]['residual']:.2%}", refresh=False)
-                bar.update()
-        return record
+        whole = WholeRun(self.store, problem, site.survey.energy, space, self.reporter, confirm)
+        return whole.run(record, start, self.options.tolerance)

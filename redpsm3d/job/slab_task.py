@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.memory import recycling
+from redpsm3d_kernels.placement import working_on
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..projector.operator import Operator
-from ..runtime.scheduling import local_threads
+from ..runtime.scheduling import GpuRunner, local_threads
 from ..solver.admm import iterate
-from ..solver.misfit import dot_by_view
 from ..solver.model import LocalModel
 from ..solver.pieces import FADE, Piece, Pieces
 from ..solver.problem import Problem
@@ -60,9 +61,11 @@ def _read(
     )
     for run in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted // step)) + 1):
         first, last = int(wanted[run[0]]), int(wanted[run[-1]])
-        values[run] = scan.read((slice(first, last + 1), rows, slice(0, columns)))[wanted[run] - first]
+        with working_on(None):
+            values[run] = scan.read((slice(first, last + 1), rows, slice(0, columns)))[wanted[run] - first]
+    values = here().upload(values)
     out.write(out.grid[index], values)
-    return dot_by_view(values, values)
+    return here().dot_by_view(values, values)
 
 
 @dataclass(frozen=True)
@@ -74,13 +77,16 @@ class _Solved:
     def read(self, region: Region) -> Floats:
         return self.frames.read(within(region, (*self.piece.wide, *whole(self.frames.shape[2:]))))
 
+    def _copy(self, piece: Piece, out: ChunkedArray, index: int) -> None:
+        out.write(out.grid[index], here().copy(self.read((*piece.wide, *out.grid[index][2:]))))
+
     def tail(self, space: Workspace) -> "_Solved":
         """A copy of what the next window fades from."""
         piece = replace(self.piece, wide=(self.piece.fading, self.piece.core[1]))
         shape = (*shape_of(piece.wide), *self.frames.shape[2:])
         kept = space.volumes((shape, (*shape[:2], *self.frames.chunks[2:])))
-        for region in kept.grid:
-            kept.write(region, self.read((*piece.wide, *region[2:])))
+
+        space.on_device.map(partial(self._copy, piece, kept), len(kept.grid))
         return _Solved(piece, kept)
 
 
@@ -131,7 +137,7 @@ class SlabTask:
         _, height, columns = shape = operator.blocks.shape
         depth = min(max(math.prod(operator.blocks.box) // (height * columns), 1), len(views))
         data = space.projections(replace(operator, blocks=Grid(shape, (depth, height, columns))))
-        energy = space.runner.map(partial(_read, self.problem.data, views, rows, data), len(data.grid))
+        energy = space.on_device.map(partial(_read, self.problem.data, views, rows, data), len(data.grid))
         problem = replace(self.problem, operator=operator, data=data, model=model, extendable=False)
         if problem.reference is not None:
             problem = replace(problem, reference=replace(problem.reference, first_slice=piece.wide[1].start))
@@ -176,7 +182,8 @@ class SlabTask:
                 outcomes = [Outcome.total([*outcomes, outcome])]
         return outcomes[0]
 
-    def alone(self, first: int, index: int) -> Outcome:
-        """Slab ``first + index`` as one task, in its worker's memory."""
-        with local_threads(1, uses_blas=False) as runner:
-            return self.run(first + index, Workspace(runner), lambda: None)
+    def alone(self, first: int, gpus: int, threads: int, index: int) -> Outcome:
+        """Slab ``first + index`` as one task: in its worker's memory, or on one of so many ``gpus``."""
+        with local_threads(threads, uses_blas=False) as runner:
+            space = Workspace(runner, gpus=GpuRunner((index % gpus,)) if gpus else None)
+            return self.run(first + index, space, lambda: None)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ..runtime.progress import Reporter
+from ..runtime.scheduling import GpuRunner, ThreadRunner
 from ..solver.pieces import Pieces
 from ..solver.problem import Problem
 from ..solver.workspace import Workspace
@@ -30,7 +31,6 @@ class SlabwiseRun:
     problem: Problem
     pieces: Pieces
     plan: Plan
-    """For one piece."""
     space: Workspace
     reporter: Reporter
     confirm: Callable[[], None]
@@ -82,15 +82,25 @@ class SlabwiseRun:
         return record
 
     def _workspace(self) -> Workspace:
-        if self.plan.scratch_in_memory:
+        if self.plan.on_gpus:
+            return Workspace(self.space.runner, gpus=GpuRunner(tuple(range(self.plan.on_gpus.workers))))
+        if self.plan.iterating.scratch_in_memory:
             return Workspace(self.space.runner)
         return Workspace(self.space.runner, without_sync(self.store), without_sync(self.store))
+
+    def _side_by_side(self, task: SlabTask, first: int) -> Callable[[int], Outcome]:
+        """A local GPU's slab also gets its share of the threads. Any other worker sees one GPU."""
+        if not self.plan.on_gpus:
+            return partial(task.alone, first, 0, 1)
+        gpus = self.plan.on_gpus.at_once if isinstance(self.space.runner, ThreadRunner) else 1
+        return partial(task.alone, first, gpus, max(self.plan.workers // self.plan.on_gpus.at_once, 1))
 
     def run(self, record: Record, tolerance: float) -> Record:
         record, pieces = self._begin(record), self.pieces
         state, each = record.slabs or {}, record.iterations * pieces.windows
         out = ChunkedArray.open(self.store, f"{state['generation']}/spatial")
-        task = SlabTask(self.problem, pieces, self.plan, record.iterations, tolerance, out)
+        at_once = self.plan.iterating.at_once
+        task = SlabTask(self.problem, pieces, self.plan.iterating, record.iterations, tolerance, out)
         done, outcomes = state["slices"] // pieces.shape[1], []
         if done:
             outcomes = [
@@ -106,9 +116,9 @@ class SlabwiseRun:
                 bar.update()
 
             while done < pieces.slabs:
-                if self.plan.at_once:
+                if at_once:
                     new = self.space.runner.map(
-                        partial(task.alone, done), min(self.plan.at_once, pieces.slabs - done)
+                        self._side_by_side(task, done), min(at_once, pieces.slabs - done)
                     )
                 else:
                     new = [task.run(done, self._workspace(), after_iteration)]

@@ -68,10 +68,11 @@ def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu")
     return Windowed(denoiser, GUIDE_FRAMES * denoiser.couples_time)
 
 
-def load_run_denoiser(spec: DenoiserSpec | MovieDenoiser) -> RunDenoiser | None:
-    """What takes over from ``load_movie_denoiser`` where matter rests: a patch network that runs in our kernel."""
-    network = None if isinstance(spec, SpaceTime) else load_denoiser(cast(DenoiserSpec, spec))
-    return RunDenoiser(network) if isinstance(network, PatchDenoiser) and not network.needs_torch else None
+def load_run_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu") -> RunDenoiser | None:
+    """What takes over from ``load_movie_denoiser`` where matter rests: a patch network that can run in our kernel."""
+    network = None if isinstance(spec, SpaceTime) else load_denoiser(cast(DenoiserSpec, spec), device)
+    is_suited = isinstance(network, PatchDenoiser) and network.weights.architecture.fold == 2
+    return RunDenoiser(cast(PatchDenoiser, network)) if is_suited else None
 
 
 def is_network(spec: DenoiserSpec) -> bool:
@@ -127,7 +128,7 @@ def _cached_network(path: Path, device: str, grids: int, float32: bool) -> Patch
         return _load_network(path, (status.st_mtime_ns, status.st_size), device, grids, float32)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=64)
 def _load_network(
     path: Path, stamp: tuple[int, int], device: str, grids: int, float32: bool
 ) -> PatchDenoiser | ImageDenoiser:

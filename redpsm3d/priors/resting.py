@@ -4,12 +4,15 @@ Where matter moves or changes gradually, runs would draw stairs. ``unrest`` find
 """
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from redpsm3d_kernels import memory
 from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
+from redpsm3d_kernels.placement import own_gpu
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from .patch import PatchDenoiser, flat_offsets
@@ -34,22 +37,30 @@ def _ramp(values: NDArray[np.floating], ends: tuple[float, float]) -> Doubles:
     return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
-def spread_of_change(frames: Floats, sigma: float) -> Doubles:
-    """For each cell of a slice ``(frame, y, x)``: weighted sums of how gradual and how like a shift changes are.
-
-    The third plane is the sum of the weights.
-    """
+def _main_changes(frames: Any, sigma: float) -> Floats:
     from redpsm3d_kernels import runs
 
     count, height, width = frames.shape
     rows, columns = (mirrored(0, size + -size % PATCH, size) for size in (height, width))
+    if own_gpu():
+        from .run_tensors import main_changes
+
+        return main_changes(frames, rows, columns, sigma)
     source = runs.Planes(
         memory.read_only(frames).reshape(count, -1), np.zeros(1, np.int64), rows * width, columns
     )
     found = np.empty((len(rows) // PATCH, len(columns) // PATCH, 4), np.float32)
     runs.main_changes(source, np.float32(1 / sigma), found, runs.room_for(count))
-    energy, steps, spread, shifted = found.astype(float).transpose(2, 0, 1)
-    weights = steps * _ramp(np.sqrt(energy) / (PATCH + count**0.5), _ABOVE_NOISE)
+    return found
+
+
+def spread_of_change(frames: Floats, sigma: float) -> Doubles:
+    """For each cell of a slice ``(frame, y, x)``: weighted sums of how gradual and how like a shift changes are.
+
+    The third plane is the sum of the weights.
+    """
+    energy, steps, spread, shifted = _main_changes(frames, sigma).astype(float).transpose(2, 0, 1)
+    weights = steps * _ramp(np.sqrt(energy) / (PATCH + len(frames) ** 0.5), _ABOVE_NOISE)
     sums = np.stack([weights * spread, weights * shifted, weights])
     for axis in (1, 2):
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], CELL[axis] // PATCH), axis)
@@ -70,8 +81,12 @@ class RunDenoiser:
     def halo(self, step: Step) -> tuple[int, int, int]:
         return self.network.halo(step)
 
-    def __call__(self, block: Block, step: Step, needed: NDArray[np.bool_]) -> Floats:
+    def __call__(self, block: Block, step: Step, needed: NDArray[np.bool_]) -> Any:
         """The denoised core, right wherever ``needed`` is true. That spans the core, and is made of whole cells."""
+        if own_gpu():
+            from .run_tensors import denoise_by_runs
+
+            return denoise_by_runs(self.network, block, step, _price(step), partial(_levels, step=step))
         frames, normal, places = block.frames, normal_axis(step), self.network.places(block, step)
         slices = np.arange(frames.shape[normal + 1])[block.core[normal]]
         if normal == 2:  # the kernels take planes whose rows are contiguous
@@ -92,7 +107,7 @@ class RunDenoiser:
 
         (rows, row_starts), (columns, column_starts) = places
         count, scale, out = len(frames), np.float32(1 / step.sigma), memory.zeros(len(frames), *needed.shape)
-        price = np.float32(_PRICE * (1 + _DEARER * step.lasting))
+        price = np.float32(_price(step))
         offsets = flat_offsets((1, *frames.shape[1:]), normal, slices, rows, columns)
         source = runs.Planes(memory.read_only(frames).reshape(count, -1), *offsets)
         needed = np.moveaxis(needed, normal, 0)
@@ -110,7 +125,9 @@ class RunDenoiser:
             scratch = (runs.room_for(count), np.empty(count, np.int64))
             runs.find(source, (row, column), wanted, scale, price, found, *scratch)
             lengths = found.lengths[: found.firsts[-1]]
-            clean = self.network.on_stack(found.means[: len(lengths)], _levels(lengths, step))
+            clean = self.network.on_stack(
+                found.means[: len(lengths)], _levels(lengths, step).astype(np.float32)
+            )
             room = (memory.zeros(2, runs.PIXELS), np.empty(2 * wanted.shape[2], np.int64))
             runs.render(
                 source, (row, column), wanted.shape, scale, found, clean, window / scale, target, room
@@ -118,10 +135,14 @@ class RunDenoiser:
         return out
 
 
-def _levels(lengths: NDArray[np.int32], step: Step) -> Floats:
+def _price(step: Step) -> float:
+    return _PRICE * (1 + _DEARER * step.lasting)
+
+
+def _levels(lengths: Any, step: Step) -> Any:
     """The noise in the mean of each run, in units of σ."""
     lasting = _LASTING * step.lasting
-    return (_LEVEL * np.sqrt((1 - lasting) / lengths + lasting)).astype(np.float32)
+    return _LEVEL * ((1 - lasting) / lengths + lasting) ** 0.5
 
 
 def _touched(needed: NDArray[np.bool_], row: int, column: int) -> NDArray[np.bool_]:

@@ -3,7 +3,7 @@
 They use the grids, windows and pieces of the Numba path and give its answer. They run on CPU tensors too.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -68,6 +68,33 @@ def add_image_noise(
             target[:, to_rows, to_columns] += noise[:, kept_rows, kept_columns].clamp(-MAX_NOISE, MAX_NOISE)
 
 
+@dataclass(frozen=True)
+class Tiling:
+    """One grid of patches, over the last two axes."""
+
+    down: Tensor
+    across: Tensor
+    core: list[slice]
+
+    @classmethod
+    def of(
+        cls, places: list[tuple[NDArray[np.int64], NDArray[np.int64]]], grid: int, core: Tensor
+    ) -> "Tiling":
+        indices, kept = [], []
+        for (padded, starts), length in zip(places, core.shape[-2:], strict=True):
+            firsts, lead = np.arange(starts[grid], length + PATCH_HALO, PATCH), PATCH_HALO - int(starts[grid])
+            indices.append(torch.as_tensor(padded[firsts[:, None] + np.arange(PATCH)], device=core.device))
+            kept.append(slice(lead, lead + length))
+        return cls(indices[0][:, None, :, None], indices[1][None, :, None, :], kept)
+
+    def cut(self, planes: Tensor) -> Tensor:
+        """``(..., row of patches, column of patches, 8, 8)``."""
+        return planes[..., self.down, self.across]
+
+    def joined(self, patches: Tensor) -> Tensor:
+        return patches.transpose(-3, -2).flatten(-2).flatten(-3, -2)[..., self.core[0], self.core[1]]
+
+
 def add_patch_noise(
     denoiser: LearnedDenoiser,
     slices: Tensor,
@@ -79,20 +106,18 @@ def add_patch_noise(
     """``places`` and ``windows`` are those of ``PatchDenoiser``."""
     batch = max(1, _VOXELS_AT_ONCE[denoiser.device != "cpu"] // slices[0].numel())
     for grid, window in enumerate(torch.as_tensor(windows, device=out.device)):
-        indices, kept = [], []
-        for (padded, starts), length in zip(places, out.shape[1:], strict=True):
-            firsts, lead = np.arange(starts[grid], length + PATCH_HALO, PATCH), PATCH_HALO - int(starts[grid])
-            indices.append(torch.as_tensor(padded[firsts[:, None] + np.arange(PATCH)], device=out.device))
-            kept.append(slice(lead, lead + length))
-        down, across = indices[0][:, None, :, None], indices[1][None, :, None, :]
+        tiling = Tiling.of(places, grid, out)
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
             # (slice, row of patches, column of patches, input, 8, 8)
-            patches = part[:, :, down, across].movedim(1, 3)
-            noise = _noise_in(denoiser, patches.flatten(0, 2), sigma).unflatten(0, patches.shape[:3]) * window
-            target += noise.transpose(2, 3).flatten(3, 4).flatten(1, 2)[:, kept[0], kept[1]]
+            patches = tiling.cut(part).movedim(1, 3)
+            noise = (
+                noise_in_patches(denoiser, patches.flatten(0, 2), sigma).unflatten(0, patches.shape[:3])
+                * window
+            )
+            target += tiling.joined(noise)
 
 
-def _noise_in(denoiser: LearnedDenoiser, patches: Tensor, sigma: float) -> Tensor:
+def noise_in_patches(denoiser: LearnedDenoiser, patches: Tensor, sigma: float) -> Tensor:
     """In units of its level. Flat patches are all noise, and never reach the network."""
     noise, guides = (patches[:, 0] - patches[:, 0].mean((1, 2), keepdim=True)) / sigma, patches[:, 1:] / sigma
     power = (noise.square() + guides.square().sum(1)).mean((1, 2))

@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from redpsm3d_kernels import memory
+from redpsm3d_kernels.arrays import here
+from redpsm3d_kernels.placement import fetched, kept, own_gpu
 from redpsm3d_kernels.protocol import Backend, DeviceArray, Doubles, Floats, Views, Warp
-from redpsm3d_kernels.windows import cut, paste, soften
 
 from ..geometry.rays import Rays, Windows
 from ..model.motion.field import Deformation
@@ -19,6 +19,9 @@ from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
 from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, within
 from .slabs import Slabs, fourier_backend, whole_rows
+
+if TYPE_CHECKING:
+    from redpsm3d_kernels.fourier import FourierBackend
 
 _BOUNDS_AT_ONCE = 1 << 16  # tiles × views
 
@@ -70,7 +73,7 @@ class Operator:
     window: int | None = None
     """With a band, time is tiled too: a task holds this many volumes of a tile. By default, all."""
     slabs: Slabs | None = None
-    """With these, the Fourier route is taken, on a CPU. Frames are still stored and denoised in ``tiles``."""
+    """With these, the Fourier route is taken. Frames are still stored and denoised in ``tiles``."""
 
     def on_slabs(self, slabs: Slabs) -> "Operator":
         return replace(self, slabs=slabs, blocks=slabs.blocks, batch=slabs.batch)
@@ -80,10 +83,14 @@ class Operator:
 
     @property
     def backend(self) -> Backend:
-        return self._fourier if self.slabs else backend(self.device)
+        if (gpu := own_gpu()) is None:
+            return self._fourier if self.slabs else backend(self.device)
+        from redpsm3d_kernels.cuda.resident import ResidentBackend, ResidentFourierBackend
+
+        return ResidentFourierBackend(gpu, self._fourier.length) if self.slabs else ResidentBackend(gpu)
 
     @cached_property
-    def _fourier(self) -> Backend:
+    def _fourier(self) -> "FourierBackend":
         return fourier_backend(self.rays, self.tiles.shape)
 
     @cached_property
@@ -148,11 +155,12 @@ class Operator:
         """Add up the tiles' shares of one block, always in the same order."""
         region = self.blocks[block]
         batch = self.batch_of(region[0].start)
-        total = memory.zeros(*shape_of(region))
+        total = here().zeros(*shape_of(region))
         for tile, windows in self._chunks_reaching(batch, region[1]):
             shape = (len(windows.places), *windows.shape)
-            images = partials.store.get(partials.key(tile, batch), shape, np.float32)
-            paste(total, corner_of(region)[:2], windows.places, memory.read_only(images))
+            own = slice(*np.searchsorted(windows.places[:, 0], (region[0].start, region[0].stop)).tolist())
+            images = fetched(partials.store.get(partials.key(tile, batch), shape, np.float32)[own])
+            here().paste(total, corner_of(region)[:2], windows.places[own], images)
         return total
 
     def sum_by_view(self, parts: Iterable[Doubles]) -> Doubles:
@@ -220,7 +228,7 @@ class TileOperator:
         op = self.operator
         assert op.motion is not None
         if "field" not in self.kept:
-            self.kept["field"] = op.backend.upload(op.motion.on_voxels(op.tiles.shape, self.region))
+            self.kept["field"] = op.backend.expand(*op.motion.factors(op.tiles.shape, self.region))
         return self.kept["field"]
 
     def _calls(self, windows: Windows) -> Iterator[tuple[Region, Views, Any]]:
@@ -234,15 +242,15 @@ class TileOperator:
     def _cut(self, projections: ChunkedArray, batch: slice, windows: Windows) -> Floats:
         tops = windows.places[:, 1]
         rows = slice(int(tops.min()), int(tops.max()) + windows.shape[0])
-        images = memory.empty(len(tops), *windows.shape)
+        images = here().empty(len(tops), *windows.shape)
         for held, block in projections.pieces((batch, rows, slice(0, projections.shape[2]))):
-            cut(memory.read_only(block), corner_of(held)[:2], windows.places, images)
+            here().cut(block, corner_of(held)[:2], windows.places, images)
         return self._softened(images)
 
     def _softened(self, images: Floats) -> Floats:
         down, across = self.operator.rays.softening
         if len(down) > 1 or len(across) > 1:
-            soften(images, down, across)
+            here().soften(images, down, across)
         return images
 
     def zeros(self) -> DeviceArray:
@@ -254,10 +262,10 @@ class TileOperator:
             shares = (
                 project(tile[part], views, windows.shape, warp) for part, views, warp in self._calls(windows)
             )
-            images = np.ascontiguousarray(next(shares))
+            images = here().contiguous(next(shares))
             for share in shares:
                 images += share
-            partials.store.put(partials.key(self.index, batch), self._softened(images))
+            partials.store.put(partials.key(self.index, batch), kept(self._softened(images)))
 
     def back(self, tile: DeviceArray, projections: ChunkedArray) -> DeviceArray:
         """Add the adjoint of ``forward`` to ``tile``, and return it."""
@@ -269,7 +277,7 @@ class TileOperator:
 
     def gradient(self, tile: DeviceArray, projections: ChunkedArray) -> tuple[Floats, Doubles, float]:
         """The gradient of ``⟨A tile, projections⟩`` by the tile, the motion's coefficients and its swelling."""
-        op, device = self.operator, self.operator.backend
+        op, device = self.operator, backend(self.operator.device)
         assert op.motion is not None
         by_tile, by_field, by_swelling = self.zeros(), device.zeros(self._field.shape), 0.0
         for batch, windows in self._batches:

@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from redpsm3d_kernels.protocol import Backend, Doubles
+from redpsm3d_kernels.protocol import Doubles
 
 from ..geometry.rays import Rays
 from ..storage.tiling import Grid
+
+if TYPE_CHECKING:
+    from redpsm3d_kernels.fourier import FourierBackend
 
 _LEAST_WORK = 1 << 25  # voxel-views; a smaller pass takes hundredths of a second, and keeps the exact boxes
 # Nanoseconds, measured with AVX2. They are constants so that the machine cannot change the answer.
@@ -38,7 +42,7 @@ def whole_rows(rays: Rays) -> Doubles:
     return np.array([0.0, 8, 8]) * rays.detector_shape[1]
 
 
-def fourier_backend(rays: Rays, shape: tuple[int, ...]) -> Backend:
+def fourier_backend(rays: Rays, shape: tuple[int, ...]) -> "FourierBackend":
     from redpsm3d_kernels.fourier import FourierBackend, detector_length
 
     return FourierBackend(detector_length(rays.matrices, shape, rays.detector_shape[1]))
@@ -64,10 +68,14 @@ class Slabs:
         banded: bool,
         cores: int,
         room: float,
+        grain: int = 1,
     ) -> "Slabs":
-        """For volumes and projections of these shapes, in about ``room`` bytes a task if that can be done."""
+        """For volumes and projections of these shapes, in about ``room`` bytes a task if that can be done.
+
+        Tasks may be ``grain`` times as large as suits a CPU.
+        """
         (depth, *plane), (views, rows, columns) = shape, scan
-        voxels = int(min(_LARGEST_SLAB, room / 26 - math.prod(plane)))
+        voxels = int(min(grain * _LARGEST_SLAB, room / 26 - math.prod(plane)))
         if banded:
             held = int(np.clip(voxels // math.prod(plane), 1, _KNOTS))
             volumes = -(-volumes // max(-(-volumes // held), -(-cores // depth)))
@@ -79,8 +87,10 @@ class Slabs:
             """Into how many parts ``most`` views are cut."""
             return -(-most // max(int(pixels // (band * columns)), 8))
 
-        batch = -(-views // count(min(_BATCH_PIXELS, room / (12 * _VIEW_COPIES) * band / (band + 2)), views))
-        parts = count(min(_BLOCK_PIXELS, room / (8 * _BLOCK_COPIES)), batch)
+        batch = -(
+            -views // count(min(grain * _BATCH_PIXELS, room / (12 * _VIEW_COPIES) * band / (band + 2)), views)
+        )
+        parts = count(min(grain * _BLOCK_PIXELS, room / (8 * _BLOCK_COPIES)), batch)
         length = -(-batch // max(parts, -(-cores * band // rows)))
         batch = -(-batch // length) * length
         projecting = (

@@ -10,27 +10,50 @@ from functools import cache
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, cast
 
-from redpsm3d_kernels.protocol import Backend
+from redpsm3d_kernels.protocol import Differentiable
 
 from ..errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from redpsm3d_kernels.cuda.backend import CudaBackend
+    from redpsm3d_kernels.cuda.tensors import GpuArrays
 
 _DEVICES = ("auto", "cpu", "cuda")
 _EXTRA = "pip install '.[cuda]', in redpsm3d's source folder"
-_MAKING = threading.Lock()
+_MAKING, _THREAD = threading.RLock(), threading.local()
 _PROOF = "import sys; from redpsm3d.runtime.devices import first_fault; sys.exit(first_fault({}) or None)"
 
 
-def backend(device: str) -> Backend:
-    """This process's projector for ``"cpu"``, ``"cuda"`` (the first visible GPU) or ``"cuda:N"``."""
+def take_gpu(index: int) -> None:
+    """From now on, ``"cuda"`` means this GPU to the calling thread."""
+    _THREAD.gpu = index
+
+
+def own_device(device: str) -> str:
+    index = getattr(_THREAD, "gpu", 0)
+    return f"cuda:{index}" if device == "cuda" and index else device
+
+
+def backend(device: str) -> Differentiable:
+    """This process's projector for ``"cpu"``, ``"cuda"`` (by default the first visible GPU) or ``"cuda:N"``."""
     with _MAKING:  # two back ends for one GPU would put a thread's work on two streams
-        return _make_backend(device)
+        return _make_backend(own_device(device))
+
+
+def gpu_arrays(device: str) -> "GpuArrays":
+    with _MAKING:
+        return _make_arrays(cast("CudaBackend", backend(device)))
 
 
 @cache
-def _make_backend(device: str) -> Backend:
+def _make_arrays(gpu: "CudaBackend") -> "GpuArrays":
+    from redpsm3d_kernels.cuda.tensors import GpuArrays
+
+    return GpuArrays(gpu)
+
+
+@cache
+def _make_backend(device: str) -> Differentiable:
     if device == "cpu":
         from redpsm3d_kernels.cpu import CpuBackend
 
@@ -152,7 +175,7 @@ def first_fault(count: int) -> str:
 def proven_gpus(torch: bool = False, most: int | None = None) -> Hardware:
     """The first ``most`` GPUs, once each has run a small kernel.
 
-    Several are each used by a worker, so they are tried in a process that ends and gives their memory back.
+    Several may each be used by a worker, so they are tried in a process that ends and gives their memory back.
     """
     hardware = find_gpus(torch)
     gpus = hardware.gpus[:most]

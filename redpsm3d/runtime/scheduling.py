@@ -4,12 +4,18 @@ A task is ``function(index)``, usually a ``functools.partial`` over small handle
 itself, returns only a few numbers, and may run twice. ``cluster.py`` runs the same tasks on Dask workers.
 """
 
+import itertools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Protocol, TypeVar
+
+from redpsm3d_kernels.placement import working_on
+
+from .devices import gpu_arrays, take_gpu
 
 T = TypeVar("T")
 
@@ -48,15 +54,45 @@ class ThreadRunner:
         return results
 
 
+@cache
+def _thread_of(gpu: int) -> ThreadPoolExecutor:
+    """It lasts, as PyTorch keeps its plans by thread and its freed memory by stream."""
+    return ThreadPoolExecutor(1, f"redpsm3d-gpu-{gpu}", partial(take_gpu, gpu))
+
+
+def _on_own_gpu(task: Callable[[int], T], indices: range) -> list[T]:
+    with gpu_arrays("cuda").entered() as gpu, working_on(gpu):
+        results = list(map(task, indices))
+        gpu.wait()
+    return results
+
+
+@dataclass(frozen=True)
+class GpuRunner:
+    """For tasks whose arrays stay on these GPUs. Each gets the same share of every map, so it keeps its tiles."""
+
+    gpus: tuple[int, ...]
+
+    def map(self, task: Callable[[int], T], count: int) -> list[T]:
+        ends = [-(-count * at // len(self.gpus)) for at in range(len(self.gpus) + 1)]
+        shares = [
+            _thread_of(gpu).submit(_on_own_gpu, task, range(*ends[at : at + 2]))
+            for at, gpu in enumerate(self.gpus)
+        ]
+        wait(shares)
+        return [result for share in shares for result in share.result()]
+
+
 @contextmanager
-def local_threads(threads: int, uses_blas: bool = True) -> Iterator[ThreadRunner]:
+def local_threads(threads: int, uses_blas: bool = True, gpus: int = 1) -> Iterator[ThreadRunner]:
     """On leaving, no task is still running. BLAS gets one thread, as each task has a core to itself.
 
-    Finding BLAS takes as long as a small projection.
+    Finding BLAS takes as long as a small projection. The threads share out so many ``gpus``, if their tasks use one.
     """
     from threadpoolctl import threadpool_limits
 
-    pool = ThreadPoolExecutor(threads, "redpsm3d")
+    turns = itertools.cycle(range(max(gpus, 1)))
+    pool = ThreadPoolExecutor(threads, "redpsm3d", lambda: take_gpu(next(turns)))
     with threadpool_limits(1, "blas") if uses_blas else nullcontext():
         try:
             yield ThreadRunner(pool, threads)

@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.separable import separable
 
-from ..model.motion.field import separable
 from ..model.motion.mesh import Mesh
 from ..model.motion.warping import REACH, origins, sample, to_spline
 from ..priors import Block, Step
 from ..priors.through_time import SpaceTime, past_and_future
 from ..storage.tiling import Region, corner_of, hull, shape_of, split, widened, within
-from .denoising import GROUP_VOXELS, layers
+from .denoising import group_voxels, layers
 from .device_arrays import on_its_device
 from .paths import Paths
 from .sums import Sum
@@ -50,20 +51,29 @@ class AlongPaths:
         """The ``core`` of a ``region`` through the first network; and its frames as they were."""
         read = self.paths.lattice.frames(knots)
         place: Any = (corner_of(region), within(core, region), read.start, within((knots,), (read,))[0])
-        block, out = Block(frames, *place), np.empty(shape_of((knots, *core)), np.float32)
-        for layer, part in layers(block, self.denoiser.line_halo(self.step), GROUP_VOXELS // len(frames), 1):
+        block, out = Block(frames, *place), here().empty(*shape_of((knots, *core)))
+        for layer, part in layers(
+            block, self.denoiser.line_halo(self.step), group_voxels() // len(frames), 1
+        ):
             out[:, *layer] = self.denoiser.through_time(part, part.core, self.step, on_its_device)
         return out, replace(block, frames=frames[:, *block.core])
 
     def _pulled_back(self, movie: Sum, knots: slice, region: Region) -> Floats:
         lattice, voxels = self.paths.lattice, Mesh.over(region, 1)
-        nodes, out = lattice.nodes(region), np.empty(shape_of((knots, *region)), np.float32)
-        spread, here = lattice.mesh(nodes).onto(voxels), np.ix_(*voxels.places)
-        positions = np.ones((4, *voxels.shape), np.float32)
+        arrays, nodes = here(), lattice.nodes(region)
+        out, positions = arrays.empty(*shape_of((knots, *region))), arrays.zeros(4, *voxels.shape) + 1
+        spread, still = (
+            list(map(arrays.upload, each))
+            for each in (lattice.mesh(nodes).onto(voxels), np.ix_(*voxels.places))
+        )
         for frame, values in enumerate(out, knots.start):
-            moved, source = separable(self.paths.read(self.window, frame, nodes)[:3], spread), []
+            moved, source = (
+                separable(arrays.upload(self.paths.read(self.window, frame, nodes)[:3]), spread),
+                [],
+            )
             for axis, (reach, size) in enumerate(zip(lattice.along_axes(REACH), lattice.shape, strict=True)):
-                place = np.clip(moved[axis] + here[axis].astype(np.float32), 0, size - 1, out=positions[axis])
+                place = positions[axis]
+                place[:] = (moved[axis] + still[axis]).clip(0, size - 1)
                 source.append(
                     slice(max(int(place.min()) - reach, 0), min(math.ceil(place.max()) + 1 + reach, size))
                 )
@@ -83,14 +93,14 @@ class AlongPaths:
         )
         first, positions = (
             np.multiply(corner_of(nodes), lattice.spacing),
-            np.zeros((4, *shape_of(around)), np.float32),
+            here().zeros(4, *shape_of(around)),
         )
         values = values if 0 in lattice.axes else values.repeat(2, axis=1)
         origins(values, np.array(lattice.spacing), np.subtract(corner_of(around), first), positions)
-        positions[:3] += (first - corner_of(held)).astype(np.float32)[:, None, None, None]
+        positions[:3] += here().upload(first - corner_of(held))[:, None, None, None]
         splines, found = (
             to_spline(said - self._pulled_back(self.previous, knot, held), lattice.axes),
-            np.zeros_like(to),
+            here().zeros(*to.shape),
         )
         sample(splines, positions.reshape(4, -1), found.reshape(len(found), -1))
         found += self.previous.read((knot, *around)) - to
@@ -112,15 +122,15 @@ class AlongPaths:
         place: Any = (corner_of(around), within(box, around))
         for group in split((knots,), (_FRAMES_AT_ONCE,)):
             own, window = within(group, (knots,))[0], within(group, (read,))[0]
-            here, there = (
-                np.stack([first[own], *past_and_future(replace(block, window=window), step)], axis=1)
+            still, moving = (
+                here().stack([first[own], *past_and_future(replace(block, window=window), step)], 1)
                 for first, block in (fixed, along)
             )
-            for frame, (to, said) in enumerate(zip(here, there, strict=True), group[0].start):
+            for frame, (to, said) in enumerate(zip(still, moving, strict=True), group[0].start):
                 if nodes := arriving[frame]:
                     self._carry(frame, nodes, said, held, to, around)
             noisy = Block(fixed[1].frames[window], *place)
-            out[own] = denoiser.in_space(noisy, here[:, 0], (here[:, 1], here[:, 2]), step, on_its_device)
+            out[own] = denoiser.in_space(noisy, still[:, 0], (still[:, 1], still[:, 2]), step, on_its_device)
 
     def _in_spans(self, box: Region, arriving: _Arriving, out: Floats) -> None:
         """Matter that travels far comes from many voxels, so a small box takes few knots at a time."""

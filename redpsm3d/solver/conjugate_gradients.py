@@ -11,14 +11,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.fft import dct, idct
 
-from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import DeviceArray, Doubles, Floats
 
 from ..projector.operator import Operator, Partials, TileOperator
 from ..storage.arrays import ChunkedArray
-from .misfit import block_misfit, dot_by_view
+from .misfit import block_misfit
 from .sums import Sum
 from .workspace import Workspace
 
@@ -58,7 +57,7 @@ class System:
 
 
 def _dot(a: Floats, b: Floats) -> float:
-    return float(np.einsum("vrc,vrc->vr", a, b).sum(dtype=np.float64))
+    return float(here().dot_by_view(a, b).sum())
 
 
 def _project_tile(
@@ -72,7 +71,7 @@ def _write_tile(system: System, mean: Sum, source: ChunkedArray, out: ChunkedArr
     """Return the tile's share of ΛᵀΛ."""
     values = system.operator.backend.download(system.volumes(system.operator.tile(index), mean, source))
     out.write(out.grid[index], values)
-    return inner(values, values)
+    return here().inner(values, values)
 
 
 @dataclass(frozen=True)
@@ -92,10 +91,10 @@ class _Direction:
 
 def _record(system: System, out: _Iterate, index: int, misfit: Floats, solution: Floats | None) -> float:
     """Return ``rᵀ M r`` for the residual ``r = misfit − N solution``."""
-    region, (noise, preconditioner) = out.misfit.grid[index], system.spectra
-    residual = dct(misfit, norm="ortho")
+    region, (noise, preconditioner) = out.misfit.grid[index], map(here().upload, system.spectra)
+    residual = here().dct(misfit)
     if solution is not None:
-        held = dct(solution, norm="ortho")
+        held = here().dct(solution)
         held *= noise
         residual -= held
     filtered = residual * preconditioner
@@ -124,8 +123,8 @@ def _turn(
     if old is not None:
         cosines = cosines + old.cosines.read(region) * np.float32(momentum)
         new.cosines.write(region, cosines)
-    new.pixels.write(region, idct(cosines, norm="ortho"))
-    return _dot(cosines, cosines * system.spectra[0])
+    new.pixels.write(region, here().idct(cosines))
+    return _dot(cosines, cosines * here().upload(system.spectra[0]))
 
 
 def _finish_product(
@@ -156,7 +155,7 @@ def _move(
     new.solution.write(region, solution)
     if not last:
         return _record(system, new, index, misfit, solution), np.zeros(0)
-    return 0.0, dot_by_view(misfit, misfit)
+    return 0.0, here().dot_by_view(misfit, misfit)
 
 
 def solve(
@@ -173,14 +172,14 @@ def solve(
     op = system.operator
 
     def on_blocks(task: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return space.runner.map(partial(task, *arguments), len(op.blocks))
+        return space.on_device.map(partial(task, *arguments), len(op.blocks))
 
     @contextmanager
     def projected(offset: Sum, source: ChunkedArray | None) -> Iterator[Partials | None]:
         with space.scope() as shares:
             partials = shares.partials() if offset.terms or source is not None else None
             if partials is not None:
-                space.runner.map(partial(_project_tile, system, offset, source, partials), len(op.chunks))
+                space.on_device.map(partial(_project_tile, system, offset, source, partials), len(op.chunks))
             yield partials
 
     with space.scope() as scratch:
@@ -205,5 +204,5 @@ def solve(
             iterate, old, size = following, direction, following_size
             scratch.keep(iterate.solution, iterate.misfit, iterate.filtered, old.cosines)
 
-    grams = space.runner.map(partial(_write_tile, system, mean, solution, spatial), len(op.chunks))
+    grams = space.on_device.map(partial(_write_tile, system, mean, solution, spatial), len(op.chunks))
     return op.sum_by_view(misfit for _, misfit in moved), sum(grams[1:], grams[0])

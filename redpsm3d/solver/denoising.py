@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.placement import own_gpu
 from redpsm3d_kernels.protocol import Floats
 
 from ..priors import Block, Denoiser, Step, load_denoiser
 from ..priors.learned import LearnedDenoiser
 from ..storage.tiling import Region, corner_of, shape_of, split, whole, widened, within
-from .device_arrays import arrays_for
+from .device_arrays import arrays_for, brought_back, denoised
 from .model import GlobalModel
 from .problem import Prior
 from .sums import Sum
 
-GROUP_VOXELS = 1 << 20
-"""The denoiser gets several frames at a time, up to this many voxels."""
 _CACHE_LINE = 16  # voxels
+
+
+def group_voxels() -> int:
+    """The denoiser gets several frames at a time, up to this many voxels."""
+    return 1 << (24 if own_gpu() else 20)
 
 
 def denoise_nodes(
@@ -30,7 +34,7 @@ def denoise_nodes(
 
     They are mixed into the frames at the nodes, which are denoised and mixed back.
     """
-    denoiser = load_denoiser(prior.denoiser, prior.device)
+    denoiser = load_denoiser(prior.denoiser, prior.own_device)
     assert denoiser is not None
     halo, lowest = denoiser.halo(step), 0 if prior.nonnegative else -np.inf
     wide = widened(chunk[1:], halo, step.volume_shape)
@@ -44,19 +48,19 @@ def denoise_nodes(
             _groups(model, denoiser, math.prod(shape_of(wide))),
         )
         if arrays.cached and isinstance(denoiser, LearnedDenoiser):
-            parts = list(layers(source, halo, GROUP_VOXELS // len(model.to_nodes), _CACHE_LINE))
+            parts = list(layers(source, halo, group_voxels() // len(model.to_nodes), _CACHE_LINE))
             groups = [np.concatenate(groups)]
         for part, block in parts:
             for index, group in enumerate(groups):
                 nodes = arrays.empty(len(group), *block.frames.shape[1:])
                 arrays.mix(model.to_nodes[group], block.frames, nodes, False)
-                clean = arrays.denoise(denoiser, replace(block, frames=nodes), step)
+                clean = denoised(denoiser, replace(block, frames=nodes), step)
                 if towards is not None:
                     nodes, clean = clean, arrays.empty(*clean.shape)
                     arrays.mix(trust * np.eye(len(group)), nodes, clean, False)
                     arrays.mix((1 - trust) * model.to_nodes[group], towards[:, *part], clean, True)
                 arrays.mix(model.from_nodes[:, group], clean, frames[:, *part], index > 0, lowest)
-        return arrays.download(frames)
+        return brought_back(arrays, frames)
 
 
 def _groups(model: GlobalModel, denoiser: Denoiser, voxels: int) -> list[NDArray[np.int64]]:
@@ -64,7 +68,7 @@ def _groups(model: GlobalModel, denoiser: Denoiser, voxels: int) -> list[NDArray
     nodes = np.arange(len(model.to_nodes))
     if denoiser.couples_time:
         return [nodes[part :: model.parts] for part in range(model.parts)]
-    return np.array_split(nodes, min(math.ceil(len(nodes) * voxels / GROUP_VOXELS), len(nodes)))
+    return np.array_split(nodes, min(math.ceil(len(nodes) * voxels / group_voxels()), len(nodes)))
 
 
 def layers(

@@ -1,70 +1,48 @@
-"""The few operations of the prior step that differ between a CPU and a GPU."""
+"""Taking a block to its denoiser's device, and the answer back. In a task on a GPU both are there already."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from redpsm3d_kernels import memory
-from redpsm3d_kernels.mixing import mix
-from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.arrays import here
+from redpsm3d_kernels.placement import own_gpu
+from redpsm3d_kernels.protocol import Floats
 
-from ..priors import Block, Denoiser, Step
+from ..priors import Block, Step
 from ..priors.learned import LearnedDenoiser
-
-
-class Arrays(Protocol):
-    """Stacks of volumes ``(k, z, y, x)`` on one device."""
-
-    cached: bool
-    """Whether work is quicker in pieces that fit a processor's cache."""
-
-    def upload(self, array: Floats) -> Any: ...
-
-    def download(self, array: Any) -> Floats: ...
-
-    def empty(self, *shape: int) -> Any: ...
-
-    def mix(self, matrix: Doubles, source: Any, target: Any, adding: bool, lowest: float = -np.inf) -> None:
-        """Write or add ``matrix @ max(source, lowest)`` to ``target``."""
-        ...
-
-    def denoise(self, denoiser: Denoiser, block: Block, step: Step) -> Any: ...
-
-
-class _HostArrays:
-    cached = True
-    empty = staticmethod(memory.empty)
-    mix = staticmethod(mix)
-
-    def upload(self, array: Floats) -> Floats:
-        return array
-
-    def download(self, array: Floats) -> Floats:
-        return array
-
-    def denoise(self, denoiser: Denoiser, block: Block, step: Step) -> Floats:
-        return denoiser(block, step)
+from ..runtime.devices import gpu_arrays
 
 
 @contextmanager
-def arrays_for(denoiser: object) -> Iterator[Arrays]:
-    """Those of the device on which this denoiser runs."""
-    if isinstance(denoiser, LearnedDenoiser) and denoiser.device != "cpu":
-        from .gpu_arrays import gpu_arrays
-
-        with gpu_arrays(denoiser.device) as arrays:
+def arrays_for(denoiser: object) -> Iterator[Any]:
+    """The ``HostArrays`` or ``GpuArrays`` of the device on which this denoiser runs."""
+    if isinstance(denoiser, LearnedDenoiser) and denoiser.device != "cpu" and not own_gpu():
+        with gpu_arrays(denoiser.device).entered() as arrays:
             yield arrays
     else:
-        yield _HostArrays()
+        yield here()
 
 
-def on_its_device(denoiser: Denoiser, block: Block, step: Step) -> Floats:
-    """Denoise a block of the host, and bring the answer back."""
+def brought_back(arrays: Any, values: Any) -> Floats:
+    """From ``arrays_for`` to where the task works."""
+    return values if arrays is here() else arrays.download(values)
+
+
+def denoised(denoiser: Any, block: Block, step: Step) -> Any:
+    """Of a block that is on the denoiser's device."""
+    if isinstance(block.frames, np.ndarray):
+        return denoiser(block, step)
+    from ..priors.tensors import denoise
+
+    return denoise(denoiser, block, step)
+
+
+def on_its_device(denoiser: Any, block: Block, step: Step) -> Floats:
     with arrays_for(denoiser) as arrays:
         there = replace(
             block, frames=arrays.upload(block.frames), guides=tuple(map(arrays.upload, block.guides))
         )
-        return arrays.download(arrays.denoise(denoiser, there, step))
+        return brought_back(arrays, denoised(denoiser, there, step))

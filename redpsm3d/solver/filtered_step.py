@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.fft import dct, idct
 
-from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles
 
 from ..projector.operator import Operator, Partials
 from ..storage.arrays import ChunkedArray
-from .misfit import block_misfit, dot_by_view, projected
+from .misfit import block_misfit, projected
 from .sums import Sum
 from .workspace import Scratch
 
@@ -53,24 +52,27 @@ class FilteredStep:
         """Write y = M r. Return each view's ⟨r, r⟩, ⟨r, y⟩ and ⟨y, y⟩."""
         region, (own, shared) = self.operator.blocks[index], self._spectrum
         gaussian = np.exp(-0.5 * (np.pi * self.blur * np.arange(len(own)) / len(own)) ** 2)
-        gain = own + shared * self.density[region[0], None, None]
-        weights = gaussian / (gain + np.maximum(self.stiffness, _CAUTION * self.relaxation * gain))
-        misfit = dct(block_misfit(self.operator, data, partials, index), norm="ortho")
-        filtered = misfit * weights.astype(np.float32)
-        out.write(region, idct(filtered, norm="ortho"))
+        arrays, density = here(), self.density[region[0], None, None]
+        gain = arrays.table(own) + arrays.table(shared) * arrays.table(density)
+        weights = arrays.table(gaussian) / (
+            gain + (_CAUTION * self.relaxation * gain).clip(min=self.stiffness)
+        )
+        misfit = arrays.dct(block_misfit(self.operator, data, partials, index))
+        filtered = misfit * arrays.upload(weights)
+        out.write(region, arrays.idct(filtered))
         pairs = ((misfit, misfit), (misfit, filtered), (filtered, filtered))
-        return np.column_stack([dot_by_view(a, b) for a, b in pairs])
+        return np.column_stack([arrays.dot_by_view(a, b) for a, b in pairs])
 
     def _backproject(self, filtered: ChunkedArray, out: ChunkedArray, index: int) -> float:
         tile = self.operator.tile(index)
         values = self.operator.backend.download(tile.back(tile.zeros(), filtered))
         out.write(out.grid[index], values)
         flat = values.reshape(1, -1, *values.shape[2:])
-        return float(inner(flat, flat).sum())
+        return float(here().inner(flat, flat).sum())
 
     def towards(self, data: ChunkedArray, start: Sum, scratch: Scratch) -> tuple[Sum, Doubles]:
         """The step from ``start``, which lives in ``scratch``, and each view's squared misfit before it."""
-        op, run = self.operator, scratch.space.runner.map
+        op, run = self.operator, scratch.space.on_device.map
         direction = scratch.volumes(op.task_layout(op.chunks.shape[0]))
         with scratch.space.scope() as passing:
             filtered = passing.projections(op)

@@ -94,7 +94,7 @@ def with_paths(problem: Problem, state: State, out: Generation) -> State:
     """The state for this iteration's prior. Paths that are there already are handed on."""
     space = out.scratch.space
     if state.paths is not None:
-        space.write(state.paths.slots, out.paths().slots)
+        space.on_host().write(state.paths.slots, out.paths().slots)
     if not (problem.prior and problem.prior.follows):
         return state
     assert isinstance(problem.schedule, LocalSchedule)

@@ -2,8 +2,7 @@
 
 from functools import partial
 
-import numpy as np
-
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..projector.operator import Operator, Partials
@@ -20,7 +19,7 @@ def projected(operator: Operator, volumes: Sum, scratch: Scratch) -> Partials | 
     if not volumes.terms:
         return None
     partials = scratch.partials()
-    scratch.space.runner.map(partial(_project, operator, volumes, partials), len(operator.chunks))
+    scratch.space.on_device.map(partial(_project, operator, volumes, partials), len(operator.chunks))
     return partials
 
 
@@ -29,20 +28,18 @@ def block_misfit(operator: Operator, data: ChunkedArray, partials: Partials | No
     if partials is None:
         return measured
     predicted = operator.sum_block(partials, index)
-    return np.subtract(measured, predicted, out=predicted)
-
-
-def dot_by_view(a: Floats, b: Floats) -> Doubles:
-    return np.einsum("vrc,vrc->vr", a, b).sum(axis=1, dtype=np.float64)
+    predicted *= -1
+    predicted += measured
+    return predicted
 
 
 def _squared_misfit(operator: Operator, data: ChunkedArray, partials: Partials | None, index: int) -> Doubles:
     misfit = block_misfit(operator, data, partials, index)
-    return dot_by_view(misfit, misfit)
+    return here().dot_by_view(misfit, misfit)
 
 
 def misfit_by_view(operator: Operator, data: ChunkedArray, volumes: Sum, space: Workspace) -> Doubles:
     """``‖A volumes − g‖²``."""
     with space.scope() as scratch:
         task = partial(_squared_misfit, operator, data, projected(operator, volumes, scratch))
-        return operator.sum_by_view(space.runner.map(task, len(operator.blocks)))
+        return operator.sum_by_view(space.on_device.map(task, len(operator.blocks)))

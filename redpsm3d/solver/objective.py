@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..runtime.scheduling import Runner
@@ -51,7 +51,7 @@ def _squared_norms(parts: tuple[Sum, ...], coupling: Doubles | None, chunks: Gri
 
 def coupled(a: Floats, b: Floats, coupling: Doubles | None) -> float:
     """The inner product of two stacks of channels. None couples no channel with another."""
-    return float(inner(a, b, np.eye(len(a)) if coupling is None else coupling).sum())
+    return float(here().inner(a, b, np.eye(len(a)) if coupling is None else coupling).sum())
 
 
 def _regularisers(problem: Problem, fit: Fit, half_penalty: float) -> float:

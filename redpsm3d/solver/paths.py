@@ -11,9 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from redpsm3d_kernels.placement import working_on
 from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.separable import separable
 
-from ..model.motion.field import separable
 from ..model.motion.mesh import Mesh
 from ..model.motion.registration import mesh_of
 from ..model.motion.tracing import FARTHEST, tracing_bytes
@@ -153,15 +154,15 @@ class Paths:
         return (int(np.ravel_multi_index(cell, blocks.counts)) for cell in blocks.cells_in((window, *near)))
 
     def read(self, window: slice, frame: int, nodes: Region) -> Floats:
-        """``(4, z, y, x)``: the displacement and the weight in one of a window's ``frames``."""
+        """``(4, z, y, x)``: the displacement and the weight in one of a window's ``frames``, on the host."""
         found, first = np.zeros((4, *shape_of(nodes)), np.float32), self.lattice.frames(window).start
         for index in self._blocks_in(window, nodes):
             faded, channel = self.lattice.faded(index), index * self.slots.chunks[0] + 4 * (frame - first)
             shared = overlap(faded, nodes)
             if min(shape_of(shared)) > 0:
-                found[:, *within(shared, nodes)] += self.slots.read(
-                    (slice(channel, channel + 4), *within(shared, faded))
-                )
+                with working_on(None):
+                    part = self.slots.read((slice(channel, channel + 4), *within(shared, faded)))
+                found[:, *within(shared, nodes)] += part
         return found
 
     def arriving(self, window: slice, frame: int, voxels: Region) -> Region | None:

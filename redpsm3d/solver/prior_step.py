@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from redpsm3d_kernels import memory
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..priors import Step
@@ -123,7 +123,7 @@ class PriorSweep:
     def run(self, space: Workspace) -> tuple[InnerProducts, Doubles | None]:
         """Also return where matter does not rest, if that was looked for."""
         if self.reference is None or self.step.light:
-            sums, cells = zip(*space.runner.map(self, len(self.new_frames.grid)), strict=True)
+            sums, cells = zip(*space.on_device.map(self, len(self.new_frames.grid)), strict=True)
         else:
             sums, cells = self._with_reference(space)
         return InnerProducts(*np.sum(sums, axis=0).tolist()), all_cells(self.new_frames.grid, cells)
@@ -166,30 +166,31 @@ class PriorSweep:
             self.prior, self.model, self.step, target, self.unrest, chunks, index, self.paths, self.previous
         )
         if self.prior.nonnegative:
-            np.maximum(denoised.frames, 0, out=denoised.frames)
+            here().drop_negative(denoised.frames)
         return denoised
 
     def _finish(self, chunk: Region, frames: Floats, share: Floats) -> Doubles:
         if self.answer is not None:
-            self.answer.write(chunk, frames.copy())
+            self.answer.write(chunk, here().copy(frames))
         resting, moving = self.relaxation
         further = resting + (moving - resting) * share if resting else None
         return self._update(chunk, frames, further)
 
     def _update(self, chunk: Region, frames: Floats, further: Floats | None) -> Doubles:
         """Write γ, and f ``further`` along its step. Return the ``InnerProducts``."""
-        sums, parts = np.zeros(5), _slabs(chunk)
-        new_dual = None if self.new_dual is None else memory.empty(*frames.shape)
+        sums, parts = np.zeros(5), _slabs(chunk) if here().cached else [chunk]
+        new_dual = None if self.new_dual is None else here().empty(*frames.shape)
         slabs = (volumes.slabs(chunk, parts) for volumes in (self.baseline, self.product, self.dual))
         for part, change, gap, dual in zip(parts, *slabs, strict=True):
-            f = np.ascontiguousarray(frames[within(part, chunk)])
+            f = here().contiguous(frames[within(part, chunk)])
             change -= f
             gap -= f
             dual += gap
-            if new_dual is not None:
-                np.multiply(dual, np.float32(self.prior.dual_memory), out=new_dual[within(part, chunk)])
             pairs = ((gap, gap), (change, change), (f, f), (f, dual), (gap, dual))
             sums += [coupled(a, b, self.model.coupling) for a, b in pairs]
+            if new_dual is not None:
+                dual *= np.float32(self.prior.dual_memory)
+                new_dual[within(part, chunk)] = dual
             if further is not None:
                 change *= further[within(part, chunk)[1:]]
                 frames[within(part, chunk)] -= change

@@ -6,6 +6,7 @@ from typing import Any
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..projector.operator import Operator
+from ..runtime.devices import own_device
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Region
 from .model import GlobalModel, LocalModel
@@ -29,6 +30,11 @@ class Prior:
     """Whether resting matter is denoised by runs of frames."""
     follows: bool = False
     """Whether moving matter is denoised along its paths."""
+
+    @property
+    def own_device(self) -> str:
+        """Of the calling thread."""
+        return own_device(self.device)
 
 
 @dataclass(frozen=True)

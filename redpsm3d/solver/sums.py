@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from redpsm3d_kernels import memory
-from redpsm3d_kernels.mixing import mix
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..storage.arrays import ChunkedArray
@@ -72,9 +71,9 @@ class Sum:
                     yield weight * np.eye(len(chunk)), shared, chunk, term > 0
 
     def _add_up(self, pieces: Iterable[_Piece], region: Region) -> Floats:
-        total = (memory.empty if self.terms else memory.zeros)(*shape_of(region))
+        total = (here().empty if self.terms else here().zeros)(*shape_of(region))
         for matrix, held, chunk, adding in pieces:
             shared = overlap(held, region)
             if min(shape_of(shared)) > 0:
-                mix(matrix, chunk[:, *within(shared, held)[1:]], total[within(shared, region)], adding)
+                here().mix(matrix, chunk[:, *within(shared, held)[1:]], total[within(shared, region)], adding)
         return total

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from redpsm3d_kernels.products import inner
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles
 
 from ..projector.operator import Operator, Partials
@@ -45,12 +45,12 @@ def _overlaps(problem: Problem, fit: Fit, target: Sum, index: int) -> Doubles:
     """⟨f − γ, Λ⟩ on one tile."""
     region = problem.operator.tiles[index]
     frames = target.read((slice(0, problem.model.channels), *region))
-    return inner(frames, fit.spatial.read((slice(0, fit.temporal.shape[1]), *region)))
+    return here().inner(frames, fit.spatial.read((slice(0, fit.temporal.shape[1]), *region)))
 
 
 def _projected_grams(problem: Problem, spatial: Sum, rank: int, space: Workspace) -> Doubles:
     """``(view, K + 1, K + 1)``: the inner products between the projections of the basis volumes and the data."""
-    run, static = space.runner.map, problem.operator.with_weights(np.ones((len(problem.data), 1)))
+    run, static = space.on_device.map, problem.operator.with_weights(np.ones((len(problem.data), 1)))
     with space.scope() as scratch:
         projected = [scratch.projections(static) for _ in range(rank)]
         for k, out in enumerate(projected):
@@ -58,7 +58,9 @@ def _projected_grams(problem: Problem, spatial: Sum, rank: int, space: Workspace
             run(partial(_project_volume, static, spatial, k, partials), len(static.chunks))
             run(partial(_sum, static, partials, out), len(static.blocks))
             scratch.keep(*projected)
-        return static.sum_by_view(run(partial(_view_grams, [*projected, problem.data]), len(static.blocks)))
+        return static.sum_by_view(
+            space.runner.map(partial(_view_grams, [*projected, problem.data]), len(static.blocks))
+        )
 
 
 def fit_temporal_basis(problem: Problem, state: State, fit: Fit, space: Workspace) -> Fit:
@@ -72,7 +74,7 @@ def fit_temporal_basis(problem: Problem, state: State, fit: Fit, space: Workspac
     basis, half_penalty = model.at_views, problem.schedule.at(state.iteration).penalty / 2
     grams = _projected_grams(problem, fit.spatial, rank, space)
     tiles = len(problem.operator.tiles)
-    overlaps = np.sum(space.runner.map(partial(_overlaps, problem, fit, state.target), tiles), axis=0)
+    overlaps = np.sum(space.on_device.map(partial(_overlaps, problem, fit, state.target), tiles), axis=0)
 
     normal = np.concatenate(
         [

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from redpsm3d_kernels import memory
+from redpsm3d_kernels.arrays import here
+from redpsm3d_kernels.placement import own_gpu, working_on
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..priors import Block, Step, load_movie_denoiser, load_run_denoiser
@@ -16,8 +17,8 @@ from ..priors.resting import CELL, RunDenoiser, spread_of_change, unrest
 from ..priors.through_time import SpaceTime
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Grid, Region, corner_of, hull, overlap, shape_of, whole, widened, within
-from .denoising import GROUP_VOXELS, layers
-from .device_arrays import arrays_for
+from .denoising import group_voxels, layers
+from .device_arrays import arrays_for, brought_back, denoised
 from .model import LocalModel
 from .paths import Paths
 from .problem import Prior
@@ -89,19 +90,19 @@ class _Window:
             source, shared = Block(self.noisy.read((span, *wide)), *place), overlap((span,), (self.channels,))
             target, first = out[within(shared, (self.channels,))], (shared[0].start - span.start) // parts
             for (region, block), part in itertools.product(
-                layers(source, halo, GROUP_VOXELS * parts // len(source.frames), 8), range(parts)
+                layers(source, halo, group_voxels() * parts // len(source.frames), 8), range(parts)
             ):
                 clean = denoiser(replace(block, frames=block.frames[part::parts]), self.step, needed[region])
                 target[part::parts, *region] = clean[first : first + len(target) // parts]
 
     def through_time(self, box: Region, tile: Region) -> Floats:
         """Along the matter's paths where there are any. No more than about a ``tile`` is pulled back at once."""
-        denoiser = load_movie_denoiser(self.prior.denoiser, self.prior.device)
+        denoiser = load_movie_denoiser(self.prior.denoiser, self.prior.own_device)
         if self.paths is None or not isinstance(denoiser, SpaceTime):
             return self._at_fixed_voxels(box)
         from .along_paths import AlongPaths
 
-        frames = memory.empty(*shape_of((self.channels, *box)))
+        frames = here().empty(*shape_of((self.channels, *box)))
         most = self.paths.lattice.most_held(shape_of(tile))
         along = AlongPaths(denoiser, self.paths, self.step, self.noisy, self.previous, self.channels, most)
         for left in along.denoise(box, frames):
@@ -110,7 +111,7 @@ class _Window:
 
     def _at_fixed_voxels(self, box: Region) -> Floats:
         """With a halo in time as well."""
-        denoiser = load_movie_denoiser(self.prior.denoiser, self.prior.device)
+        denoiser = load_movie_denoiser(self.prior.denoiser, self.prior.own_device)
         parts, step = self.parts, self.step
         chunk, halo = (self.channels, *box), denoiser.halo(step)
         wide = widened(
@@ -122,11 +123,11 @@ class _Window:
             source = Block(arrays.upload(self.noisy.read(wide)), *place)
             frames, pieces = arrays.empty(*shape_of(chunk)), [(whole(shape_of(box)), source)]
             if 0 in halo:
-                pieces = list(layers(source, halo, GROUP_VOXELS * parts // len(source.frames), 1))
+                pieces = list(layers(source, halo, group_voxels() * parts // len(source.frames), 1))
             for (region, block), part in itertools.product(pieces, range(parts)):
                 block = replace(block, frames=block.frames[part::parts])
-                frames[part::parts, *region] = denoiser(block, step, arrays.denoise)
-            return arrays.download(frames)
+                frames[part::parts, *region] = denoiser(block, step, denoised)
+            return brought_back(arrays, frames)
 
 
 def _boxes(cells: Doubles, around: Region, tile: Region) -> list[Region]:
@@ -171,7 +172,8 @@ def denoise_window(
     A cell that did not rest ``before`` never does again: once drawn as stairs, brief motion would pass for sudden.
     Where there are ``paths``, moving matter is denoised along them, with the help of the ``previous`` frames.
     """
-    chunk, runs = chunks[index], load_run_denoiser(prior.denoiser) if prior.runs else None
+    chunk, device = chunks[index], prior.own_device if own_gpu() else "cpu"
+    runs = load_run_denoiser(prior.denoiser, device) if prior.runs else None
     step, tile = replace(step, frame_count=model.channels // model.parts), chunk[1:]
     window = _Window(prior, model.parts, step, noisy, chunk[0], chunks.box[0], paths, previous)
     if (
@@ -179,22 +181,23 @@ def denoise_window(
         or shape_of(chunk)[0] < _FEWEST_FRAMES * model.parts
         or step.sigma < np.finfo(np.float32).tiny
     ):
-        return Denoised(window.through_time(tile, tile), np.ones(shape_of(tile), np.float32))
+        return Denoised(window.through_time(tile, tile), here().zeros(*shape_of(tile)) + 1)
     place = Grid(chunks.shape, (chunks.box[0], *CELL)).span(chunk)
     around = tuple(
         slice(p.start * edge, min(p.stop * edge, size))
         for p, edge, size in zip(place[1:], CELL, step.volume_shape, strict=True)
     )
-    cells = np.zeros(shape_of(place[1:])) if before is None else before.read(place)[0]
+    with working_on(None):
+        cells = np.zeros(shape_of(place[1:])) if before is None else before.read(place)[0]
     if cells.min() < 1:
         cells = np.maximum(cells, window.unrest_in(around))
     sides = zip(tile, corner_of(around), CELL, strict=True)
-    share = cells.astype(np.float32)[
+    share = here().upload(cells)[
         np.ix_(*((np.arange(part.start, part.stop) - at) // edge for part, at, edge in sides))
     ]
     if cells.min() == 1:
         return Denoised(window.through_time(tile, tile), share, (place, cells))
-    frames = memory.empty(*shape_of(chunk))
+    frames = here().empty(*shape_of(chunk))
     window.by_runs(runs, tile, share < 1, frames)
     for box in _boxes(cells, around, tile):
         inside, moving = within(box, tile), window.through_time(box, tile)

@@ -4,7 +4,7 @@ import itertools
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
@@ -28,12 +28,22 @@ class Workspace:
     scratch: Store = field(default_factory=MemoryStore)
     scratch_volumes: Store | None = None
     """By default temporary volumes lie beside the state, which has room."""
+    gpus: Runner | None = None
+    """If the arrays stay on GPUs. The stores are then in memory."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     serial: Iterator[int] = field(default_factory=itertools.count)
 
+    @property
+    def on_device(self) -> Runner:
+        """For tasks that can work on a GPU's arrays as well. Those of ``runner`` always get the host's."""
+        return self.gpus or self.runner
+
     def anew(self) -> "Workspace":
         """The same places, for another run from its first iteration."""
-        return Workspace(self.runner, self.state, self.scratch, self.scratch_volumes)
+        return Workspace(self.runner, self.state, self.scratch, self.scratch_volumes, self.gpus)
+
+    def on_host(self) -> "Workspace":
+        return replace(self, gpus=None)
 
     def _scratch_name(self) -> str:
         return f"{SCRATCH}/{self.token}-{next(self.serial)}"
@@ -57,7 +67,7 @@ class Workspace:
         return copy
 
     def write(self, source: Sum | ChunkedArray, out: ChunkedArray) -> None:
-        self.runner.map(partial(_write, source, out), len(out.grid))
+        self.on_device.map(partial(_write, source, out), len(out.grid))
 
     @contextmanager
     def scope(self) -> Iterator["Scratch"]:

@@ -7,16 +7,18 @@ chunk must be an error, a write must be durable, and a halo must be read without
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from redpsm3d_kernels.placement import OnGpu, fetched, kept, own_gpu
+
 from .._version import __version__
 from ..errors import InputError
 from . import checksums
-from .stores import DamagedStore, Store
+from .stores import DamagedStore, MemoryStore, Store
 from .tiling import Grid, Region, index_box, overlap, shape_of, whole, within
 
 _DTYPES = ("float32", "float64", "complex64")
@@ -128,6 +130,10 @@ class ChunkedArray:
     def write(self, region: Region, values: NDArray[Any]) -> None:
         """Store one chunk. The caller must not change ``values`` afterwards."""
         (cell,) = self.grid.cells_in(region)
+        if own_gpu():
+            assert isinstance(self.store, MemoryStore)
+            self.store.put(self._key(cell), kept(values.reshape(shape_of(region))))
+            return
         chunk = np.ascontiguousarray(values, self.dtype).reshape(shape_of(self.grid.region(cell)))
         if chunk.shape != self.chunks:
             chunk = np.pad(
@@ -138,25 +144,28 @@ class ChunkedArray:
     def pieces(self, region: Region) -> Iterator[tuple[Region, NDArray[Any]]]:
         """The chunks that ``region`` touches, each with the region that it holds. Do not change them.
 
-        Only what lies within ``region`` is sure to have been checked.
+        Only what lies within ``region`` is sure to have been checked. To or from a GPU, only that is given.
         """
         for cell in self.grid.cells_in(region):
             held = self.grid.region(cell)
             used = within(overlap(held, region), held) if self.checksummed else None
             chunk = self.store.get(self._key(cell), self.chunks, self.dtype, used)
-            yield held, chunk[whole(shape_of(held))]
+            given = overlap(held, region) if own_gpu() or isinstance(chunk, OnGpu) else held
+            yield given, fetched(chunk[within(given, held)])
 
     def read(self, region: Region | None = None) -> NDArray[Any]:
         """The values in ``region``. Do not change them: they may be the store's own."""
         region = whole(self.shape) if region is None else region
-        result = None
+        result: Any = None
+        gpu, shape = own_gpu(), shape_of(region)
+        empty: Any = partial(gpu.empty, *shape) if gpu else partial(np.empty, shape, self.dtype)
         for held, chunk in self.pieces(region):
             if held == region:
                 return chunk
-            result = np.empty(shape_of(region), self.dtype) if result is None else result
+            result = empty() if result is None else result
             shared = overlap(held, region)
             result[within(shared, region)] = chunk[within(shared, held)]
-        return np.empty(shape_of(region), self.dtype) if result is None else result
+        return empty() if result is None else result
 
     def delete(self) -> None:
         self.store.delete(self.name)

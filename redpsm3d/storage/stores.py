@@ -22,6 +22,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from redpsm3d_kernels.placement import OnGpu
+
 from ..errors import InputError
 from . import checksums
 from .tiling import Region
@@ -104,9 +106,9 @@ def _unchecked_blocks(size: int, *file_version: Any) -> NDArray[np.bool_]:
 
 @dataclass(frozen=True, eq=False)
 class MemoryStore:
-    """It makes no checksums, and checks none."""
+    """It makes no checksums, and checks none. It also takes values that are ``OnGpu``, and gives them back as such."""
 
-    values: dict[str, NDArray[Any]] = field(default_factory=dict, repr=False)
+    values: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         return "memory"
@@ -119,6 +121,8 @@ class MemoryStore:
     ) -> NDArray[Any]:
         if key not in self.values:
             raise DamagedStore.of(key, None, _size(shape, dtype))
+        if isinstance(self.values[key], OnGpu):
+            return self.values[key]
         content = self.values[key].reshape(-1).view(np.uint8)  # copied from a folder, it has its trailer
         return content[: _size(shape, dtype)].view(dtype).reshape(shape)
 

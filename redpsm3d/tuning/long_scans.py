@@ -138,7 +138,7 @@ def try_window(
     local, held_out = settings_for(sample, settings, pacing), held_out_directions(sample)
     if not 0 < held_out.mean() < 0.5:
         return settings, [], False
-    trials = Trials(sample, held_out, options, bench.runner, bench.device, _HASTE)
+    trials = Trials(sample, held_out, options, bench.runner, bench.device, _HASTE, bench.gpus)
     search = Search(trials, bench.reporter)
     misfit, of_mean = _judged(search, local)
     for _ in range(_NOISE_ROUNDS):

@@ -15,9 +15,10 @@ import numpy as np
 from scipy import ndimage
 
 from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.separable import separable
 
 from ..geometry.rays import filter_rows
-from ..model.motion.field import Deformation, separable
+from ..model.motion.field import Deformation
 from ..model.temporal import bsplines
 from ..projector.projection import forward, gradient, operator_in_memory
 from ..runtime.scheduling import Runner, available_cores

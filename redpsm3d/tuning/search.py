@@ -25,6 +25,8 @@ class Bench:
     reporter: Reporter
     memory: int
     """Bytes."""
+    gpus: Runner | None = None
+    """If a network's trials can keep their arrays on one."""
 
 
 def climb(

@@ -135,7 +135,12 @@ def choose_settings(
     judged, sized = views >= FEWEST_VIEWS, bool(options.rank or options.temporal_dim)
     small = sample.for_trials()
     trials = Trials(
-        small, held_out_views(small) if judged else np.zeros(views, bool), options, runner, device
+        small,
+        held_out_views(small) if judged else np.zeros(views, bool),
+        options,
+        runner,
+        device,
+        gpus=bench.gpus,
     )
     search, forced = Search(trials, reporter), options.motion == "on" and instants > 1
     if tunes(options, "detector_sharpness") and small is not sample and not trials.planar:

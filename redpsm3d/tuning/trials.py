@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ..geometry.rays import Rays, angular_gaps, central_rays, filter_rows
 from ..model.temporal import TemporalBasis
 from ..options import Options
+from ..priors import is_network
 from ..projector.projection import forward, operator_in_memory, quickest
 from ..runtime.scheduling import Runner, available_cores
 from ..solver.admm import admm_step
@@ -79,9 +81,10 @@ class Trials:
         runner: Runner,
         device: str,
         local_haste: float = 1.0,
+        gpus: Runner | None = None,
     ) -> None:
         """Beside a global basis, a local one needs its whole schedule to show what it can do."""
-        self._local_haste = local_haste
+        self._local_haste, self._gpus = local_haste, gpus
         self.options = replace(options, init="auto", nodes="auto")
         self.fitted = sample.select(~held_out)
         self.unseen = sample.select(held_out) if held_out.any() else None
@@ -91,7 +94,7 @@ class Trials:
 
     @cached_property
     def _static_fit(self) -> tuple[ChunkedArray, float]:
-        return static_fit(self._scan.operator, self._scan.data, self._scan.parts, self._space)
+        return static_fit(self._scan.operator, self._scan.data, self._scan.parts, self._space.on_host())
 
     @property
     def static(self) -> ChunkedArray:
@@ -101,8 +104,8 @@ class Trials:
     def level(self) -> float:
         return self._static_fit[1]
 
-    def solve(self, settings: Settings, denoiser: object) -> tuple[Problem, State]:
-        space = self._space = Workspace(self._space.runner)
+    def solve(self, settings: Settings, denoiser: Any) -> tuple[Problem, State]:
+        space = self._space = Workspace(self._space.runner, gpus=self._gpus if is_network(denoiser) else None)
         options, scan = replace(self.options, denoiser=denoiser), self._scan
         if settings.local:
             energy = float(np.square(self.fitted.projections).sum(dtype=float))
@@ -126,7 +129,7 @@ class Trials:
             space.state.delete(space.generation_name(state.iteration - 1))
         return problem, state
 
-    def error(self, settings: Settings, denoiser: object) -> float:
+    def error(self, settings: Settings, denoiser: Any) -> float:
         state = self.solve(settings, denoiser)[1]
         assert state.spatial is not None
         return self.error_of(self.misfit(settings, state.spatial.read(), state.temporal))

@@ -16,6 +16,11 @@ class Array:
         self.values, self.guards, self.data = values, guards, Pointer(values)
         self.shape, self.size, self.nbytes = values.shape, values.size, values.nbytes
 
+    @property
+    def is_shared(self):
+        """With PyTorch, which on a CPU works at once. So whatever touches this array must too."""
+        return not self.guards
+
     def __getitem__(self, part):
         return Array(self.values[part], self.guards)
 
@@ -24,11 +29,11 @@ class Array:
 
     def set(self, arr, stream):
         assert (arr.shape, arr.dtype) == (self.shape, np.float32)
-        stream.enqueue(lambda: np.copyto(self.values, arr))
+        stream.enqueue(lambda: np.copyto(self.values, arr), at_once=self.is_shared)
 
     def get(self, stream, out, blocking):
         assert (out.shape, out.dtype) == (self.shape, np.float32) and not blocking
-        stream.enqueue(lambda: np.copyto(out, self.values))
+        stream.enqueue(lambda: np.copyto(out, self.values), at_once=self.is_shared)
 
     def check_guards(self):
         assert all((guard == _NAN).all() for guard in self.guards), "a kernel wrote outside an array"

@@ -56,6 +56,6 @@ class RawModule:
                     if isinstance(argument, Array):
                         argument.check_guards()
 
-            current_stream().enqueue(run)
+            current_stream().enqueue(run, at_once=any(isinstance(a, Array) and a.is_shared for a in args))
 
         return kernel

@@ -27,10 +27,15 @@ __forceinline__ float host_fmaxf(float a, float b) { return b != b || a > b ? a 
 #define fabsf __builtin_fabsf
 #define floorf __builtin_floorf
 #define sqrtf __builtin_sqrtf
+#define sinpif(x) (float)__builtin_sin(3.141592653589793 * (x))
+#define cospif(x) (float)__builtin_cos(3.141592653589793 * (x))
 __forceinline__ int min(int a, int b) { return a < b ? a : b; }
 __forceinline__ int max(int a, int b) { return a > b ? a : b; }
 __forceinline__ void atomicAdd(float* target, float value) { *target += value; }
 __forceinline__ void atomicMin(int* target, int value) { *target = min(*target, value); }
+__forceinline__ void atomicMax(unsigned long long* target, unsigned long long value) {
+    if (value > *target) *target = value;
+}
 
 namespace grid {
 

@@ -10,6 +10,10 @@ from redpsm3d.priors import inference, loading
 from .streams import current_stream
 
 
+def _refuse(*_, **__):
+    raise TypeError("NumPy cannot read a GPU's tensor")
+
+
 @contextmanager
 def emulated_torch():
     """Networks for any device run on the CPU in float32. Yields the streams that PyTorch was put on."""
@@ -23,6 +27,7 @@ def emulated_torch():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(inference, "Evaluator", lambda weights, *_: evaluator(weights, "cpu", True))
+        patch.setattr(torch.Tensor, "__array__", _refuse)
         patch.setattr(torch.version, "cuda", "12.9")
         patch.setattr(torch.cuda, "is_available", lambda: True)
         patch.setattr(torch.cuda, "ExternalStream", lambda stream_ptr, device: stream_ptr)

@@ -33,8 +33,10 @@ class Stream:
     def __exit__(self, *error):
         _CURRENT.streams.pop()
 
-    def enqueue(self, work):
+    def enqueue(self, work, at_once=False):
         self.waiting.append(work)
+        if at_once:
+            self.synchronize()
 
     def run_until(self, count):
         while self.done < count:

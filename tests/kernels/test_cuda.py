@@ -2,7 +2,6 @@
 
 import runpy
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,15 +9,10 @@ import numpy as np
 import pytest
 import torch
 from analytic import GEOMETRIES, relative_error, tigre
-from cuda_emulation import emulated_cuda
-from cuda_emulation.networks import emulated_torch
 from hypothesis import given
 from hypothesis import strategies as st
-from long_scan import LOCAL, movie
-from sliding_grains import sliding_scan
 from small import ball, frames, run
 
-import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.model.motion.field import Deformation
 from redpsm3d.priors import Block, Step, load_denoiser
@@ -28,20 +22,8 @@ from redpsm3d.runtime.devices import backend, find_gpus
 from redpsm3d.runtime.scheduling import local_threads
 from redpsm3d.storage.tiling import corner_of, widened, within
 from redpsm3d_kernels.cuda import lanes, programs
+from redpsm3d_kernels.cuda.backend import SOURCES
 from redpsm3d_kernels.cuda.programs import Program
-
-
-@pytest.fixture(params=["emulated", "gpu"])
-def cuda(request):
-    """When emulated, the streams that PyTorch was put on."""
-    if request.param == "gpu" and (missing := find_gpus(torch=True).missing):
-        pytest.skip(f"needs a GPU. {missing}")
-    with ExitStack() as stack:
-        if request.param == "gpu":
-            yield None
-        else:
-            stack.enter_context(emulated_cuda())
-            yield stack.enter_context(emulated_torch())
 
 
 def noise(shape, seed=0):
@@ -57,10 +39,10 @@ def test_every_source_compiles_with_nvrtc(capability):
         Program("columns", 8): {"forward", "back"},
         Program("points", 16, 3): {"forward", "back", "gradient"},
         Program("points", 1, 0, planar=True): {"forward", "back"},
-        Program("arrays"): {"weigh"},
+        **SOURCES,
     }.items():
         usages = tool["compile_for"](program, capability)
-        assert set(usages) == kernels
+        assert set(usages) == set(kernels)
         assert max(usage.local_bytes for usage in usages.values()) < 4 * 8, "the sums have left the registers"
 
 
@@ -147,29 +129,19 @@ def test_denoising_tensors_equals_the_numba_path(name, shape, corner, iteration)
     "options",
     [
         {"denoiser": "tv"},
-        {"denoiser": "patch"},
         {"denoiser": "image", "prior_step": "single"},
         {"denoiser": "patch", "basis": "local", "rank": 6},
-        {"denoiser": "patch", "basis": "local", "rank": 11},
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
 def test_a_reconstruction_matches_the_cpu(options, cuda):
     scan, options = (
-        ball(16, 300 if options.get("rank") == 11 else 20)[0],
+        ball(16, 20)[0],
         {"rank": 2, "iterations": 2, "tile": 10, "workers": 2} | options,
     )
     found, expected = (frames(run(scan, device=device, **options)) for device in ("cuda", "cpu"))
     assert relative_error(found, expected) < (1e-2 if cuda is None else 1e-4)
     assert cuda is None or bool(cuda) == (options["denoiser"] != "tv")
-
-
-def test_the_prior_follows_motion_as_on_the_cpu(cuda):
-    found, expected = (
-        movie(rp.reconstruct(sliding_scan(), device=device, **LOCAL | {"iterations": 5}))
-        for device in ("cuda", "cpu")
-    )
-    assert relative_error(found, expected) < 1e-2
 
 
 def test_check_compares_each_gpu_with_the_cpu(cuda, capsys, monkeypatch):

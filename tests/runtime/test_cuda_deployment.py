@@ -168,7 +168,9 @@ def test_each_gpu_gets_its_own_process(gpu_folder, monkeypatch, capsys):
     scan = ball(16, 20)[0]
     with emulated_cuda(gpus=2):
         monkeypatch.syspath_prepend(gpu_folder)
-        result = rp.reconstruct(scan, gpu_folder / "result", workers=3, memory="16GiB", **QUICK | OPTIONS)
+        result = rp.reconstruct(
+            scan, gpu_folder / "result", workers=3, scheduler="processes", memory="16GiB", **QUICK | OPTIONS
+        )
     assert "on CUDA (2 x Emulated GPU)" in capsys.readouterr().err
     _, gpus, pids = zip(*sorted(path.name.split() for path in gpu_folder.glob("used *")), strict=True)
     assert gpus == ("1", "3", "3,1") and len({*pids, str(os.getpid())}) == 4  # the last one only tried them

@@ -1,5 +1,6 @@
 """The CUDA back end: it moves the windows and launches the kernels."""
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,13 @@ from .lanes import Lane, Lanes
 from .programs import THREADS, Program, launches
 
 OPTIONS = ("--std=c++17",)
-_ARRAYS = Program("arrays")
+SOURCES = {
+    Program("arrays"): ("weigh", "exchange", "correlate", "along_axis"),
+    Program("gridding"): ("gridded",),
+    Program("prior"): ("best_cuts", "sample", "origins"),
+}
+"""The kernels that have no variants, and a thread for each item."""
+_PROGRAM_OF = {name: program for program, names in SOURCES.items() for name in names}
 _BLOCKS_TO_FILL = 512  # a large GPU runs about this many at once
 _LEAST_VIEWS = 16  # for a block, to make reading its brick worth while
 
@@ -44,12 +51,18 @@ class CudaBackend:
                 self._kernels[program, name] = self._modules[program].get_function(name)
         self._kernels[program, name](grid, (THREADS,), arguments)
 
+    def launch(self, name: str, threads: int, *arguments: DeviceArray | int) -> None:
+        """Run one of the ``SOURCES``, within ``lane``. It gets the number of ``threads`` first."""
+        given = (np.int64(a) if isinstance(a, int | np.integer) else a for a in (threads, *arguments))
+        if threads:
+            self._run(_PROGRAM_OF[name], name, (-(-threads // THREADS),), *given)
+
     def prove(self) -> None:
         """Compile and run a small kernel. Raises what CuPy does, or a ``RuntimeError`` for a wrong answer."""
         pixels, fivefold = np.arange(8, dtype=np.float32), np.array([0, 0, 3, 0, 0, 4, 0, 0, 0], np.float32)
         with self.lane():
-            windows, sizes = self.upload(pixels), map(np.int64, (8, 2, 4))
-            self._run(_ARRAYS, "weigh", (1,), windows, self.upload(fivefold), *sizes)
+            windows = self.upload(pixels)
+            self.launch("weigh", 8, windows, self.upload(fivefold), 2, 4)
             if not np.allclose(self.download(windows), 5 * pixels):
                 raise RuntimeError("it gave a wrong answer")
 
@@ -67,15 +80,34 @@ class CudaBackend:
         with self.lane() as lane:
             return lane.receive(array)
 
-    def forward(self, tile: DeviceArray, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
+    def expand(self, coefficients: Floats, matrices: list[Floats]) -> DeviceArray:
+        values = self.upload(coefficients)
         with self.lane():
-            windows = self.zeros((len(views.matrices), *shape))
+            for axis, stack in enumerate(matrices, 2):
+                shape = (*values.shape[:axis], stack.shape[1], *values.shape[axis + 1 :])
+                source, values = values, self._cupy.empty(shape, np.float32)
+                sizes = (*stack.shape, math.prod(shape[2:axis]), math.prod(shape[axis + 1 :]))
+                self.launch("along_axis", values.size, source, values, self.upload(stack), *sizes)
+        return values
+
+    def forward_into(self, tile: DeviceArray, views: Views, windows: DeviceArray, warp: Warp | None) -> None:
+        """The ``windows`` are on the GPU, and start as zeros."""
+        with self.lane():
             self._sweep("forward", tile, views, windows, warp)
-            return self.download(self._weighed(windows, views))
+            self._weighed(windows, views)
+
+    def back_from(self, tile: DeviceArray, views: Views, windows: DeviceArray, warp: Warp | None) -> None:
+        """The ``windows`` are on the GPU, and are spoilt."""
+        with self.lane():
+            self._sweep("back", tile, views, self._weighed(windows, views), warp)
+
+    def forward(self, tile: DeviceArray, views: Views, shape: tuple[int, int], warp: Warp | None) -> Floats:
+        windows = self.zeros((len(views.matrices), *shape))
+        self.forward_into(tile, views, windows, warp)
+        return self.download(windows)
 
     def back(self, tile: DeviceArray, views: Views, windows: Floats, warp: Warp | None) -> None:
-        with self.lane():
-            self._sweep("back", tile, views, self._weighed(self.upload(windows), views), warp)
+        self.back_from(tile, views, self.upload(windows), warp)
 
     def gradient(
         self,
@@ -111,10 +143,5 @@ class CudaBackend:
 
     def _weighed(self, windows: DeviceArray, views: Views) -> DeviceArray:
         obliquity = self.upload(views.obliquity.astype(np.float32))
-        sizes = map(np.int64, (windows.size, *windows.shape[1:]))
-        self._run(_ARRAYS, "weigh", (_blocks(windows.size),), windows, obliquity, *sizes)
+        self.launch("weigh", windows.size, windows, obliquity, *windows.shape[1:])
         return windows
-
-
-def _blocks(threads: int) -> int:
-    return -(-threads // THREADS)

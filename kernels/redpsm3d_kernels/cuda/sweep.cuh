@@ -50,6 +50,8 @@ INLINE Index brick_corner(const Sweep& s, int depth, int height, int width) {
     return {brick / (across * down) * depth, brick / across % down * height, brick % across * width};
 }
 
+INLINE long long own_index() { return (long long)blockIdx.x * THREADS + threadIdx.x; }
+
 INLINE float clamped(float value, float low, float high) { return fminf(fmaxf(value, low), high); }
 
 // One side of a footprint. Its ends are measured from pixel `first`, which keeps their digits.

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage
 
 from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.separable import separable
 
 from ...storage.tiling import Region, corner_of
-from .field import separable
 from .registration import Read, mesh_of, points_of
 from .spline_sampling import sample_with_slopes
 

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.separable import separable
 
 from ...storage.tiling import Region, shape_of
 from ..temporal import TemporalBasis, bsplines
@@ -16,20 +15,6 @@ from ..temporal import TemporalBasis, bsplines
 @lru_cache(maxsize=256)
 def _splines(knots: int, size: int, start: int, stop: int, derivative: bool) -> Floats:
     return bsplines(knots, (np.arange(start, stop) + 0.5) / size, derivative).astype(np.float32)
-
-
-def separable(values: NDArray[Any], matrices: list[NDArray[Any]]) -> NDArray[Any]:
-    """Apply one matrix along each of the last three axes of ``values``."""
-    *lead, depth, height, width = values.shape
-    along_z, along_y, along_x = matrices
-    if along_x.shape[0] < width:  # shrink the largest array with the most efficient product
-        return separable(
-            values.reshape(-1, width).dot(along_x.T).reshape(*lead, depth, height, -1),
-            [along_z, along_y, np.eye(len(along_x), dtype=along_x.dtype)],
-        )
-    values = (along_z @ values.reshape(*lead, depth, -1)).reshape(*lead, -1, height, width)
-    values = along_y @ values
-    return (values.reshape(-1, width) @ along_x.T).reshape(*values.shape[:-1], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +61,15 @@ class Deformation:
             )
         ]
 
-    def on_voxels(self, shape: tuple[int, ...], region: Region) -> Floats:
-        """The field as the kernels take it: ``(J, displacements then strains, z, y, x)``."""
-        count, axes = self.coefficients.shape[:2]
-        field = np.empty((count, 2 * axes, *shape_of(region)), np.float32)
-        for index, axis in enumerate(self.axes):
-            part = self.coefficients[:, index].astype(np.float32)
-            field[:, index] = separable(part * shape[axis], self._matrices(shape, region, None))
-            field[:, axes + index] = separable(part, self._matrices(shape, region, axis))
-        return field
+    def factors(self, shape: tuple[int, ...], region: Region) -> tuple[Floats, list[Floats]]:
+        """What a back end expands into the field ``(J, displacements then strains, z, y, x)``."""
+        parts = self.coefficients.astype(np.float32)
+        lengths = np.array(shape, np.float32)[self.axes, None, None, None]
+        matrices = [self._matrices(shape, region, axis) for axis in [*[None] * len(self.axes), *self.axes]]
+        return np.concatenate([parts * lengths, parts], 1), list(map(np.array, zip(*matrices, strict=True)))
 
     def to_knots(self, shape: tuple[int, ...], region: Region, field: Floats) -> Doubles:
-        """The adjoint of ``on_voxels``."""
+        """The adjoint of expanding the ``factors``."""
         result = np.empty(self.coefficients.shape)
         for index, axis in enumerate(self.axes):
             plain, sloped = ([m.T for m in self._matrices(shape, region, which)] for which in (None, axis))

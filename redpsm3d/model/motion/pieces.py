@@ -11,10 +11,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.separable import separable
 
 from ...storage.tiling import Region, corner_of, shape_of, widened
 from ..temporal import bsplines
-from .field import Deformation, separable
+from .field import Deformation
 
 CARRY_BYTES = 80 << 19
 """What carrying one piece takes: about twenty arrays of its size, halo included."""

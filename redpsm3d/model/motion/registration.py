@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.separable import separable
 
 from ...storage.tiling import Region, corner_of, shape_of
-from .field import separable
 from .mesh import Mesh
 from .spline_sampling import sample_with_slopes
 

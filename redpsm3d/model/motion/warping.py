@@ -1,11 +1,16 @@
-"""Carrying frames along paths that are given on an even lattice, there and back, with little blur."""
+"""Carrying frames along paths that are given on an even lattice, there and back, with little blur.
+
+In a task on a GPU, frames and positions are tensors, and ``cuda/prior.cu`` has the kernels.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from redpsm3d_kernels.placement import own_gpu
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.simd import inlined, kernel
 
@@ -16,10 +21,13 @@ _TO_SPLINE = np.array([-0.0263, 0.1244, -0.4641, 1.732, -0.4641, 0.1244, -0.0263
 _SLACK = 0.02  # of a cell, so that rounding leaves no gap between two
 
 
-def to_spline(frames: Floats, axes: range) -> Floats:
+def to_spline(frames: Any, axes: range) -> Any:
     """The coefficients that ``sample`` takes, over the last three axes."""
     for axis in axes:
-        frames = ndimage.correlate1d(frames, _TO_SPLINE, axis - 3, mode="nearest")
+        if gpu := own_gpu():
+            frames = gpu.correlate(frames, _TO_SPLINE, axis - 3, mirrored=False)
+        else:
+            frames = ndimage.correlate1d(frames, _TO_SPLINE, axis - 3, mode="nearest")
     return frames
 
 
@@ -33,12 +41,19 @@ def _cubic(position: float, size: int) -> tuple[int, tuple[float, float, float, 
     return int(inside) - 1, (first, second, 1 - first - second - last, last)
 
 
-@kernel
-def sample(splines: Floats, positions: Floats, out: Floats) -> None:
+def sample(splines: Any, positions: Any, out: Any) -> None:
     """``splines`` ``(k, z, y, x)`` at ``positions`` ``(4, points)``, into ``out`` ``(k, points)``.
 
     A point whose fourth entry is 0 is skipped.
     """
+    if gpu := own_gpu():
+        gpu.launch("sample", positions.shape[1], splines, positions, out, *splines.shape)
+    else:
+        _sample(splines, positions, out)
+
+
+@kernel
+def _sample(splines: Floats, positions: Floats, out: Floats) -> None:
     count, depth, height, width = splines.shape
     for at in range(positions.shape[1]):
         if positions[3, at] == 0:
@@ -85,13 +100,23 @@ def _invert_slopes(
     return determinant
 
 
-@kernel
-def origins(nodes: Floats, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Floats) -> None:
+def origins(nodes: Floats, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Any) -> None:
     """For each voxel of ``out`` ``(4, z, y, x)``, which starts as zeros: where its matter lies, and its weight.
 
     ``nodes`` ``(4, z, y, x)`` has the displacements and weights. Positions count from the first node, and ``out``
     begins at ``corner``. Each cell is drawn where it has moved to; where cells fold over, the greater weight wins.
     """
+    if (gpu := own_gpu()) is None:
+        _origins(nodes, spacing, corner, out)
+        return
+    table = np.array([*nodes.shape[1:], *spacing, *corner, *out.shape[1:], _SLACK])
+    given = (gpu.upload(nodes), gpu.upload(table), gpu.zeros(*out.shape[1:], 2), out)
+    for writing in (False, True):
+        gpu.launch("origins", math.prod(size - 1 for size in nodes.shape[1:]), *given, writing)
+
+
+@kernel
+def _origins(nodes: Floats, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Floats) -> None:
     corners, slopes, inverse = np.empty((4, 8)), np.empty((3, 3)), np.empty((3, 3))
     low, high = np.empty(3, np.int64), np.empty(3, np.int64)
     for cell in np.ndindex((nodes.shape[1] - 1, nodes.shape[2] - 1, nodes.shape[3] - 1)):

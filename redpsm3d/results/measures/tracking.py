@@ -21,9 +21,9 @@ from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
 from redpsm3d_kernels.protocol import Doubles, Floats
+from redpsm3d_kernels.separable import separable
 
 from ...model.motion.alignment import DENOISED, Alignment
-from ...model.motion.field import separable
 from ...model.motion.outer_frames import NEAREST, OUTER, USED, steadied
 from ...model.motion.registration import Follower, mesh_of
 from ...runtime.budget import MiB

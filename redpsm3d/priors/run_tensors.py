@@ -1,0 +1,103 @@
+"""The kernels' ``runs.py`` on tensors, for a task on a GPU. Patches are ``(patch, frame, pixel)``, in noise levels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from redpsm3d_kernels.arrays import here
+from redpsm3d_kernels.patch_shape import PATCH
+from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.runs import BRIEF, LEAK, POWERS, STEEPER
+
+from .patch import PatchDenoiser
+from .planes import normal_axis
+from .protocol import Block, Step
+from .tensors import Tiling, noise_in_patches
+
+
+def _centred(patches: Tensor) -> tuple[Tensor, Tensor]:
+    """Without their mean frame; and the inner products between those frames."""
+    changes = patches - patches.mean(1, keepdim=True)
+    return changes, changes @ changes.transpose(1, 2)
+
+
+def _run_of_each_frame(patches: Tensor, price: float) -> Tensor:
+    """Runs are numbered by patch, and then by time."""
+    gpu, (count, frames, _) = here(), patches.shape
+    firsts, prices = gpu.empty(count, frames), gpu.upload(np.array([price, price * BRIEF]))
+    gpu.launch(
+        "best_cuts", count, _centred(patches)[1], prices, gpu.empty(count, 3, frames + 1), firsts, frames
+    )
+    return (firsts == torch.arange(frames, device=firsts.device)).flatten().cumsum(0).view(count, frames) - 1
+
+
+def _by_runs(
+    network: PatchDenoiser, patches: Tensor, price: float, levels_of: Callable[[Any], Any]
+) -> Tensor:
+    run = _run_of_each_frame(patches, price)
+    lengths = torch.bincount(run.flatten())[:, None]
+    means = (
+        patches.new_zeros(len(lengths), PATCH**2).index_add_(0, run.flatten(), patches.flatten(0, 1))
+        / lengths
+    )
+    levels = levels_of(lengths)
+    clean = means - levels * noise_in_patches(
+        network, (means / levels).view(-1, 1, PATCH, PATCH), 1.0
+    ).flatten(1)
+    own, rest = clean[run], patches - means[run]
+    out = own.clone()
+    for later, earlier in ((slice(1, None), slice(-1)), (slice(-1), slice(1, None))):
+        step = own[:, earlier] - own[:, later]  # zero within a run
+        share = (step * rest[:, later]).sum(2) / (step.square().sum(2) + 1) * float(STEEPER) - float(LEAK)
+        out[:, later].addcmul_(step, share.clamp(0, 0.5)[..., None])
+    return out
+
+
+def denoise_by_runs(
+    network: PatchDenoiser, block: Block, step: Step, price: float, levels_of: Callable[[Any], Any]
+) -> Tensor:
+    frames, normal, places = torch.as_tensor(block.frames), normal_axis(step), network.places(block, step)
+    planes = frames.movedim(normal + 1, 1)[:, block.core[normal]] / step.sigma
+    out = frames.new_zeros(frames[:, *block.core].shape)
+    core = out.movedim(normal + 1, 1)
+    for grid, window in enumerate(here().upload(network.windows(step) * step.sigma)):
+        tiling = Tiling.of(places, grid, core)
+        patches = tiling.cut(planes).movedim(0, 3)
+        clean = _by_runs(network, patches.reshape(-1, len(frames), PATCH**2), price, levels_of)
+        core += tiling.joined(clean.reshape(patches.shape).movedim(3, 0) * window)
+    return out
+
+
+def _shifted(mean: Tensor, change: Tensor) -> Tensor:
+    y, x = mean[:, 2:, 1:-1] - mean[:, :-2, 1:-1], mean[:, 1:-1, 2:] - mean[:, 1:-1, :-2]
+    parts = torch.stack([y, x, change[:, 1:-1, 1:-1]], 1).flatten(2).double()
+    (yy, xy, by_y), (_, xx, by_x), (_, _, size) = (parts @ parts.transpose(1, 2)).permute(1, 2, 0)
+    yy, xx = (own + 1e-3 + 0.01 * (xx + yy + 2e-3) for own in (yy, xx))
+    return (
+        (xx * by_y**2 - 2 * xy * by_y * by_x + yy * by_x**2) / ((xx * yy - xy**2) * (size + 1e-3))
+    ).float()
+
+
+def main_changes(frames: Tensor, rows: NDArray[np.int64], columns: NDArray[np.int64], sigma: float) -> Floats:
+    """Of the patches that these ``rows`` and ``columns`` of a slice make."""
+    down, across = (torch.as_tensor(at.reshape(-1, PATCH), device=frames.device) for at in (rows, columns))
+    patches = (
+        frames[:, down[:, None, :, None], across[:, None]].flatten(3).flatten(1, 2).transpose(0, 1) / sigma
+    )
+    (changes, gram), at = _centred(patches), np.arange(len(frames))
+    course = here().upload(at / len(at) + at * at * 0.618 % 1)[:, None]
+    for _ in range(POWERS):
+        course = gram @ course
+        energy = course.norm(dim=1, keepdim=True)
+        course = course / (energy + 1e-20)
+    energy, steps = energy.flatten(), course[..., 0].diff().square()
+    squares = steps.sum(1)
+    shifted = _shifted(
+        *(patch.unflatten(1, (PATCH, PATCH)) for patch in (patches.mean(1), (course * changes).sum(1)))
+    )
+    found = torch.stack([energy, energy * squares, squares**2 / (steps.square().sum(1) + 1e-30), shifted], 1)
+    return here().download(found).reshape(len(down), len(across), 4)
