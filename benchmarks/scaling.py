@@ -1,9 +1,9 @@
-"""Time and peak memory against size, rank, views, tile and workers; the budget; and a projection to 2048³.
+"""Time, memory and traffic against width, size, rank and workers; the budget; and a projection to a real experiment.
 
-    python benchmarks/scaling.py [sweeps] [budget] [--output benchmarks/output]
+    python benchmarks/scaling.py [widths processes global budget] [--output benchmarks/output]
 
 Each job runs in a fresh process, whose resident memory and that of its children is sampled every 10 ms.
-This writes scaling.json and scaling.png. ``budget`` needs about 12 GiB of disk.
+This writes scaling.json and scaling.png. It takes about 25 minutes on two cores, and 20 GiB of disk. Linux only.
 """
 
 import argparse
@@ -12,11 +12,25 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import psutil
+from matplotlib.figure import Figure
+from timed_long_job import write_scan
 
-BASE = {
+import redpsm3d as rp
+from redpsm3d.job.admission import routed
+from redpsm3d.job.planning import Resources
+from redpsm3d.model.pacing import Pacing
+from redpsm3d.options import Options
+from redpsm3d.solver.pieces import Pieces
+from redpsm3d.tuning.selection import local_settings
+
+THREADS, HALF_TURNS, PER_HALF_TURN = 2, 16, 300
+WIDTHS = {256: 32, 512: 8, 1024: 2, 2016: 1}  # columns, and rows for about as many voxels
+GLOBAL = {
     "size": 160,
     "views": 128,
     "rank": 4,
@@ -26,140 +40,153 @@ BASE = {
     "detector_sharpness": 0,
     "iterations": 3,
     "memory": "1GiB",
-    "workers": 2,
+    "workers": THREADS,
 }
-SWEEPS = {
-    "size": [{"size": n} for n in (128, 192, 288)],
-    "rank": [{"rank": n} for n in (1, 4, 8)],
-    "views": [{"views": n} for n in (64, 128, 256)],
-    "tile": [{"tile": n} for n in (32, 54, 80)],
-    "workers": [{"workers": n} for n in (1, 2)],
-    "processes": [{"workers": n, "scheduler": "processes", "memory": "4GiB"} for n in (1, 2)],
-    "disk": [{"memory": "4GiB", "in_memory": held} for held in (True, False)],
-}
-BUDGET = {
-    "512³, rank 8": {"size": 512, "views": 64, "rank": 8, "iterations": 2},
-    "256³, rank 8, patch denoiser": {
-        "size": 256,
-        "views": 64,
-        "rank": 8,
-        "denoiser": "patch",
-        "iterations": 2,
-    },
-    "4 GiB of projections": {"size": 64, "detector": 1024, "views": 1024, "rank": 2, "iterations": 2},
-}
-STORAGE_RATE, TASK_SECONDS, WORKER_CORES = 5e9, 1e-3, 16
+GLOBAL_CASES = [
+    {"size": 128},
+    {"size": 192},
+    {"size": 288},
+    {"size": 512, "views": 64, "rank": 8, "iterations": 2},
+]
+EXPERIMENT = (2016, 1800, 130)  # columns, rows, half turns
+STORAGE_RATE, WORKER_CORES, WORKER_BYTES = 10e9, 16, 192 << 30
 
 
-def measure(changes, device):
-    case = BASE | changes | {"device": device}
+def weighed(script, job):
     with tempfile.TemporaryDirectory() as folder:
-        job = {name: value for name, value in case.items() if name != "in_memory"}
-        job["path"] = None if case.get("in_memory") else f"{folder}/result.zarr"
+        given = json.dumps(job | {"path": f"{folder}/result.zarr"})
         process = psutil.Popen(
-            [sys.executable, str(Path(__file__).with_name("timed_job.py")), json.dumps(job)],
-            stdout=subprocess.PIPE,
+            [sys.executable, Path(__file__).with_name(script), given], stdout=subprocess.PIPE
         )
-        peak, family = 0, [process]
-        for tick in range(10**9):
-            if process.poll() is not None:
-                break
+        peak, family, ticks = 0, [process], 0
+        while process.poll() is None:
             try:
-                family = [process, *process.children(recursive=True)] if tick % 100 == 0 else family
+                family = family if ticks % 100 else [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             except psutil.Error:
                 family = [process]
+            ticks += 1
             time.sleep(0.01)
-        found = case | json.loads(process.stdout.read()) | {"peak_mib": peak / 2**20}
-    found["ns_a_voxel_view"] = found["seconds"] * 1e9 / (case["size"] ** 3 * case["views"])
-    if found["tasks"]:  # other processes keep their counters to themselves
-        busy = found["seconds"] * case["workers"]
-        found["scheduler_share"] = 1 - found["tasks"] / busy
-        found["outside_share"] = 1 - (found["kernels"] + found["denoiser"]) / busy
-    shares = "".join(
-        f", {name} {found[name]:.0%}" for name in ("scheduler_share", "outside_share") if name in found
-    )
+        return json.loads(process.stdout.read()) | {"peak_mib": peak / 2**20}
+
+
+def shown(case):
     print(
-        f"{changes}: {found['seconds']:.2f} s an iteration, {found['ns_a_voxel_view']:.2f} ns a voxel-view, "
-        f"peak {found['peak_mib']:.0f} MiB, tiles {found['tile_shape']}, "
-        f"{found['bytes'] / 2**20:.0f} MiB moved{shares}",
+        {name: float(f"{value:.4g}") if isinstance(value, float) else value for name, value in case.items()},
         flush=True,
     )
-    return found
+    return case
 
 
-def projection(largest, denoised):
-    """NOT a measurement: 2048³, 2048 views and rank 8 on workers of 16 cores, scaled up from the measured rates."""
-    size, views, rank, tile = 2048, 2048, 8, (128, 176, 176)
-    projecting = largest["ns_a_voxel_view"] * largest["workers"] * 1e-9 * size**3 * views
-    denoising = denoised["denoiser"] * (size / denoised["size"]) ** 3
-    windows = 1.7 * size / tile[1]  # the tiles' windows, as a multiple of the projections
-    moved = 4 * (size**3 * rank * 20 + size**2 * views * (10 * windows + 30))
-    tasks = 5 * size**3 / (tile[0] * tile[1] * tile[2]) + 6 * size**2 * views / 2**20
+def long_jobs(columns, rows, *jobs, half_turns=HALF_TURNS, per_half_turn=PER_HALF_TURN):
+    with tempfile.TemporaryDirectory() as folder:
+        write_scan(scan := f"{folder}/scan.h5", columns, rows, half_turns, per_half_turn)
+        found = [job | weighed("timed_long_job.py", job | {"scan": scan}) for job in jobs]
+    return [shown({"columns": columns, "rows": rows, "half_turns": half_turns} | case) for case in found]
+
+
+def widths():
+    return [long_jobs(columns, rows, {"workers": THREADS})[0] for columns, rows in WIDTHS.items()]
+
+
+def processes():
+    """Their bytes are the client's alone."""
+    one, two = long_jobs(256, 64, *({"workers": count, "scheduler": "processes"} for count in (1, 2)))
     print(
-        f"\nProjection, not a measurement: one iteration of {size}³ with {moved / 1e12:.1f} TB moved, in minutes"
+        "Two processes over one:", {name: round(one[name] / two[name], 2) for name in ("seconds", "solving")}
     )
+    return [one, two]
+
+
+def global_basis():
+    return [shown(GLOBAL | case | weighed("timed_job.py", GLOBAL | case)) for case in GLOBAL_CASES]
+
+
+def budget():
+    """The result is over ten times the memory. Two iterations hold what twelve would, but for following motion."""
+    return long_jobs(256, 400, {"memory": "460MiB", "iterations": 2}, half_turns=48, per_half_turn=90)
+
+
+def solved(case):
+    """Voxel-frames, with the margins of the pieces."""
+    return case["voxel_frames"] * Pieces(case["piece"], case["half_turns"], case["rows"], 1).overlap
+
+
+def projection(measured):
+    """NOT a measurement: the planner's choice for each cluster, at the slowest of the ``measured`` rates."""
+    (columns, rows, half_turns), options, table = EXPERIMENT, Options(), []
+    angles = np.arange(half_turns * PER_HALF_TURN) * np.pi / PER_HALF_TURN
+    geometry = rp.Geometry.parallel(angles, (rows, columns), 1.0)
+    scan = rp.Scan(np.broadcast_to(np.float32(0), geometry.projection_shape), geometry)
+    local = local_settings(options, Pacing.of(geometry, scan.times))
+    rate = max(THREADS * case["solving"] / solved(case) for case in measured)
     print(
-        f"\n| Workers | Computing | Storage at {STORAGE_RATE / 1e9:g} GB/s | Scheduler | Limit |\n|---|---|---|---|---|"
+        f"\nProjection, not a measurement, at {rate * 1e9:.0f} ns of a core for each voxel-frame that is solved"
     )
-    rows = []
-    for workers in (1, 4, 16, 64):
-        costs = {
-            "computing": (projecting + denoising) / (workers * WORKER_CORES),
-            "storage": moved / STORAGE_RATE,
-            "scheduler": tasks * TASK_SECONDS,
-        }
-        print(
-            f"| {workers} | "
-            + " | ".join(f"{cost / 60:.0f}" for cost in costs.values())
-            + f" | {max(costs, key=costs.get)} |"
+    print("| Workers | At work | Computing, hours | Storage, hours | Limit |\n|---|---|---|---|---|")
+    for workers in (1, 4, 16, 64, 128, 256):
+        cluster = Resources(WORKER_BYTES, workers * WORKER_CORES, WORKER_CORES, "cluster", False)
+        settings, plan = routed(scan, options, local, replace(cluster, hosts=workers))
+        assert plan.piece.at_once == workers, "the pieces would be solved in the store"
+        pieces, voxel_frames = (
+            Pieces(settings.piece, settings.rank, rows, 1),
+            settings.rank * rows * columns**2,
         )
-        rows.append({"workers": workers, **costs})
-    return rows
+        a_slab = rate * voxel_frames * pieces.overlap / pieces.slabs / plan.piece.threads
+        computing = a_slab * -(-pieces.slabs // workers) / 3600
+        storage = (4 * voxel_frames + 2 * scan.projections.size * (1 + pieces.overlap)) / STORAGE_RATE / 3600
+        limit = (
+            "storage"
+            if storage > computing
+            else "the number of slabs"
+            if workers > pieces.slabs
+            else "computing"
+        )
+        print(f"| {workers} | {min(workers, pieces.slabs)} | {computing:.2f} | {storage:.2f} | {limit} |")
+        table.append({"workers": workers, "computing": computing, "storage": storage})
+    return table
 
 
 def plot(results, path):
-    from matplotlib.figure import Figure
-
-    names = [name for name in ("size", "rank", "views", "tile", "workers") if name in results]
-    figure = Figure(figsize=(3 * len(names), 7), layout="constrained")
-    labels = {
-        "ns_a_voxel_view": "ns a voxel-view",
-        "peak_mib": "peak MiB",
-        "bytes": "bytes an iteration",
-        "scheduler_share": "scheduler and idle",
+    panels = {
+        "widths": (
+            "columns",
+            "Long scan: µs a voxel-frame",
+            lambda c: 1e6 * c["solving"] / c["voxel_frames"],
+        ),
+        "global": ("size", "Global basis: peak MiB of 1,024", lambda case: case["peak_mib"]),
+        "processes": ("workers", "Worker processes: seconds", lambda case: case["seconds"]),
+        "projection": ("workers", "Projected, not measured: hours", lambda c: c["computing"] + c["storage"]),
     }
-    for axes, (quantity, label) in zip(
-        figure.subplots(len(labels), len(names), sharey="row"), labels.items(), strict=True
-    ):
-        for axis, name in zip(axes, names, strict=True):
-            axis.plot(
-                [case[name] for case in results[name]], [case[quantity] for case in results[name]], "o-"
-            )
-            axis.set(xlabel=name)
-        axes[0].set(ylabel=label, ylim=(0, None))
+    names = [name for name in panels if name in results]
+    figure = Figure(figsize=(3.2 * len(names), 2.8), layout="constrained")
+    for index, name in enumerate(names, 1):
+        (across, title, value), axes = panels[name], figure.add_subplot(1, len(names), index)
+        places = [case[across] for case in results[name]]
+        axes.semilogx(places, list(map(value, results[name])), "o--" if name == "projection" else "o-")
+        axes.set(
+            xlabel=across, title=title, **{"yscale": "log"} if name == "projection" else {"ylim": (0, None)}
+        )
+        axes.set_xticks(places, map(str, places))
+        axes.set_xticks([], minor=True)
     figure.savefig(path)
 
 
 def main():
+    parts = {"widths": widths, "processes": processes, "global": global_basis, "budget": budget}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", default=["sweeps", "budget"])
+    parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("output"))
-    parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
-    arguments, results = parser.parse_args(), {}
+    arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    if "sweeps" in arguments.parts:
-        results |= {
-            name: [measure(case, arguments.device) for case in cases] for name, cases in SWEEPS.items()
-        }
-        plot(results, arguments.output / "scaling.png")
-    if "budget" in arguments.parts:
-        results["budget"] = [measure(case, arguments.device) for case in BUDGET.values()]
-    if {"size", "budget"} <= results.keys():
-        results["projection"] = projection(results["size"][-1], results["budget"][1])
+    long_jobs(256, 1, {})  # to compile
+    results = {name: parts[name]() for name in arguments.parts}
+    if "widths" in results:
+        results["projection"] = projection(results["widths"])
     (arguments.output / "scaling.json").write_text(json.dumps(results, indent=1))
+    plot(results, arguments.output / "scaling.png")
 
 
 if __name__ == "__main__":

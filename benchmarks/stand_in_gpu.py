@@ -160,7 +160,7 @@ CASES = {
 
 
 def measure(meter, device, scan, options, field):
-    """Seconds, and bytes to or from the GPU and the disk: of the whole job, or with ``options`` of its last iteration."""
+    """Seconds, and the GPU's and the disk's bytes: of the whole job, or with ``options`` of its last iteration."""
     marks, decide, advanced = [], run.decide, checkpoints.advanced
 
     def with_field(*given):

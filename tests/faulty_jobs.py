@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from long_scan import LOCAL, filling, movie, scan_of
+from sliding_grains import sliding_scan
 from small import QUICK, ball
 
 import redpsm3d as rp
@@ -49,6 +50,14 @@ def narrow(half_turns, rows, drift=0.0):
     return rp.Scan(scan.projections.reshape(-1, rows, 8, 4).mean(axis=-1), geometry, scan.times)
 
 
+def in_a_fan():
+    """Grains that slide, at half the size. In parallel beam their paths would never be stored."""
+    scan = sliding_scan()
+    views, times = scan.projections[:240].reshape(240, 1, -1, 2).mean(axis=-1), scan.times[:240]
+    fan = rp.Geometry.cone(np.pi * times, views.shape[1:], 4.0, source_to_axis=4000, source_to_detector=8000)
+    return rp.Scan(views, fan, times)
+
+
 JOBS = {
     "global": Job(
         lambda: ball()[0],
@@ -63,6 +72,7 @@ JOBS = {
     "slabs": Job(
         lambda: narrow(4, 44), LOCAL | {"iterations": 2}, lambda settings: settings["piece"][1] == 15
     ),
+    "paths": Job(in_a_fan, LOCAL | {"iterations": 6}, lambda settings: settings["follows_motion"]),
     "motion": Job(
         lambda: ball(12, 16)[0],
         QUICK | {"rank": 2, "motion": "on", "iterations": 2},

@@ -93,7 +93,7 @@ def _local(options: Options, in_memory: bool, torch: bool) -> tuple[Resources, t
     threads = -(-max(workers, usual) // len(gpus))
     room, whole = (
         device_budget(smallest, threads, 1, torch),
-        _share(smallest, 1 if is_threaded(options) else threads, 1),
+        _share(smallest, 1, 1),
     )
     return Resources(
         budget, usual, workers, options.scheduler, in_memory, room, len(gpus), whole * torch
@@ -126,7 +126,8 @@ def deploy(options: Options, in_memory: bool) -> Iterator[Deployment]:
             "cluster",
             False,
             room,
-            device_memory=min((_share(gpu, sum(users), len(users)) for gpu, users in shared), default=0)
+            hosts=len(workers),
+            device_memory=min((_share(gpu, len(users), len(users)) for gpu, users in shared), default=0)
             * torch,
         )
         yield Deployment(resources, tuple(gpu for gpu, _ in shared), stack, cluster)

@@ -29,6 +29,7 @@ _LEAST_SHARE = 64 * MiB  # with less for each task, tiles get so small that fewe
 _FILL = 0.85  # the allocator keeps some of what is freed
 _LARGEST_TILE = 1 << 22  # voxels; beyond this, larger tiles gain nothing
 _TILE_BYTES = 128 * MiB  # of Λ in a chunk
+_IDLE_WORKERS = 8  # for each slab. With more, sharing a piece through the store may be quicker
 _GPU_GRAIN = 4
 _GPU_SPARE = 4096 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
 
@@ -49,7 +50,9 @@ class Resources:
     gpus: int = 0
     """Local ones. With ``processes``, each has one process, and the workers are its threads."""
     device_memory: int = 0
-    """What a GPU can hold of a job's arrays: for all its threads, or else for each task. 0 without PyTorch."""
+    """What a GPU can hold of a job's arrays, for each process that uses it. 0 without PyTorch."""
+    hosts: int = 1
+    """Of a cluster: its workers."""
     grain: int = 1
     """Tasks may be so many times as large as suits a CPU."""
 
@@ -74,6 +77,8 @@ class Plan:
     """For the largest piece, if the job is finished in pieces."""
     at_once: int = 0
     """In the plan of a piece: how many slabs run side by side, each as one task. With 0, all workers share one."""
+    threads: int = 1
+    """Of such a task."""
     on_gpus: "Plan | None" = None
     """For the iterations, of the job or of a piece, if their arrays stay on GPUs. Its workers are those GPUs."""
 
@@ -136,18 +141,15 @@ def _resident(demand: Demand, resources: Resources, tile: int | None) -> Plan:
         )
         return _fitted(solved, machine, tile)
 
-    inner = None if local else replace(shared_by(1), at_once=resources.cores)
-    if local and 1 < resources.gpus <= demand.slabs:
+    inner, outer = None, _fitted(replace(demand, fourier=False), resources, tile)
+    if not local or 1 < resources.gpus <= demand.slabs:
+        tasks, threads = resources.gpus or resources.hosts, max(outer.workers // (resources.gpus or 1), 1)
         with suppress(InputError):
-            inner = replace(shared_by(1), at_once=resources.gpus)
-    inner = inner or shared_by(resources.gpus)
-    outer = _fitted(replace(demand, fourier=False), resources, tile)
-    paths = (
-        solved.lattice
-        and 2 * solved.lattice.bytes * min(inner.at_once or 1, outer.workers)
-        + outer.workers * solved.lattice.tracing_bytes
-    )
-    needed = 2 * _TILE_BYTES + (paths or 0)
+            inner = replace(shared_by(1), at_once=tasks, threads=threads)
+    inner = inner or shared_by(resources.gpus if local else 1)
+    needed = 2 * _TILE_BYTES
+    if lattice := solved.lattice:
+        needed += 2 * lattice.bytes * max(resources.gpus, 1) + outer.workers * lattice.tracing_bytes
     if needed > outer.spare_bytes - demand.state_bytes * resources.in_memory:
         raise InputError("The host cannot feed the GPUs.")
     peak = min(outer.peak_bytes + needed, resources.budget)
@@ -155,15 +157,22 @@ def _resident(demand: Demand, resources: Resources, tile: int | None) -> Plan:
 
 
 def _fitted_piece(demand: Demand, count: int, resources: Resources, tile: int | None) -> Plan:
-    """In memory if it fits. Processes share none, so each then takes a slab, if there are enough."""
-    try:
-        if resources.kind == "threads":
+    """In memory if it fits. Processes share none, so each thread then takes a slab, or else each worker."""
+    if resources.kind == "threads":
+        try:
             return _fitted(demand, replace(resources, in_memory=True), tile)
-        if count >= resources.cores:
+        except InputError:
+            if resources.in_memory:
+                raise
+    elif count >= resources.cores:
+        with suppress(InputError):
             return _one_a_task(demand, resources, tile)
-    except InputError:
-        if resources.in_memory:
-            raise
+    if resources.kind == "cluster" and count * _IDLE_WORKERS >= resources.hosts:
+        threads = resources.workers
+        with suppress(InputError):
+            worker = Resources(resources.budget, threads, threads, "threads", True, resources.device_budget)
+            plan = _fitted(demand, worker, tile)
+            return replace(plan, at_once=resources.hosts, threads=plan.workers)
     return _fitted(demand, resources, tile)
 
 

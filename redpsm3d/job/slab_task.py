@@ -1,7 +1,9 @@
 """One slab from the scan to its last iteration, a window of time after another. Each is written to the result once."""
 
 import math
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -26,6 +28,17 @@ from ..storage.tiling import Grid, Region, shape_of, split, whole, within
 from .planning import Plan
 
 _PIXELS_AT_ONCE = 1 << 20
+_WHOLE_WORKER = threading.Lock()
+"""Dask may hand a lost worker's slab to one that has no room for two."""
+
+
+@dataclass(frozen=True)
+class Seat:
+    """Where a slab that is one task runs."""
+
+    has_gpu: bool
+    is_local: bool
+    """In the job's own process, which sees all GPUs. A worker sees one."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +106,7 @@ class _Solved:
 def _write(
     solved: _Solved, before: _Solved | None, parts: int, out: ChunkedArray, chunks: list[Region], index: int
 ) -> None:
-    values = np.array(solved.read(chunks[index]))
+    values = np.require(solved.read(chunks[index]), requirements="O")
     if before is not None:
         earlier = before.read((before.piece.fading, *chunks[index][1:]))
         for channel, (frame, old) in enumerate(zip(values, earlier, strict=False)):
@@ -182,8 +195,12 @@ class SlabTask:
                 outcomes = [Outcome.total([*outcomes, outcome])]
         return outcomes[0]
 
-    def alone(self, first: int, gpus: int, threads: int, index: int) -> Outcome:
-        """Slab ``first + index`` as one task: in its worker's memory, or on one of so many ``gpus``."""
-        with local_threads(threads, uses_blas=False) as runner:
-            space = Workspace(runner, gpus=GpuRunner((index % gpus,)) if gpus else None)
-            return self.run(first + index, space, lambda: None)
+    def alone(self, first: int, seat: Seat, index: int) -> Outcome:
+        """Slab ``first + index`` as one task, in its worker's memory or on a GPU of its own."""
+        gpus = GpuRunner((index * seat.is_local,)) if seat.has_gpu else None
+        fills_worker = not seat.is_local and (seat.has_gpu or self.plan.threads > 1)
+        with (
+            _WHOLE_WORKER if fills_worker else nullcontext(),
+            local_threads(self.plan.threads, False) as runner,
+        ):
+            return self.run(first + index, Workspace(runner, gpus=gpus), lambda: None)

@@ -15,7 +15,7 @@ from ..storage.results import Record
 from ..storage.stores import UNFINISHED_PREFIX, Store, without_sync
 from . import checkpoints
 from .planning import Plan
-from .slab_task import Outcome, SlabTask
+from .slab_task import Outcome, Seat, SlabTask
 
 _CHUNK_EDGE = 128
 
@@ -88,19 +88,13 @@ class SlabwiseRun:
             return Workspace(self.space.runner)
         return Workspace(self.space.runner, without_sync(self.store), without_sync(self.store))
 
-    def _side_by_side(self, task: SlabTask, first: int) -> Callable[[int], Outcome]:
-        """A local GPU's slab also gets its share of the threads. Any other worker sees one GPU."""
-        if not self.plan.on_gpus:
-            return partial(task.alone, first, 0, 1)
-        gpus = self.plan.on_gpus.at_once if isinstance(self.space.runner, ThreadRunner) else 1
-        return partial(task.alone, first, gpus, max(self.plan.workers // self.plan.on_gpus.at_once, 1))
-
     def run(self, record: Record, tolerance: float) -> Record:
         record, pieces = self._begin(record), self.pieces
         state, each = record.slabs or {}, record.iterations * pieces.windows
         out = ChunkedArray.open(self.store, f"{state['generation']}/spatial")
         at_once = self.plan.iterating.at_once
         task = SlabTask(self.problem, pieces, self.plan.iterating, record.iterations, tolerance, out)
+        seat = Seat(bool(self.plan.on_gpus), isinstance(self.space.runner, ThreadRunner))
         done, outcomes = state["slices"] // pieces.shape[1], []
         if done:
             outcomes = [
@@ -118,7 +112,7 @@ class SlabwiseRun:
             while done < pieces.slabs:
                 if at_once:
                     new = self.space.runner.map(
-                        self._side_by_side(task, done), min(at_once, pieces.slabs - done)
+                        partial(task.alone, done, seat), min(at_once, pieces.slabs - done)
                     )
                 else:
                     new = [task.run(done, self._workspace(), after_iteration)]

@@ -9,6 +9,7 @@ from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..storage.arrays import ChunkedArray
+from ..storage.stores import MemoryStore
 from ..storage.tiling import Region, overlap, shape_of, within
 
 _Piece = tuple[Doubles, Region, Floats, bool]
@@ -51,13 +52,17 @@ class Sum:
 
     def slabs(self, region: Region, parts: Iterable[Region]) -> Iterator[Floats]:
         """``read(part)`` for parts of ``region``, which is about one chunk, without holding the whole."""
-        pieces = list(self._pieces(region))
+        pieces = list(self._pieces(region, together=True))
         return (self._add_up(pieces, part) for part in parts)
 
-    def _pieces(self, region: Region) -> Iterator[_Piece]:
+    def _pieces(self, region: Region, together: bool = False) -> Iterator[_Piece]:
+        """To be held ``together``, parts of chunks on disk are copied: a mapped file may take its whole size."""
         for term, (weight, array) in enumerate(self.terms):
             source = (slice(0, len(array)), *region[1:]) if weight.ndim else region
             for held, chunk in array.pieces(source):
+                used = overlap(held, source)
+                if together and used != held and not isinstance(array.store, MemoryStore):
+                    held, chunk = used, here().copy(chunk[within(used, held)])
                 if weight.ndim:
                     yield (
                         weight[region[0], held[0]],

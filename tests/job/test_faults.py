@@ -40,6 +40,11 @@ def test_sigkill_at_twenty_moments(kills, kind):
     assert len({o["reached"] for o in outcomes}) > 1
 
 
+def test_the_job_with_paths_stores_some(tmp_path):
+    JOBS["paths"].run(tmp_path / "r")
+    assert any(np.fromfile(chunk, "f4", 400).any() for chunk in tmp_path.glob("r/generations/*/paths/c.*"))
+
+
 @posix_only
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_cleanly_and_the_lock_is_real(tmp_path, stop):
@@ -100,7 +105,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, kind):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         return open(path, mode)
 
-    for writes in range(0, 200, {"global": 11, "motion": 5}.get(kind, 3)):
+    for writes in range(0, 200, {"global": 11, "motion": 5, "paths": 5}.get(kind, 3)):
         monkeypatch.setattr(stores, "open", partial(filling, iter(range(writes))), raising=False)
         try:
             result = job.run(tmp_path / "r")

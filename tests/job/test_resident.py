@@ -152,13 +152,13 @@ def test_a_dry_run_says_what_stays_there():
 
 @pytest.mark.parametrize(
     ("kind", "gibibytes", "workers", "at_once"),
-    [("threads", 60, 1, 4), ("threads", 12, 4, 0), ("cluster", 60, 1, 8), ("threads", 5, None, None)],
+    [("threads", 60, 1, 4), ("threads", 12, 4, 0), ("cluster", 60, 1, 8), ("threads", 2, None, None)],
 )
 def test_a_piece_that_is_too_large_for_one_gpu_is_shared(kind, gibibytes, workers, at_once):
     geometry, options = rp.Geometry.parallel(np.arange(4000) * np.pi / 100, (256, 1024)), Options()
     scan = rp.Scan(np.broadcast_to(np.float32(0), geometry.projection_shape), geometry)
     resources = planning.Resources(
-        64 << 30, 8, 8, kind, False, 2 << 30, 4 * (kind == "threads"), gibibytes << 30
+        64 << 30, 8, 8, kind, False, 2 << 30, 4 * (kind == "threads"), gibibytes << 30, 8
     )
     settings, plan = routed(
         scan, options, local_settings(options, Pacing.of(geometry, scan.times)), resources

@@ -19,8 +19,14 @@ from s3_server import local_bucket
 from small import ball, frames, run
 
 import redpsm3d as rp
+from redpsm3d.job.admission import routed
+from redpsm3d.job.deployment import deploy
+from redpsm3d.model.pacing import Pacing
+from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner, check_workers
+from redpsm3d.runtime.processes import local_workers
 from redpsm3d.storage.stores import FolderStore, open_store
+from redpsm3d.tuning.selection import local_settings
 
 OPTIONS = {"tile": 12, "iterations": 2}
 
@@ -77,6 +83,16 @@ def test_windows_of_time_go_to_the_workers(client, tmp_path):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+def test_with_few_slabs_each_worker_takes_one_with_all_its_threads(tmp_path):
+    job = JOBS["slabs"]
+    with local_workers([2, 2], [{}, {}]) as client:
+        with deploy(Options(scheduler=client, memory="1GiB"), in_memory=False) as deployment:
+            options, pacing = Options(basis="local"), Pacing.of(job.scan.geometry, job.scan.times)
+            piece = routed(job.scan, options, local_settings(options, pacing), deployment.resources)[1].piece
+        assert (piece.at_once, piece.threads, piece.scratch_in_memory) == (2, 2, True)
+        assert job.error(job.run(tmp_path / "r", scheduler=client, memory="1GiB")) < 1e-4
+
+
 def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):
     np.testing.assert_allclose(frames(run(ball()[0], scheduler=client, **OPTIONS)), expected, atol=1e-5)
     assert client.status == "running"
@@ -86,8 +102,8 @@ def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):
 @pytest.mark.parametrize("kind", JOBS)
 def test_a_worker_killed_as_it_writes(client, tmp_path, kind):
     job, mark = JOBS[kind], tmp_path / "killed"
-    # A slab's chunk is final as soon as it is written. The others die in their second iteration.
-    fatal = "generations/*/spatial/c.0.1.*" if kind == "slabs" else "generations/2-*"
+    # A slab's chunk is final as soon as it is written. The others die in a later iteration.
+    fatal = {"slabs": "generations/*/spatial/c.0.1.*", "paths": "*/paths/c.*"}.get(kind, "generations/2-*")
 
     def die_once():
         put = FolderStore.put

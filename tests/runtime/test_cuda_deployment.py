@@ -17,6 +17,7 @@ import psutil
 import pytest
 import torch
 from cuda_emulation import emulated_cuda
+from faulty_jobs import JOBS
 from small import QUICK, ball, frames, run
 
 import redpsm3d as rp
@@ -145,7 +146,7 @@ def gpu_folder(tmp_path):
         "gpu = os.environ['CUDA_VISIBLE_DEVICES']\n"
         "mark = pathlib.Path(__file__).with_name(f'used {gpu} {os.getpid()}')\n"
         "cupy, sys.modules['cupyx'] = cuda_emulation.make_modules()\n"
-        "cuda, empty, zeros = cupy.cuda, cupy.empty, cupy.zeros\n"
+        "cuda, empty, zeros, from_dlpack = cupy.cuda, cupy.empty, cupy.zeros, cupy.from_dlpack\n"
         "RawModule = lambda **given: mark.touch() or cupy.RawModule(**given)\n"
     )
     return tmp_path
@@ -176,6 +177,22 @@ def test_each_gpu_gets_its_own_process(gpu_folder, monkeypatch, capsys):
     assert gpus == ("1", "3", "3,1") and len({*pids, str(os.getpid())}) == 4  # the last one only tried them
     assert not any(psutil.pid_exists(int(pid)) for pid in pids)
     np.testing.assert_allclose(frames(result), frames(run(scan, device="cpu", **OPTIONS)), atol=1e-4)
+
+
+def test_a_clusters_workers_keep_their_slabs_on_their_gpus(gpu_folder):
+    def emulate_torch():
+        from cuda_emulation.networks import emulated_torch
+
+        sys.emulation = emulated_torch()
+        sys.emulation.__enter__()
+
+    job = JOBS["slabs"]
+    variables = {"PYTHONPATH": os.pathsep.join([str(gpu_folder), *sys.path]), "CUDA_VISIBLE_DEVICES": "0"}
+    with local_workers([2], [variables]) as client:
+        client.run(emulate_torch)
+        found = job.run(gpu_folder / "result", scheduler=client, device="cuda", memory="8GiB")
+        assert all(client.run(lambda: "redpsm3d_kernels.cuda.resident" in sys.modules).values())
+    assert job.error(found) < 1e-3
 
 
 def test_on_a_cluster_the_workers_gpus_count(gpu_folder, no_cupy):

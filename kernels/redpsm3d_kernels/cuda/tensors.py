@@ -124,6 +124,8 @@ class GpuArrays:
         self, block: Tensor, corner: tuple[int, ...], places: NDArray[np.int64], images: Tensor, pasting: bool
     ) -> None:
         low, high = np.searchsorted(places[:, 0], (corner[0], corner[0] + len(block))).tolist()
+        if low == high:
+            return
         table, part = self.upload(places[low:high] - (*corner, 0)), images[low:high]
         self.launch("exchange", part.numel(), block, part, table, *block.shape[1:], *part.shape[1:], pasting)
 
