@@ -53,7 +53,7 @@ def narrow(half_turns, rows, drift=0.0):
 def in_a_fan():
     """Grains that slide, at half the size. In parallel beam their paths would never be stored."""
     scan = sliding_scan()
-    views, times = scan.projections[:240].reshape(240, 1, -1, 2).mean(axis=-1), scan.times[:240]
+    views, times = scan.projections[:360].reshape(360, 1, -1, 2).mean(axis=-1), scan.times[:360]
     fan = rp.Geometry.cone(np.pi * times, views.shape[1:], 4.0, source_to_axis=4000, source_to_detector=8000)
     return rp.Scan(views, fan, times)
 

@@ -26,7 +26,10 @@ from .demand import demand_of
 from .planning import Plan, Resources, check_disk, make_plan
 
 _VOLUMES_A_VIEW = {"local": 2, "spline": 5}
-_FEWEST_TO_FOLLOW = 8  # knots, and voxels across
+_FEWEST_KNOTS, _FEWEST_VOXELS = (
+    12,
+    8,
+)  # to follow motion. With 8 knots it gained nothing, and paths fit any change
 
 
 def check_job(scan: Scan, options: Options) -> None:
@@ -63,7 +66,8 @@ def can_follow(scan: Scan, options: Options, settings: Settings) -> bool:
         and options.motion != "off"
         and is_network(options.denoiser)
         and parts_of(scan.projections) == 1
-        and min(settings.rank, *scan.geometry.volume_shape[1:]) >= _FEWEST_TO_FOLLOW
+        and settings.rank >= _FEWEST_KNOTS
+        and min(scan.geometry.volume_shape[1:]) >= _FEWEST_VOXELS
     )
 
 

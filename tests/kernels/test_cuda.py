@@ -43,7 +43,6 @@ def test_every_source_compiles_with_nvrtc(capability):
     }.items():
         usages = tool["compile_for"](program, capability)
         assert set(usages) == set(kernels)
-        usages.pop("origins", None)  # it has a thread for each cell, not for each voxel
         assert max(usage.local_bytes for usage in usages.values()) < 4 * 8, "the sums have left the registers"
 
 

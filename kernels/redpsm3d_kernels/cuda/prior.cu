@@ -47,14 +47,16 @@ sample(long long size, const float* __restrict__ splines, const float* __restric
     const long long at = own_index();
     if (at >= size || positions[3 * size + at] == 0.f) return;
     const Cubic z(positions[at], depth), y(positions[size + at], height), x(positions[2 * size + at], width);
+#pragma unroll 1
     for (int k = 0; k < count; ++k) {
         float value = 0.f;
 #pragma unroll
         for (int line = 0; line < 16; ++line) {
             const float* row = splines + ((k * depth + z.places[line / 4]) * height + y.places[line % 4]) * width;
             const float weight = z.weights[line / 4] * y.weights[line % 4];
+            if (weight == 0.f) continue;  // this also keeps the compiler from holding all 64 taps at once
 #pragma unroll
-            for (int tap = 0; tap < 4; ++tap) value += weight * x.weights[tap] * row[x.places[tap]];
+            for (int tap = 0; tap < 4; ++tap) value += weight * (x.weights[tap] * row[x.places[tap]]);
         }
         out[k * size + at] = value;
     }
