@@ -197,7 +197,7 @@ class SlabTask:
 
     def alone(self, first: int, seat: Seat, index: int) -> Outcome:
         """Slab ``first + index`` as one task, in its worker's memory or on a GPU of its own."""
-        gpus = GpuRunner((index * seat.is_local,)) if seat.has_gpu else None
+        gpus = GpuRunner((index % self.plan.at_once * seat.is_local,)) if seat.has_gpu else None
         fills_worker = not seat.is_local and (seat.has_gpu or self.plan.threads > 1)
         with (
             _WHOLE_WORKER if fills_worker else nullcontext(),

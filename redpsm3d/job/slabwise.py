@@ -1,12 +1,13 @@
 """A job that finishes one slab after another, and commits each."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from ..runtime.progress import Reporter
-from ..runtime.scheduling import GpuRunner, ThreadRunner
+from ..runtime.scheduling import GpuRunner, ThreadRunner, in_order
 from ..solver.pieces import Pieces
 from ..solver.problem import Problem
 from ..solver.workspace import Workspace
@@ -109,16 +110,19 @@ class SlabwiseRun:
                 self.confirm()
                 bar.update()
 
-            while done < pieces.slabs:
-                if at_once:
-                    new = self.space.runner.map(
-                        partial(task.alone, done, seat), min(at_once, pieces.slabs - done)
-                    )
-                else:
-                    new = [task.run(done, self._workspace(), after_iteration)]
-                done, outcomes = done + len(new), [Outcome.total(outcomes + new)]
-                slices = min(done * pieces.shape[1], pieces.depth)
-                record = self._commit(record, slices, outcomes[0])
-                bar.set_postfix_str(f"{slices} of {pieces.depth} slices finished", refresh=False)
-                bar.update(done * each - bar.n)
+            if at_once:
+                solved = in_order(
+                    self.space.runner, partial(task.alone, done, seat), pieces.slabs - done, at_once
+                )
+            else:
+                solved = (
+                    [task.run(at, self._workspace(), after_iteration)] for at in range(done, pieces.slabs)
+                )
+            with closing(solved):
+                for new in solved:
+                    done, outcomes = done + len(new), [Outcome.total(outcomes + new)]
+                    slices = min(done * pieces.shape[1], pieces.depth)
+                    record = self._commit(record, slices, outcomes[0])
+                    bar.set_postfix_str(f"{slices} of {pieces.depth} slices finished", refresh=False)
+                    bar.update(done * each - bar.n)
         return record

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, TypeVar
 
 import numpy as np
@@ -49,12 +49,13 @@ class ClusterRunner:
     client: Client
 
     def map(self, task: Callable[[int], T], count: int) -> list[T]:
+        return [result for results in self.in_order(task, count) for result in results]
+
+    def in_order(self, task: Callable[[int], T], count: int, at_once: int = 0) -> Iterator[list[T]]:
         """The task goes to each worker once, and the scheduler knows only a few calls of it at a time."""
         client = self.client
-        shared = client.submit(
-            _hold, [task], pure=False
-        )  # unlike scattered data, this outlives a worker's death
-        threads = client.nthreads()
+        # Unlike scattered data, this outlives a worker's death
+        shared, threads = client.submit(_hold, [task], pure=False), client.nthreads()
         # Left to itself, Dask puts the calls where ``shared`` is, and is slow to move them
         slots = [
             worker
@@ -62,28 +63,29 @@ class ClusterRunner:
             for worker in threads
             if turn < threads[worker]
         ]
-        limit = _IN_FLIGHT_A_THREAD * max(len(slots), 1)
-        waiting, running, done = (
-            iter(range(count)),
-            {},
-            as_completed(loop=client.loop, with_results=True, raise_errors=False),
-        )
-        results: list[Any] = [None] * count
+        waiting, running, first = iter(range(count)), {}, 0
+        done = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+        results: dict[int, Any] = {}
 
-        def submit(number: int) -> None:
-            for index in islice(waiting, number):
+        def submit(slot: int) -> None:
+            for index in islice(waiting, 1):
                 place: dict[str, Any] = (
-                    {"workers": [slots[index % len(slots)]], "allow_other_workers": True} if slots else {}
+                    {"workers": [slots[slot % len(slots)]], "allow_other_workers": True} if slots else {}
                 )
                 future = client.submit(_run, shared, index, pure=False, **place)
-                running[future] = index
+                running[future] = index, slot
                 done.add(future)
 
         try:
-            submit(limit)
+            for slot in range(at_once or _IN_FLIGHT_A_THREAD * max(len(slots), 1)):
+                submit(slot)
             for future, value in done:
-                results[running.pop(future)] = value if future.status == "finished" else future.result()
-                submit(1)
+                index, slot = running.pop(future)
+                results[index] = value if future.status == "finished" else future.result()
+                submit(slot)
+                if ready := list(map(results.pop, takewhile(results.__contains__, range(first, count)))):
+                    first += len(ready)
+                    yield ready
         except Exception:
             if client.status != "running":
                 raise ChildProcessError(
@@ -97,7 +99,6 @@ class ClusterRunner:
         except BaseException:
             client.cancel(list(running))
             raise
-        return results
 
     def workers(self) -> list[dict[str, Any]]:
         return list(self.client.scheduler_info(n_workers=-1)["workers"].values())

@@ -6,7 +6,7 @@ itself, returns only a few numbers, and may run twice. ``cluster.py`` runs the s
 
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -26,6 +26,21 @@ class Runner(Protocol):
     def map(self, task: Callable[[int], T], count: int) -> list[T]:
         """``[task(0), ..., task(count - 1)]``, returned once all are done."""
         ...
+
+
+def in_order(
+    runner: Runner, task: Callable[[int], T], count: int, at_once: int
+) -> Generator[list[T], None, None]:
+    """The results of long tasks, a few at a time. A cluster's worker goes on as soon as it is free; threads wait."""
+    if hasattr(runner, "in_order"):
+        yield from runner.in_order(task, count, at_once)
+        return
+    for first in range(0, count, at_once):
+        yield runner.map(partial(_later, task, first), min(at_once, count - first))
+
+
+def _later(task: Callable[[int], T], first: int, index: int) -> T:
+    return task(first + index)
 
 
 def available_cores() -> int:

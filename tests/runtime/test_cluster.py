@@ -25,6 +25,7 @@ from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner, check_workers
 from redpsm3d.runtime.processes import local_workers
+from redpsm3d.runtime.scheduling import in_order
 from redpsm3d.storage.stores import FolderStore, open_store
 from redpsm3d.tuning.selection import local_settings
 
@@ -130,6 +131,18 @@ def test_a_worker_killed_as_it_writes(client, tmp_path, kind):
 def test_a_worker_that_cannot_see_the_store_is_reported(client):
     with pytest.raises(rp.InputError, match="does not see the files"):
         check_workers(ClusterRunner(client), open_store("memory://only-in-this-process"), "scratch")
+
+
+def test_a_free_worker_does_not_wait_for_a_slow_one(client, tmp_path):
+    def task(index):
+        deadline = time.monotonic() + 30
+        while index == 0 and not (tmp_path / "4").exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        (tmp_path / str(index)).touch()
+        return index, (tmp_path / "4").exists()
+
+    found = [result for results in in_order(ClusterRunner(client), task, 5, 2) for result in results]
+    assert found == [(0, True), (1, False), (2, False), (3, False), (4, True)]
 
 
 def test_few_tasks_are_in_flight(client):
