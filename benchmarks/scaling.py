@@ -3,7 +3,7 @@
     python benchmarks/scaling.py [widths processes global budget] [--output benchmarks/output]
 
 Each job runs in a fresh process, whose resident memory and that of its children is sampled every 10 ms.
-This writes scaling.json and scaling.png. It takes about 25 minutes on two cores, and 20 GiB of disk. Linux only.
+This writes scaling.json and scaling.png. It takes about 35 minutes on two cores, and 20 GiB of disk. Linux only.
 """
 
 import argparse

@@ -154,7 +154,7 @@ def long_scan(scene, size, rows, half_turns, related):
 CASES = {
     "global": lambda small: ball(16 if small else 128, 14),
     "field": lambda small: ball(16 if small else 128, 4, moving=True),
-    "drainage": lambda small: long_scan(beamline.drainage, *((64, 8, 8) if small else (512, 16, 16)), False),
+    "drainage": lambda small: long_scan(beamline.drainage, *((64, 8, 8) if small else (512, 8, 12)), False),
     "shear": lambda small: long_scan(beamline.shear, *((64, 1, 16) if small else (256, 1, 40)), True),
 }
 
