@@ -26,10 +26,8 @@ from .demand import demand_of
 from .planning import Plan, Resources, check_disk, make_plan
 
 _VOLUMES_A_VIEW = {"local": 2, "spline": 5}
-_FEWEST_KNOTS, _FEWEST_VOXELS = (
-    12,
-    8,
-)  # to follow motion. With 8 knots it gained nothing, and paths fit any change
+_FEWEST_KNOTS = 12  # to follow motion. With 8 it gained nothing, and paths fit any change
+_FEWEST_VOXELS = 8  # across
 
 
 def check_job(scan: Scan, options: Options) -> None:

@@ -90,14 +90,9 @@ def _local(options: Options, in_memory: bool, torch: bool) -> tuple[Resources, t
         gpus
     )
     workers = options.workers or usual
-    threads = -(-max(workers, usual) // len(gpus))
-    room, whole = (
-        device_budget(smallest, threads, 1, torch),
-        _share(smallest, 1, 1),
-    )
-    return Resources(
-        budget, usual, workers, options.scheduler, in_memory, room, len(gpus), whole * torch
-    ), gpus
+    room = device_budget(smallest, -(-max(workers, usual) // len(gpus)), 1, torch)
+    whole = _share(smallest, 1, 1) * torch
+    return Resources(budget, usual, workers, options.scheduler, in_memory, room, len(gpus), whole), gpus
 
 
 @contextmanager

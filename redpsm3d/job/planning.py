@@ -141,12 +141,16 @@ def _resident(demand: Demand, resources: Resources, tile: int | None) -> Plan:
         )
         return _fitted(solved, machine, tile)
 
-    inner, outer = None, _fitted(replace(demand, fourier=False), resources, tile)
-    if not local or 1 < resources.gpus <= demand.slabs:
-        tasks, threads = resources.gpus or resources.hosts, max(outer.workers // (resources.gpus or 1), 1)
+    def one_each() -> Plan:
+        threads = max(outer.workers // (resources.gpus or 1), 1)
+        return replace(shared_by(1), at_once=resources.gpus or resources.hosts, threads=threads)
+
+    outer = _fitted(replace(demand, fourier=False), resources, tile)
+    inner = None if local else one_each()
+    if local and 1 < resources.gpus <= demand.slabs:
         with suppress(InputError):
-            inner = replace(shared_by(1), at_once=tasks, threads=threads)
-    inner = inner or shared_by(resources.gpus if local else 1)
+            inner = one_each()
+    inner = inner or shared_by(resources.gpus)
     needed = 2 * _TILE_BYTES
     if lattice := solved.lattice:
         needed += 2 * lattice.bytes * max(resources.gpus, 1) + outer.workers * lattice.tracing_bytes

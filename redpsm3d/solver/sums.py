@@ -59,9 +59,9 @@ class Sum:
         """To be held ``together``, parts of chunks on disk are copied: a mapped file may take its whole size."""
         for term, (weight, array) in enumerate(self.terms):
             source = (slice(0, len(array)), *region[1:]) if weight.ndim else region
+            copying = together and not isinstance(array.store, MemoryStore)
             for held, chunk in array.pieces(source):
-                used = overlap(held, source)
-                if together and used != held and not isinstance(array.store, MemoryStore):
+                if copying and (used := overlap(held, source)) != held:
                     held, chunk = used, here().copy(chunk[within(used, held)])
                 if weight.ndim:
                     yield (

@@ -109,9 +109,7 @@ class GpuArrays:
 
     def _cosine_matrix(self, size: int) -> Tensor:
         if size not in self._cosines:
-            matrix = self.upload(scipy.fft.dct(np.eye(size, dtype=np.float32), norm="ortho"))
-            self.wait()  # other threads will read it on streams of their own
-            self._cosines.setdefault(size, matrix)
+            self._cosines[size] = self.upload(scipy.fft.dct(np.eye(size, dtype=np.float32), norm="ortho"))
         return self._cosines[size]
 
     def dct(self, rows: Tensor) -> Tensor:
