@@ -76,9 +76,9 @@ def roots():
     return at
 
 
-def block(faint=False):
-    """A block of the ground slides by a third of the field past a still one. If ``faint``, both are sandstone."""
-    rock = _rock() if faint else _ground(np.random.default_rng(1))
+def block():
+    """A block of the ground slides by a third of the field past a still one."""
+    rock = _ground(np.random.default_rng(1))
     above = np.clip(0.5 - 2 * Y, 0, 1)
 
     def at(t):

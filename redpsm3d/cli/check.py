@@ -43,6 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
         if fault := kernel_fault(index):
             print(f"\n{title}\n  FAILED. {fault}")
         passed &= not fault and _check(title, f"cuda:{index}", arguments.size or 128, no_network)
+        if not (fault or no_network):
+            passed &= _check_resident(index)
     if not passed:
         print("\nSome checks failed. Do not reconstruct on that device until they pass.", file=sys.stderr)
         raise SystemExit(1)
@@ -58,6 +60,13 @@ def _check(title: str, device: str, size: int, no_network: str) -> bool:
         print(f"  {'denoiser':<22}FAILED. {no_network}")
         return False
     return _line("denoiser, M voxels/s", partial(check_denoiser, device, size), 1e6) and all(passed)
+
+
+def _check_resident(gpu: int) -> bool:
+    from .resident_checks import CASES, check_resident
+
+    passed = [_line(case, partial(check_resident, case, gpu), 1) for case in CASES]
+    return all(passed)
 
 
 def _line(name: str, check: Any, unit: float) -> bool:

@@ -36,9 +36,9 @@ CASES = (
 RANK = 4
 _PACKAGES = ("numpy", "scipy", "numba", "torch", "zarr", "dask", "distributed")
 _FEATURES = ("avx2", "fma", "avx512f", "avx512bf16", "amx-bf16", "neon", "sve")
-_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
 _GRADIENT_TOLERANCE = 2e-2  # it jumps where a footprint's edge crosses a pixel's, which rounding decides
-_DENOISER_TOLERANCE = 2e-2  # of the noise removed; cuDNN multiplies in TF32
+DENOISER_TOLERANCE = 2e-2  # of the noise removed; cuDNN multiplies in TF32
 
 
 def versions() -> str:
@@ -74,11 +74,11 @@ def _timed(work: Callable[[], T]) -> tuple[T, float]:
     return work(), time.perf_counter() - start
 
 
-def _noise(shape: tuple[int, ...]) -> Floats:
+def noise(shape: tuple[int, ...]) -> Floats:
     return np.random.default_rng(0).standard_normal(shape, np.float32)
 
 
-def _difference(found: Any, expected: Any) -> float:
+def difference(found: Any, expected: Any) -> float:
     return float(np.linalg.norm(np.ravel(found - expected)) / np.linalg.norm(np.ravel(expected)))
 
 
@@ -95,10 +95,10 @@ def _operator(case: str, size: int) -> Operator:
         vectors = geometry.vectors.copy()
         vectors[:, 6:9] += 0.02 * vectors[:, 9:12]
         geometry = Geometry.from_vectors(vectors, shape[:2], shape, voxel_size=geometry.voxel_size)
-    operator = operator_in_memory(geometry, _noise((size, RANK)), 1)
+    operator = operator_in_memory(geometry, noise((size, RANK)), 1)
     if "moving" not in case:
         return operator
-    motion = Deformation(0.02 * _noise((2, 2, 1, 4, 4) if planar else (2, 3, 4, 4, 4)).astype(float), 0.5)
+    motion = Deformation(0.02 * noise((2, 2, 1, 4, 4) if planar else (2, 3, 4, 4, 4)).astype(float), 0.5)
     return replace(operator, motion=motion, phases=np.linspace(0, 1, size))
 
 
@@ -106,30 +106,30 @@ def check_kernels(case: str, device: str, size: int) -> Outcome:
     """Time projection and its adjoint on one thread. The error is the largest of the adjoint identity's and,
     for a GPU, the differences from the CPU."""
     reference = _operator(case, size)
-    operator, volumes = replace(reference, device=device), _noise((RANK, *reference.tiles.shape))
+    operator, volumes = replace(reference, device=device), noise((RANK, *reference.tiles.shape))
     with local_threads(1) as runner:
         views, there = _timed(partial(forward, operator, runner, volumes))
         smeared, back = _timed(partial(adjoint, operator, runner, views))
         energy = np.square(views, dtype=float).sum()
         errors, slope_error = [abs(np.multiply(volumes, smeared, dtype=float).sum() / energy - 1)], 0.0
         if device != "cpu":
-            errors.append(_difference(views, forward(reference, runner, volumes)))
-            errors.append(_difference(smeared, adjoint(reference, runner, views)))
+            errors.append(difference(views, forward(reference, runner, volumes)))
+            errors.append(difference(smeared, adjoint(reference, runner, views)))
             if operator.motion is not None:
                 found, expected = (gradient(op, runner, volumes, views) for op in (operator, reference))
-                slope_error = float(np.max(list(map(_difference, found, expected))))
+                slope_error = float(np.max(list(map(difference, found, expected))))
     error = float(np.max(errors))  # unlike max, this keeps a NaN
-    passed = error < _TOLERANCE and slope_error < _GRADIENT_TOLERANCE
+    passed = error < TOLERANCE and slope_error < _GRADIENT_TOLERANCE
     return Outcome((there, back), volumes[0].size * size, error if passed else error + slope_error, passed)
 
 
 def check_denoiser(device: str, size: int) -> Outcome:
     """Time the default denoiser. The error is the difference from the CPU's answer in float32."""
     shape = (size, size, size)
-    block, step = Block(_noise((1, *shape)), (0, 0, 0), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
+    block, step = Block(noise((1, *shape)), (0, 0, 0), whole(shape)), Step(1.0, 0, 0, shape)  # type: ignore[arg-type]
     denoiser, reference = load_denoiser("patch", device), load_denoiser("patch", float32=True)
     assert isinstance(denoiser, PatchDenoiser) and reference is not None
 
     found, seconds = _timed(partial(on_its_device, denoiser, block, step))
-    error = _difference(found - block.frames, reference(block, step) - block.frames)
-    return Outcome((seconds,), found.size, error, error < _DENOISER_TOLERANCE)
+    error = difference(found - block.frames, reference(block, step) - block.frames)
+    return Outcome((seconds,), found.size, error, error < DENOISER_TOLERANCE)

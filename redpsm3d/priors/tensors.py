@@ -13,14 +13,24 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
+from redpsm3d_kernels.placement import own_gpu
 
 from .learned import FLAT, MAX_NOISE, TEXTURED, LearnedDenoiser
 from .planes import normal_axis
 from .protocol import Block, Step
 
-_VOXELS_AT_ONCE = (1 << 18, 1 << 21)  # on a CPU and on a GPU
-_FEATURES_AT_ONCE = (200_000, 12_800_000)  # of one layer: on a CPU they then stay in the second-level cache
+_VOXELS_AT_ONCE = (1 << 18, 1 << 21, 1 << 24)  # by ``_room``
+_FEATURES_AT_ONCE = (
+    200_000,
+    12_800_000,
+    76_800_000,
+)  # of a layer: a CPU keeps them in its second-level cache
 _BATCH_STEP = 256  # cuDNN plans anew for every shape that it meets
+
+
+def _room(denoiser: LearnedDenoiser) -> int:
+    """0 on a CPU, 1 on a GPU that several threads feed, and 2 on one that the task has to itself."""
+    return 2 if own_gpu() else int(denoiser.device != "cpu")
 
 
 def denoise(denoiser: LearnedDenoiser, block: Block, step: Step) -> Tensor:
@@ -104,7 +114,7 @@ def add_patch_noise(
     out: Tensor,
 ) -> None:
     """``places`` and ``windows`` are those of ``PatchDenoiser``."""
-    batch = max(1, _VOXELS_AT_ONCE[denoiser.device != "cpu"] // slices[0].numel())
+    batch = max(1, _VOXELS_AT_ONCE[_room(denoiser)] // slices[0].numel())
     for grid, window in enumerate(torch.as_tensor(windows, device=out.device)):
         tiling = Tiling.of(places, grid, out)
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
@@ -124,7 +134,7 @@ def noise_in_patches(denoiser: LearnedDenoiser, patches: Tensor, sigma: float) -
     gates = ((power.sqrt() - FLAT) / (TEXTURED - FLAT)).clamp(max=1)
     textured, evaluator = torch.nonzero(gates > 0)[:, 0], denoiser.evaluator
     features = (PATCH // evaluator.architecture.fold) ** 2 * max(evaluator.architecture.width, 16)
-    batch = max(_FEATURES_AT_ONCE[denoiser.device != "cpu"] // features // 16, 1) * 16
+    batch = max(_FEATURES_AT_ONCE[_room(denoiser)] // features // 16, 1) * 16
     for start in range(0, len(textured), batch):
         chosen = textured[start : start + batch]
         noisy = noise[chosen]

@@ -9,17 +9,17 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ..model.motion.registration import Read, mesh_of
 from ..model.motion.tracing import trace
 from ..priors.resting import CELL
-from ..storage.tiling import Grid, Region, shape_of
+from ..storage.tiling import Region, shape_of
 from .filtered_step import FilteredStep
 from .generation import Generation
 from .model import LocalModel
-from .paths import Lattice, Paths
+from .moving_blocks import blocks_to_trace
+from .paths import Paths
 from .problem import Problem, State
 from .schedule import LocalSchedule
 from .sums import Sum
 from .workspace import Scratch
 
-_UNREST = 0.15  # of a block's cells. Sudden change makes a few seem to move
 UNBIASED_STEPS = 3
 _ERROR = 0.21  # of a denoised frame, over the first σ
 _FOLLOWED = 0.25  # the mean weight at which a cell no longer rests
@@ -66,7 +66,7 @@ class Tracing:
         readers = (self._reader(source, frames.start) for source in (self.denoised, self.unbiased))
         traced = trace(next(readers), next(readers), lattice.shape, box, frames.stop - frames.start)
         self.paths.write(index, traced)
-        place = _cells(lattice).span((window, *box))
+        place = lattice.cells.span((window, *box))
         cell_of = [
             (nodes // edge).astype(int) - part.start
             for nodes, edge, part in zip(mesh_of(box).places, CELL, place[1:], strict=True)
@@ -75,19 +75,6 @@ class Tracing:
         np.add.at(sums, np.ix_(*cell_of), traced[:, 3].mean(axis=0))
         np.add.at(counts, np.ix_(*cell_of), 1)
         return place, sums / np.maximum(counts, 1)
-
-
-def _cells(lattice: Lattice) -> Grid:
-    return Grid((lattice.knots, *lattice.shape), (lattice.window, *CELL))
-
-
-def blocks_to_trace(lattice: Lattice, unrest: Doubles | None) -> list[bool]:
-    """Those in which enough does not rest."""
-    cells = _cells(lattice)
-    return [
-        unrest is None or unrest[cells.span((block[0], *lattice.voxels(block[1:])))].mean() >= _UNREST
-        for block in lattice.blocks
-    ]
 
 
 def with_paths(problem: Problem, state: State, out: Generation) -> State:
@@ -101,8 +88,9 @@ def with_paths(problem: Problem, state: State, out: Generation) -> State:
     if state.iteration != int(problem.schedule.iterations / problem.schedule.haste / 3):
         return state
     unrest = None if state.unrest is None else np.array(state.unrest.read())
-    wanted, error = blocks_to_trace(problem.lattice, unrest), _ERROR * problem.schedule.at(0).sigma
-    if not any(wanted) or error < np.finfo(np.float32).tiny:
+    if (error := _ERROR * problem.schedule.at(0).sigma) < np.finfo(np.float32).tiny:
+        return state
+    if not any(wanted := blocks_to_trace(problem.lattice, unrest, state.frames, error, space.runner)):
         return state
     with space.scope() as scratch:
         task = Tracing(out.paths(), state.frames, _unbiased(problem, state.frames, scratch), error, wanted)

@@ -18,6 +18,7 @@ from redpsm3d_kernels.separable import separable
 from ..model.motion.mesh import Mesh
 from ..model.motion.registration import mesh_of
 from ..model.motion.tracing import FARTHEST, tracing_bytes
+from ..priors.resting import CELL
 from ..priors.through_time import GUIDE_FRAMES
 from ..projector.operator import Layout
 from ..storage.arrays import ChunkedArray
@@ -58,6 +59,11 @@ class Lattice:
         most = [edge or 1 for edge in self.along_axes(_BLOCK[len(self.axes)] // _SPACING + 1)]
         edges = (-(-count // -(-count // edge)) for count, edge in zip(nodes, most, strict=True))
         return Grid((self.knots, *nodes), (self.window, *edges))
+
+    @property
+    def cells(self) -> Grid:
+        """Over the knots and the voxels: what rests, or does not, together."""
+        return Grid((self.knots, *self.shape), (self.window, *CELL))
 
     def frames(self, window: slice) -> slice:
         """The knots that are traced for a window: those that its prior reads."""

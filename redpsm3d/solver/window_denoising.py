@@ -26,6 +26,7 @@ from .sums import Sum
 
 _FEWEST_FRAMES = 7  # in fewer, gradual change looks sudden
 _SLICES_APART = 3  # of those in a cell that are looked at
+_LAUNCHES = 1 << 18  # voxels that a GPU might denoise while the host prepares one more box. An estimate
 
 Cells = tuple[Region, Doubles]
 """A place in the table ``(window, z, y, x)`` of cells, and their unrest."""
@@ -134,7 +135,7 @@ def _boxes(cells: Doubles, around: Region, tile: Region) -> list[Region]:
     """The parts of the tile that do not rest; or one box around them all, if their halos would cost more."""
 
     def cost(box: Region) -> int:
-        return math.prod(edge + 10 * (edge > 1) for edge in shape_of(box))
+        return math.prod(edge + 10 * (edge > 1) for edge in shape_of(box)) + _LAUNCHES * bool(own_gpu())
 
     def in_voxels(box: Region) -> Region:
         sides = zip(box, corner_of(around), CELL, strict=True)

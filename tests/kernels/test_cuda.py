@@ -14,11 +14,12 @@ from hypothesis import strategies as st
 from small import ball, frames, run
 
 from redpsm3d.cli import main
+from redpsm3d.cli.resident_checks import check_resident
 from redpsm3d.model.motion.field import Deformation
 from redpsm3d.priors import Block, Step, load_denoiser
 from redpsm3d.priors.tensors import denoise
 from redpsm3d.projector.projection import adjoint, forward, gradient, operator_in_memory
-from redpsm3d.runtime.devices import backend, find_gpus
+from redpsm3d.runtime.devices import backend, find_gpus, gpu_arrays
 from redpsm3d.runtime.scheduling import local_threads
 from redpsm3d.storage.tiling import corner_of, widened, within
 from redpsm3d_kernels.cuda import lanes, programs
@@ -144,9 +145,15 @@ def test_a_reconstruction_matches_the_cpu(options, cuda):
     assert cuda is None or bool(cuda) == (options["denoiser"] != "tv")
 
 
+def test_check_finds_a_wrong_kernel_of_a_job_that_stays_on_its_gpu(cuda, monkeypatch):
+    assert check_resident("paths", 0).passed
+    monkeypatch.setattr(type(gpu_arrays("cuda")), "correlate", lambda self, array, *_, **__: array)
+    assert not check_resident("paths", 0).passed
+
+
 def test_check_compares_each_gpu_with_the_cpu(cuda, capsys, monkeypatch):
     assert main(["check", "--device", "cuda", "--size", "8"]) == 0
-    assert capsys.readouterr().out.count(" ok\n") == 7 * (1 + len(find_gpus().gpus))
+    assert capsys.readouterr().out.count(" ok\n") == 7 + 10 * len(find_gpus().gpus)
     # Wrong, but still its own adjoint
     monkeypatch.setattr(type(backend("cuda")), "_weighed", lambda self, windows, views: windows)
     with pytest.raises(SystemExit, match="1"):

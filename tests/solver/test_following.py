@@ -19,7 +19,10 @@ from redpsm3d.model.motion.registration import mesh_of
 from redpsm3d.model.motion.warping import origins, sample, to_spline
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
+from redpsm3d.runtime.scheduling import local_threads
 from redpsm3d.solver import paths
+from redpsm3d.solver.moving_blocks import blocks_to_trace
+from redpsm3d.solver.sums import Sum
 from redpsm3d.storage.arrays import ChunkedArray
 from redpsm3d.storage.stores import MemoryStore
 from redpsm3d.storage.tiling import whole
@@ -48,6 +51,22 @@ def test_matter_that_rests_is_not_followed():
     along, fixed = (run(drainage()[0], motion=motion) for motion in ("auto", "off"))
     assert along.settings["follows_motion"] and not fixed.settings["follows_motion"]
     np.testing.assert_array_equal(movie(along), movie(fixed))
+
+
+@given(seed=st.integers(0, 99), speed=st.floats(0.2, 3))
+def test_pores_that_fill_are_not_traced_but_texture_that_slides_is(seed, speed):
+    random, knots = np.random.default_rng(seed), np.arange(16)[:, None, None, None]
+    texture = ndimage.gaussian_filter(random.normal(size=(1, 64, 64)), 2, mode="wrap")
+    pores, count = ndimage.label(texture > texture.std())
+    filling = 20 * (pores > 0) * (knots - random.uniform(2, 13, count + 1)[pores]).clip(0, 1)
+    moving = [ndimage.shift(60 * texture, (0, 0, speed * k), order=1, mode="grid-wrap") for k in range(16)]
+    lattice = paths.Lattice(texture.shape, 16, 16, False)
+    for values, is_traced in ((filling, False), (np.array(moving), True)):
+        stored = ChunkedArray(MemoryStore(), "frames", values.shape, values.shape)
+        stored.write(whole(values.shape), (values + random.normal(0, 0.7, values.shape)).astype("f4"))
+        with local_threads(1, False) as runner:
+            found = blocks_to_trace(lattice, np.ones(lattice.cells.counts), Sum.of(stored), 1.0, runner)
+        assert found == [is_traced]
 
 
 @pytest.mark.parametrize("rows", [1, 8])

@@ -1,0 +1,66 @@
+"""Checks of the kernels that only a job which stays on its GPU runs, against the host's versions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from redpsm3d_kernels.arrays import here
+
+from ..geometry.geometry import Geometry
+from ..model.motion.warping import origins, sample, to_spline
+from ..priors import Block, Step, load_run_denoiser
+from ..projector.operator import Partials
+from ..projector.projection import as_stored, operator_in_memory
+from ..projector.slabs import Slabs
+from ..runtime.devices import own_device
+from ..runtime.scheduling import GpuRunner
+from ..storage.stores import MemoryStore
+from ..storage.tiling import whole
+from .installation import DENOISER_TOLERANCE, TOLERANCE, Outcome, difference, noise
+
+
+def _fourier_route(_: str) -> list[Any]:
+    geometry = Geometry.parallel(np.linspace(0.1, 3, 13), (2, 24))
+    slabs = Slabs.of(geometry.volume_shape, geometry.projection_shape, 3, False, 1, 1 << 28)
+    operator = operator_in_memory(geometry, noise((13, 3)), 1).on_slabs(slabs)
+    tile, partials = operator.tile(0), Partials(MemoryStore(), "shares")
+    tile.forward(here().upload(noise((3, *geometry.volume_shape))), partials)
+    return [
+        operator.sum_block(partials, 0),
+        tile.back(tile.zeros(), as_stored(noise(geometry.projection_shape))),
+    ]
+
+
+def _runs(device: str) -> list[Any]:
+    shape: Any = (1, 16, 24)
+    frames = noise((14, *shape))
+    frames[6:, :, :, 10:] += 9
+    core: Any = whole(shape)
+    block, denoiser = Block(here().upload(frames), (0, 0, 0), core), load_run_denoiser("patch", device)
+    assert denoiser is not None
+    return [denoiser(block, Step(1.0, 0, 0, shape), np.ones(shape, bool)) - block.frames]
+
+
+def _paths(_: str) -> list[Any]:
+    nodes = 0.5 * noise((4, 4, 4, 4))
+    nodes[3] = np.linspace(0.5, 1, 64).reshape(4, 4, 4)
+    positions, found = here().zeros(4, 10, 10, 10), here().zeros(1, 1000)
+    origins(nodes, np.full(3, 4), np.ones(3, np.int64), positions)
+    sample(to_spline(here().upload(noise((1, 13, 13, 13))), range(3)), positions.reshape(4, -1), found)
+    return [positions, found]
+
+
+CASES: dict[str, tuple[Callable[[str], list[Any]], float]] = {
+    "Fourier route": (_fourier_route, TOLERANCE),
+    "resting matter": (_runs, DENOISER_TOLERANCE),
+    "paths": (_paths, TOLERANCE),
+}
+
+
+def check_resident(case: str, gpu: int) -> Outcome:
+    """The error is the largest difference from the host's arrays."""
+    work, tolerance = CASES[case]
+    (found,) = GpuRunner((gpu,)).map(lambda _: list(map(here().download, work(own_device("cuda")))), 1)
+    error = float(np.max(list(map(difference, found, work("cpu")))))
+    return Outcome((), 0, error, error < tolerance)
