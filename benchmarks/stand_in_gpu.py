@@ -25,8 +25,9 @@ from long_scans import beamline
 from timed_job import Views, cone_geometry
 
 import redpsm3d as rp
-from redpsm3d.job import checkpoints, run
+from redpsm3d.job import run
 from redpsm3d.model.motion.field import Deformation
+from redpsm3d.solver import admm
 from redpsm3d.storage.stores import TRAFFIC
 from redpsm3d_kernels.cpu import CpuBackend
 from redpsm3d_kernels.cuda.backend import CudaBackend
@@ -151,9 +152,16 @@ def long_scan(scene, size, rows, half_turns, related):
     return beamline.as_scan(beamline.scan(scenes, size, min(150, size), half_turns)), {}, None
 
 
+def slab(size, rows, half_turns):
+    scenes = [beamline.drainage(size, row) for row in range(rows)]
+    options = {"basis": "local", "strength": 1, "detector_sharpness": 0, "iterations": 3}
+    return beamline.as_scan(beamline.scan(scenes, size, min(300, size), half_turns)), options, None
+
+
 CASES = {
     "global": lambda small: ball(16 if small else 128, 14),
     "field": lambda small: ball(16 if small else 128, 4, moving=True),
+    "slab": lambda small: slab(*((256, 1, 16) if small else (1024, 4, 16))),
     "drainage": lambda small: long_scan(beamline.drainage, *((64, 8, 8) if small else (512, 8, 12)), False),
     "shear": lambda small: long_scan(beamline.shear, *((64, 1, 16) if small else (256, 1, 40)), True),
 }
@@ -161,7 +169,7 @@ CASES = {
 
 def measure(meter, device, scan, options, field):
     """Seconds, and the GPU's and the disk's bytes: of the whole job, or with ``options`` of its last iteration."""
-    marks, decide, advanced = [], run.decide, checkpoints.advanced
+    marks, decide, measured = [], run.decide, admm.measure_progress
 
     def with_field(*given):
         settings, log = decide(*given)
@@ -170,7 +178,7 @@ def measure(meter, device, scan, options, field):
     with (
         tempfile.TemporaryDirectory() as folder,
         patch.object(run, "decide", with_field),
-        patch.object(checkpoints, "advanced", lambda *given: marks.append(meter.read()) or advanced(*given)),
+        patch.object(admm, "measure_progress", lambda *given: marks.append(meter.read()) or measured(*given)),
     ):
         start = meter.read()
         rp.reconstruct(scan, f"{folder}/result", progress=False, device=device, workers=1, **options)
