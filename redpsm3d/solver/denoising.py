@@ -24,7 +24,7 @@ _CACHE_LINE = 16  # voxels
 
 def group_voxels() -> int:
     """The denoiser gets several frames at a time, up to this many voxels."""
-    return 1 << (24 if own_gpu() else 20)
+    return 1 << (25 if own_gpu() else 20)
 
 
 def denoise_nodes(
