@@ -80,6 +80,8 @@ def test_the_paths_for_processors_without_avx512(tmp_path, features):
 
     if features and "+avx2" not in get_host_cpu_features():
         pytest.skip("this processor has no AVX2")
+    if features and "+avx512f" not in get_host_cpu_features():
+        pytest.skip("AVX2 is this processor's own path, which all other tests take")
     chosen = "(cpu and circular and (exact_line or is_the_adjoint) and not motion) or shipped_pytorch"
     done = subprocess.run(
         [
