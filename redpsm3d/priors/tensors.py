@@ -20,11 +20,7 @@ from .planes import normal_axis
 from .protocol import Block, Step
 
 _VOXELS_AT_ONCE = (1 << 18, 1 << 21, 1 << 24)  # by ``_room``
-_FEATURES_AT_ONCE = (
-    200_000,
-    12_800_000,
-    76_800_000,
-)  # of a layer: a CPU keeps them in its second-level cache
+_FEATURES_AT_ONCE = (200_000, 12_800_000, 76_800_000)  # of a layer; the first fits a second-level cache
 _BATCH_STEP = 256  # cuDNN plans anew for every shape that it meets
 
 

@@ -15,9 +15,7 @@ from .paths import Lattice
 from .sums import Sum
 
 _UNREST = 0.15  # of a block's cells
-_SUDDEN = (
-    0.75  # cells of filling pores have about 0.87, and those of seven scenes that move or grow 0.2 to 0.5
-)
+_SUDDEN = 0.75  # the median cell has 0.7 to 0.9 where pores fill, and 0.2 to 0.5 where matter moves or grows
 _NOISE_RANGE = 4.0  # of a resting voxel's values, in errors of a frame
 _LITTLE_CHANGE = 20.0  # summed over a cell, in the same unit. Less proves nothing
 _SLICES_APART = 3
