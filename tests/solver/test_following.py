@@ -19,7 +19,6 @@ from redpsm3d.model.motion.registration import mesh_of
 from redpsm3d.model.motion.warping import origins, sample, to_spline
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
-from redpsm3d.runtime.scheduling import local_threads
 from redpsm3d.solver import paths
 from redpsm3d.solver.moving_blocks import blocks_to_trace
 from redpsm3d.solver.sums import Sum
@@ -54,7 +53,7 @@ def test_matter_that_rests_is_not_followed():
 
 
 @given(seed=st.integers(0, 99), speed=st.floats(0.2, 3))
-def test_pores_that_fill_are_not_traced_but_texture_that_slides_is(seed, speed):
+def test_pores_that_fill_are_not_traced_but_texture_that_slides_is(runner, seed, speed):
     random, knots = np.random.default_rng(seed), np.arange(16)[:, None, None, None]
     texture = ndimage.gaussian_filter(random.normal(size=(1, 64, 64)), 2, mode="wrap")
     pores, count = ndimage.label(texture > texture.std())
@@ -64,8 +63,7 @@ def test_pores_that_fill_are_not_traced_but_texture_that_slides_is(seed, speed):
     for values, is_traced in ((filling, False), (np.array(moving), True)):
         stored = ChunkedArray(MemoryStore(), "frames", values.shape, values.shape)
         stored.write(whole(values.shape), (values + random.normal(0, 0.7, values.shape)).astype("f4"))
-        with local_threads(1, False) as runner:
-            found = blocks_to_trace(lattice, np.ones(lattice.cells.counts), Sum.of(stored), 1.0, runner)
+        found = blocks_to_trace(lattice, np.ones(lattice.cells.counts), Sum.of(stored), 1.0, runner)
         assert found == [is_traced]
 
 
