@@ -16,6 +16,8 @@ from .protocol import Doubles, Floats
 class HostArrays:
     cached = True
     """Whether work is quicker in pieces that fit a processor's cache."""
+    library = np
+    """For the functions that both libraries have, under the same name."""
 
     empty, zeros = staticmethod(memory.empty), staticmethod(memory.zeros)
     copy, contiguous, stack = (
@@ -27,6 +29,11 @@ class HostArrays:
 
     def upload(self, array: Any) -> Floats:
         return np.asarray(array, np.float32)
+
+    constant = upload
+
+    def download(self, array: Floats) -> Floats:
+        return array
 
     def table(self, array: Doubles) -> Doubles:
         """A small array to compute with, in its own precision if that is cheap."""

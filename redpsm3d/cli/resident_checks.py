@@ -8,6 +8,9 @@ import numpy as np
 from redpsm3d_kernels.arrays import here
 
 from ..geometry.geometry import Geometry
+from ..model.motion.mesh import Mesh
+from ..model.motion.registration import identity
+from ..model.motion.spline_sampling import sample_with_slopes
 from ..model.motion.warping import origins, sample, to_spline
 from ..priors import Block, Step, load_run_denoiser
 from ..projector.operator import Partials
@@ -18,6 +21,8 @@ from ..runtime.scheduling import GpuRunner
 from ..storage.stores import MemoryStore
 from ..storage.tiling import whole
 from .installation import DENOISER_TOLERANCE, TOLERANCE, Outcome, difference, noise
+
+_SOLVER_TOLERANCE = 1e-3  # rounding may end conjugate gradients a step apart
 
 
 def _fourier_route(_: str) -> list[Any]:
@@ -43,18 +48,26 @@ def _runs(device: str) -> list[Any]:
 
 
 def _paths(_: str) -> list[Any]:
-    nodes = 0.5 * noise((4, 4, 4, 4))
-    nodes[3] = np.linspace(0.5, 1, 64).reshape(4, 4, 4)
-    positions, found = here().zeros(4, 10, 10, 10), here().zeros(1, 1000)
-    origins(nodes, np.full(3, 4), np.ones(3, np.int64), positions)
-    sample(to_spline(here().upload(noise((1, 13, 13, 13))), range(3)), positions.reshape(4, -1), found)
+    nodes = 0.5 * noise((2, 4, 4, 4, 4))
+    nodes[:, 3] = np.linspace(0.5, 1, 64).reshape(4, 4, 4)
+    positions, found = here().zeros(2, 4, 10, 10, 10), here().zeros(2, 1, 10, 10, 10)
+    origins(here().upload(nodes), np.full(3, 4), np.ones(3, np.int64), positions)
+    sample(to_spline(here().upload(noise((2, 1, 13, 13, 13))), range(3)), positions, found)
     return [positions, found]
+
+
+def _registration(_: str) -> list[Any]:
+    volume, positions, field = map(here().upload, map(noise, [(6, 7, 8), (3, 50), (3, 2, 4, 5, 6)]))
+    curvature = identity(3) + field[:, None] * field
+    fitted = Mesh.over(whole((4, 5, 6)), 1).fit(curvature, field, field, [1.0, 3.0], 0.1)
+    return [sample_with_slopes(volume, 3 + positions, True), fitted]
 
 
 CASES: dict[str, tuple[Callable[[str], list[Any]], float]] = {
     "Fourier route": (_fourier_route, TOLERANCE),
     "resting matter": (_runs, DENOISER_TOLERANCE),
     "paths": (_paths, TOLERANCE),
+    "registration": (_registration, _SOLVER_TOLERANCE),
 }
 
 

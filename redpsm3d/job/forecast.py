@@ -89,7 +89,9 @@ class _DryRun:
             return ReducedScan(
                 geometry, scan.data.read(), scan.times, scan.clock, scan.sweeps, scan.parts, scan.noise
             )
-        window = settings.local and middle_window(geometry, scan, self.pacing, memory, _REHEARSED_SWEEPS)
+        window = settings.local and middle_window(
+            geometry, scan, self.pacing, memory, _REHEARSED_SWEEPS, self.bench.runner
+        )
         return window or reduce_scan(geometry, scan, memory, self.bench.runner)
 
     def core_seconds(self, settings: Settings, plan: Plan, workers: int) -> float:

@@ -222,7 +222,8 @@ class _Job:
         survey, here = site.survey, self.deployment.resources.kind == "threads"
         options = survey.settled(self.options)
         device, gpus = (self.deployment.device, len(self.deployment.gpus)) if here else ("cpu", 0)
-        with local_threads(site.plan.workers if here else available_cores(), gpus=gpus) as threads:
+        cores = available_cores() if self.deployment.resources.kind == "cluster" else site.plan.workers
+        with local_threads(cores, gpus=gpus) as threads:
             resident = GpuRunner((0,)) if here and site.plan.on_gpus else None
             bench = Bench(threads, device, self.reporter, site.plan.spare_bytes, resident)
             settings, trials = decide(

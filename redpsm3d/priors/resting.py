@@ -21,6 +21,8 @@ from .protocol import Block, Step
 
 CELL = (16, 32, 32)
 """The voxels that rest, or do not, together."""
+SLICES_APART = 3
+"""Of those in a cell that are looked at."""
 _PRICE = 140.0  # of a run, in σ²: several times what a cut through noise gains
 _DEARER = 6.0  # for what is not noise, such as the lobes around a pore that fills within half a turn
 _LEVEL, _LASTING = (

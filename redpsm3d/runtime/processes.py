@@ -13,12 +13,13 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
-import dask
 from distributed import Client, LocalCluster, Worker
 
 _LOOPBACK = "127.0.0.1"
 _START_SECONDS = 600  # importing from a busy network file system can take minutes
 _RESTARTS = 8  # more than the deaths after which Dask gives up on a task, and names it
+_THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+"""Dask's nanny also sets MALLOC_TRIM_THRESHOLD_. Every large array is then fresh memory, which is dear."""
 
 
 class _Process:
@@ -26,10 +27,9 @@ class _Process:
 
     def __init__(self, address: str, threads: int, variables: Mapping[str, str]) -> None:
         self._command = [sys.executable, "-P", "-m", __name__, address, str(threads)]
-        suggested = dask.config.get("distributed.nanny.pre-spawn-environ")  # one thread for BLAS and OpenMP
         self._environment = {
             **os.environ,
-            **{name: str(value) for name, value in suggested.items() if value is not None},
+            **dict.fromkeys(_THREAD_COUNTS, "1"),
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             **variables,
         }

@@ -16,6 +16,7 @@ from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.separable import separable
 
 from ..model.motion.mesh import Mesh
+from ..model.motion.registration import uploaded
 from ..model.motion.warping import REACH, origins, sample, to_spline
 from ..priors import Block, Step
 from ..priors.through_time import SpaceTime, past_and_future
@@ -28,9 +29,20 @@ from .sums import Sum
 _ALONG = 0.6  # the share of the first network's answer that comes along the paths. It errs where they do
 _FRAMES_AT_ONCE = 4
 _SMALLEST_EDGE = 16  # voxels
+_ON_A_GPU = 1 << 23  # voxels in all the frames of one launch
 
 _Arriving = dict[int, Region | None]
 """``Paths.arriving``, by knot."""
+
+
+def _groups(knots: slice, region: Region, least: int = 1) -> list[slice]:
+    """The frames of a ``region`` that are worked on together. On a GPU they are many, or launches would take longer."""
+    most = 0 if here().cached else _ON_A_GPU // math.prod(shape_of(region))
+    return [group for (group,) in split((knots,), (max(most, least),))]
+
+
+def _inside(part: slice, knots: slice) -> slice:
+    return within((part,), (knots,))[0]
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,7 @@ class AlongPaths:
     def _steadied(self, frames: Floats, knots: slice, region: Region, core: Region) -> tuple[Floats, Block]:
         """The ``core`` of a ``region`` through the first network; and its frames as they were."""
         read = self.paths.lattice.frames(knots)
-        place: Any = (corner_of(region), within(core, region), read.start, within((knots,), (read,))[0])
+        place: Any = (corner_of(region), within(core, region), read.start, _inside(knots, read))
         block, out = Block(frames, *place), here().empty(*shape_of((knots, *core)))
         for layer, part in layers(
             block, self.denoiser.line_halo(self.step), group_voxels() // len(frames), 1
@@ -60,52 +72,37 @@ class AlongPaths:
 
     def _pulled_back(self, movie: Sum, knots: slice, region: Region) -> Floats:
         lattice, voxels = self.paths.lattice, Mesh.over(region, 1)
-        arrays, nodes = here(), lattice.nodes(region)
-        out, positions = arrays.empty(*shape_of((knots, *region))), arrays.zeros(4, *voxels.shape) + 1
-        spread, still = (
-            list(map(arrays.upload, each))
-            for each in (lattice.mesh(nodes).onto(voxels), np.ix_(*voxels.places))
-        )
-        for frame, values in enumerate(out, knots.start):
-            moved, source = (
-                separable(arrays.upload(self.paths.read(self.window, frame, nodes)[:3]), spread),
-                [],
-            )
+        arrays, nodes, xp = here(), lattice.nodes(region), here().library
+        out = arrays.empty(*shape_of((knots, *region)))
+        spread, still = uploaded(lattice.mesh(nodes).onto(voxels)), uploaded(list(np.ix_(*voxels.places)))
+        for group in _groups(knots, region):
+            moved, source = separable(self.paths.read(self.window, group, nodes)[:, :3], spread), []
+            positions = arrays.empty(len(moved), 4, *voxels.shape)
+            positions[:, 3] = 1
             for axis, (reach, size) in enumerate(zip(lattice.along_axes(REACH), lattice.shape, strict=True)):
-                place = positions[axis]
-                place[:] = (moved[axis] + still[axis]).clip(0, size - 1)
-                source.append(
-                    slice(max(int(place.min()) - reach, 0), min(math.ceil(place.max()) + 1 + reach, size))
-                )
-                place -= source[-1].start
-            splines = to_spline(movie.read((slice(frame, frame + 1), *source)), lattice.axes)
-            sample(splines, positions.reshape(4, -1), values.reshape(1, -1))
+                place = (moved[:, axis] + still[axis]).clip(0, size - 1)
+                low, high = xp.stack([place.min(), place.max()]).tolist()
+                source.append(slice(max(int(low) - reach, 0), min(math.ceil(high) + 1 + reach, size)))
+                positions[:, axis] = place - source[-1].start
+            splines = to_spline(movie.read((group, *source)), lattice.axes)
+            sample(splines[:, None], positions, out[_inside(group, knots), None])
         return out
 
     def _carry(
-        self, frame: int, nodes: Region, said: Floats, held: Region, to: Floats, around: Region
+        self, knots: slice, nodes: Region, said: Floats, held: Region, to: Floats, around: Region
     ) -> None:
         """Move what time says at the voxels ``around`` towards what it ``said`` of those ``held`` along their paths."""
-        lattice, values, knot = (
-            self.paths.lattice,
-            self.paths.read(self.window, frame, nodes),
-            slice(frame, frame + 1),
-        )
-        first, positions = (
-            np.multiply(corner_of(nodes), lattice.spacing),
-            here().zeros(4, *shape_of(around)),
-        )
-        values = values if 0 in lattice.axes else values.repeat(2, axis=1)
+        lattice, values = self.paths.lattice, self.paths.read(self.window, knots, nodes)
+        first = np.multiply(corner_of(nodes), lattice.spacing)
+        positions, found = here().zeros(len(to), 4, *shape_of(around)), here().zeros(*to.shape)
+        values = values if 0 in lattice.axes else here().library.concatenate([values, values], 2)
         origins(values, np.array(lattice.spacing), np.subtract(corner_of(around), first), positions)
-        positions[:3] += here().upload(first - corner_of(held))[:, None, None, None]
-        splines, found = (
-            to_spline(said - self._pulled_back(self.previous, knot, held), lattice.axes),
-            here().zeros(*to.shape),
-        )
-        sample(splines, positions.reshape(4, -1), found.reshape(len(found), -1))
-        found += self.previous.read((knot, *around)) - to
-        found[0] *= _ALONG
-        to += found * positions[3].clip(0, 1)
+        positions[:, :3] += here().upload(first - corner_of(held))[:, None, None, None]
+        splines = to_spline(said - self._pulled_back(self.previous, knots, held)[:, None], lattice.axes)
+        sample(splines, positions, found)
+        found += self.previous.read((knots, *around))[:, None] - to
+        found[:, 0] *= _ALONG
+        to += found * positions[:, 3:].clip(0, 1)
 
     def _held(self, arriving: _Arriving, box: Region) -> Region:
         """The voxels of the middle frame whose matter arrives."""
@@ -120,15 +117,16 @@ class AlongPaths:
         along = self._steadied(self._pulled_back(self.noisy, read, pulled), knots, pulled, held)
         fixed = self._steadied(self.noisy.read((read, *wide)), knots, wide, around)
         place: Any = (corner_of(around), within(box, around))
-        for group in split((knots,), (_FRAMES_AT_ONCE,)):
-            own, window = within(group, (knots,))[0], within(group, (read,))[0]
+        for group in _groups(knots, hull([held, around]), _FRAMES_AT_ONCE):
+            own, window = _inside(group, knots), _inside(group, read)
             still, moving = (
                 here().stack([first[own], *past_and_future(replace(block, window=window), step)], 1)
                 for first, block in (fixed, along)
             )
-            for frame, (to, said) in enumerate(zip(still, moving, strict=True), group[0].start):
-                if nodes := arriving[frame]:
-                    self._carry(frame, nodes, said, held, to, around)
+            for part in _groups(group, hull([held, around])):
+                if nodes := list(filter(None, map(arriving.get, range(part.start, part.stop)))):
+                    at = _inside(part, group)
+                    self._carry(part, hull(nodes), moving[at], held, still[at], around)
             noisy = Block(fixed[1].frames[window], *place)
             out[own] = denoiser.in_space(noisy, still[:, 0], (still[:, 1], still[:, 2]), step, on_its_device)
 
@@ -146,8 +144,9 @@ class AlongPaths:
         """Denoise into ``out`` the parts of ``box`` that paths lead to. Return the others."""
         around, axis = self._wider(box, self.denoiser.space.halo(self.step)), 0
         if 0 in self.paths.lattice.axes or shape_of(box)[0] == 1:
-            knots, axis = range(self.window.start, self.window.stop), int(np.argmax(shape_of(box)))
-            arriving = {at: self.paths.arriving(self.window, at, around) for at in knots}
+            groups, axis = _groups(self.window, around), int(np.argmax(shape_of(box)))
+            found = (nodes for group in groups for nodes in self.paths.arriving(self.window, group, around))
+            arriving = dict(enumerate(found, self.window.start))
             if not any(arriving.values()):
                 return [box]
             if (

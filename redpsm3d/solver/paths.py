@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from redpsm3d_kernels.placement import working_on
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.separable import separable
 
 from ..model.motion.mesh import Mesh
-from ..model.motion.registration import mesh_of
+from ..model.motion.registration import mesh_of, uploaded
 from ..model.motion.tracing import FARTHEST, tracing_bytes
 from ..priors.resting import CELL
 from ..priors.through_time import GUIDE_FRAMES
@@ -148,9 +148,9 @@ class Paths:
 
     def write(self, index: int, traced: Floats | None) -> None:
         """None is for a block that rests."""
-        slot = np.zeros(self.slots.chunks, np.float32)
+        slot = here().zeros(*self.slots.chunks)
         if traced is not None:
-            values = separable(traced.reshape(-1, *traced.shape[2:]), self.lattice.shares(index))
+            values = separable(traced.reshape(-1, *traced.shape[2:]), uploaded(self.lattice.shares(index)))
             slot[tuple(map(slice, values.shape))] = values
         self.slots.write(self.slots.grid[index], slot)
 
@@ -159,35 +159,38 @@ class Paths:
         near = widened(nodes, self.lattice.along_axes(1), blocks.shape[1:])
         return (int(np.ravel_multi_index(cell, blocks.counts)) for cell in blocks.cells_in((window, *near)))
 
-    def read(self, window: slice, frame: int, nodes: Region) -> Floats:
-        """``(4, z, y, x)``: the displacement and the weight in one of a window's ``frames``, on the host."""
-        found, first = np.zeros((4, *shape_of(nodes)), np.float32), self.lattice.frames(window).start
+    def read(self, window: slice, knots: slice, nodes: Region) -> Floats:
+        """``(knot, 4, z, y, x)``: the displacement and the weight in some of a window's ``frames``."""
+        count, first = knots.stop - knots.start, knots.start - self.lattice.frames(window).start
+        found = here().zeros(4 * count, *shape_of(nodes))
         for index in self._blocks_in(window, nodes):
-            faded, channel = self.lattice.faded(index), index * self.slots.chunks[0] + 4 * (frame - first)
+            faded, channel = self.lattice.faded(index), index * self.slots.chunks[0] + 4 * first
             shared = overlap(faded, nodes)
             if min(shape_of(shared)) > 0:
-                with working_on(None):
-                    part = self.slots.read((slice(channel, channel + 4), *within(shared, faded)))
+                part = self.slots.read((slice(channel, channel + 4 * count), *within(shared, faded)))
                 found[:, *within(shared, nodes)] += part
-        return found
+        return found.reshape(count, 4, *shape_of(nodes))
 
-    def arriving(self, window: slice, frame: int, voxels: Region) -> Region | None:
-        """The nodes of all followed cells that cover some of these ``voxels`` in a frame."""
-        lattice = self.lattice
+    def arriving(self, window: slice, knots: slice, voxels: Region) -> list[Region | None]:
+        """At each of these ``knots``, the nodes of all followed cells that cover some of these ``voxels``."""
+        lattice, xp = self.lattice, here().library
         far = lattice.along_axes(FARTHEST[len(lattice.axes)] + _SPACING)
         nodes = lattice.nodes(widened(voxels, far, lattice.shape))
-        values = self.read(window, frame, nodes)
-        values[:3] += np.array(np.meshgrid(*lattice.mesh(nodes).places, indexing="ij"), np.float32)
-        low = high = values
+        low = high = self.read(window, knots, nodes)
+        for axis, places in enumerate(np.ix_(*lattice.mesh(nodes).places)):
+            low[:, axis] += here().upload(places)
         for axis in lattice.axes:
-            ends = [(slice(None),) * (axis + 1) + (part,) for part in (slice(-1), slice(1, None))]
-            low, high = np.minimum(low[ends[0]], low[ends[1]]), np.maximum(high[ends[0]], high[ends[1]])
-        covers = high[3] > 0
+            ends = [(slice(None),) * (axis + 2) + (part,) for part in (slice(-1), slice(1, None))]
+            low, high = xp.minimum(low[ends[0]], low[ends[1]]), xp.maximum(high[ends[0]], high[ends[1]])
+        covers = high[:, 3] > 0
         for axis, part in enumerate(voxels):
-            covers &= (high[axis] > part.start - 1) & (low[axis] < part.stop)
-        if not covers.any():
+            covers &= (high[:, axis] > part.start - 1) & (low[:, axis] < part.stop)
+        shadows = (covers.any(others).tolist() for others in ((2, 3), (1, 3), (1, 2)))
+        return [self._nodes_of(cells, nodes) for cells in zip(*shadows, strict=True)]
+
+    def _nodes_of(self, cells: Sequence[list[bool]], nodes: Region) -> Region | None:
+        """Of the ``cells`` between these ``nodes`` that are marked along each axis."""
+        if not any(cells[0]):
             return None
-        sides = zip(np.nonzero(covers), nodes, lattice.along_axes(1), strict=True)
-        return tuple(
-            slice(p.start + int(at.min()), p.start + int(at.max()) + 1 + more) for at, p, more in sides
-        )
+        sides = zip(map(np.flatnonzero, cells), nodes, self.lattice.along_axes(1), strict=True)
+        return tuple(slice(p.start + int(at[0]), p.start + int(at[-1]) + 1 + more) for at, p, more in sides)

@@ -13,7 +13,7 @@ from redpsm3d_kernels.placement import own_gpu, working_on
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..priors import Block, Step, load_movie_denoiser, load_run_denoiser
-from ..priors.resting import CELL, RunDenoiser, spread_of_change, unrest
+from ..priors.resting import CELL, SLICES_APART, RunDenoiser, spread_of_change, unrest
 from ..priors.through_time import SpaceTime
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Grid, Region, corner_of, hull, overlap, shape_of, whole, widened, within
@@ -25,7 +25,6 @@ from .problem import Prior
 from .sums import Sum
 
 _FEWEST_FRAMES = 7  # in fewer, gradual change looks sudden
-_SLICES_APART = 3  # of those in a cell that are looked at
 _LAUNCHES = 1 << 18  # voxels that a GPU might denoise while the host prepares one more box. An estimate
 
 Cells = tuple[Region, Doubles]
@@ -65,7 +64,7 @@ class _Window:
         found = []
         for first in range(region[0].start, region[0].stop, CELL[0]):
             slices, spreads = range(first, min(first + CELL[0], region[0].stop)), []
-            for z in slices[(len(slices) - 1) % _SLICES_APART // 2 :: _SLICES_APART]:
+            for z in slices[(len(slices) - 1) % SLICES_APART // 2 :: SLICES_APART]:
                 frames = self.noisy.read((self.channels, slice(z, z + 1), *region[1:]))[:, 0]
                 spreads += [
                     spread_of_change(frames[part :: self.parts], self.step.sigma * self.step.noisy)

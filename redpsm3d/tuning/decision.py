@@ -32,7 +32,7 @@ def decide(
     bench: Bench,
 ) -> tuple[Settings, Log]:
     """``geometry`` has a view for each part. ``space`` is for a look at the whole scan, if there is room for one."""
-    settings = likely_settings(options, pacing)
+    settings, reader = likely_settings(options, pacing), space.runner if space else bench.runner
     local = local_settings(options, pacing, scan.operator.rays.level)
     local = local and replace(local, upright_planes=not slices_are_unrelated(scan.data))
     settings = local if local and settings.local else settings
@@ -40,7 +40,7 @@ def decide(
         if options.basis == "local" and None not in (options.strength, options.detector_sharpness):
             return settings, []
         bench.reporter.say("Choosing settings by held-out views of a few slices and a window of time")
-        settings, log, changes = try_window(geometry, scan, pacing, options, settings, bench)
+        settings, log, changes = try_window(geometry, scan, pacing, options, settings, bench, reader)
         if changes or options.basis == "local" or space is None:
             return settings, log
         bench.reporter.say("Looking for change in the whole scan")
@@ -53,7 +53,7 @@ def decide(
         return settings, []
     bench.reporter.say("Choosing settings by the error on held-out views")
     return choose_settings(
-        reduce_scan(geometry, scan, bench.memory, space.runner if space else bench.runner),
+        reduce_scan(geometry, scan, bench.memory, reader),
         options,
         settings,
         local,

@@ -6,8 +6,10 @@ Binning would hide the small, sudden changes that such a scan is taken for.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Floats
 
@@ -15,7 +17,9 @@ from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
 from ..geometry.rays import Rays, usual_centre
 from ..model.pacing import Pacing
 from ..options import Options
+from ..runtime.scheduling import Runner
 from ..solver.settings import BlockedScan, Settings
+from ..storage.arrays import ChunkedArray
 from .reduction import BYTES_A_PIXEL, ReducedScan
 from .search import Bench, Log, Search, climb
 from .selection import FEWEST_VIEWS, tunes
@@ -63,8 +67,20 @@ def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:
     return stack, [rows * (index + 1) // (count + 1) for index in range(count)]
 
 
+def _lines(data: ChunkedArray, rows: list[int], parts: list[NDArray[np.int64]], index: int) -> Floats:
+    """These ``rows`` of one part of the views."""
+    views = parts[index]
+    lines = np.empty((len(views), len(rows), data.shape[2]), np.float32)
+    for at, row in enumerate(rows):
+        region = (slice(int(views[0]), int(views[-1]) + 1), slice(row, row + 1), slice(0, data.shape[2]))
+        for held, block in data.pieces(region):
+            low, high = np.searchsorted(views, (held[0].start, held[0].stop))
+            lines[low:high, at] = block[views[low:high] - held[0].start, row - held[1].start]
+    return lines
+
+
 def middle_window(
-    geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int, lengths: Sequence[int]
+    geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int, lengths: Sequence[int], reader: Runner
 ) -> ReducedScan | None:
     """The first of these ``lengths`` in sweeps that fits, if any does and the geometry has slices of their own."""
     if (found := _slices(geometry)) is None:
@@ -80,13 +96,8 @@ def middle_window(
     else:
         return None
     views = np.flatnonzero(chosen)
-    projections = np.empty((len(views), *sliced.detector_shape), np.float32)
-    for index, row in enumerate(rows):
-        region = (slice(int(views[0]), int(views[-1]) + 1), slice(row, row + 1), slice(0, scan.data.shape[2]))
-        for held, block in scan.data.pieces(region):
-            low, high = np.searchsorted(views, (held[0].start, held[0].stop))
-            lines = block[views[low:high] - held[0].start, row - held[1].start]
-            projections[low:high, index] = lines
+    parts = np.split(views, np.flatnonzero(np.diff(views // scan.data.chunks[0])) + 1)
+    projections = np.concatenate(reader.map(partial(_lines, scan.data, rows, parts), len(parts)))
     times = scan.times[views]
     return ReducedScan(
         sliced[views], projections, times, scan.clock, min(sweeps, pacing.sweeps), scan.parts, scan.noise
@@ -125,14 +136,20 @@ def _best_strength(search: Search, local: Settings) -> Settings:
 
 
 def try_window(
-    geometry: Geometry, scan: BlockedScan, pacing: Pacing, options: Options, settings: Settings, bench: Bench
+    geometry: Geometry,
+    scan: BlockedScan,
+    pacing: Pacing,
+    options: Options,
+    settings: Settings,
+    bench: Bench,
+    reader: Runner,
 ) -> tuple[Settings, Log, bool]:
     """Choose the noise and the strength of the local ``settings``. Also return the trials, and whether change was seen.
 
     It was, if the frames predict held-out views clearly better than their mean does.
     """
     affordable = _SWEEPS[0] <= _MOST_SHARE * pacing.sweeps * min(geometry.detector_shape[0], _ROWS_A_SLICE)
-    sample = middle_window(geometry, scan, pacing, bench.memory, _SWEEPS[not affordable :])
+    sample = middle_window(geometry, scan, pacing, bench.memory, _SWEEPS[not affordable :], reader)
     if sample is None or len(sample.times) < FEWEST_VIEWS * sample.parts:
         return settings, [], False
     local, held_out = settings_for(sample, settings, pacing), held_out_directions(sample)

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 from analytic import relative_error
+from sliding_grains import GRAINS
 
 import redpsm3d as rp
 from redpsm3d.model.motion.field import Deformation
+from redpsm3d.model.motion.mesh import Mesh
+from redpsm3d.model.motion.registration import identity
+from redpsm3d.model.motion.tracing import trace
 from redpsm3d.model.motion.warping import origins, sample, to_spline
 from redpsm3d.priors import Block, Step, load_run_denoiser
 from redpsm3d.priors.resting import spread_of_change
@@ -67,16 +71,56 @@ def test_runs_in_each_kind_of_plane(iteration, cuda):
 
 @pytest.mark.parametrize("travel", [0.5, 2.5], ids=["mild", "folding"])
 def test_carrying_a_volume_along_paths(travel, cuda):
-    nodes = travel * noise(4, 4, 5, 6)
-    nodes[3] = (0.5 + noise(4, 5, 6, seed=1)).clip(0, 0.9) * np.linspace(0.5, 1, 120).reshape(4, 5, 6)
+    nodes = travel * noise(3, 4, 4, 5, 6)
+    nodes[:, 3] = (0.5 + noise(3, 4, 5, 6, seed=1)).clip(0, 0.9) * np.linspace(0.5, 1, 120).reshape(4, 5, 6)
 
     def work(_):
-        positions, found = here().zeros(4, 10, 13, 18), here().zeros(2, 10 * 13 * 18)
-        origins(nodes, np.array([4, 4, 4]), np.array([1, 2, -1]), positions)
-        sample(to_spline(here().upload(noise(2, 13, 17, 21)), range(3)), positions.reshape(4, -1), found)
+        positions, found = here().zeros(3, 4, 10, 13, 18), here().zeros(3, 2, 10, 13, 18)
+        origins(here().upload(nodes), np.array([4, 4, 4]), np.array([1, 2, -1]), positions)
+        sample(to_spline(here().upload(noise(3, 2, 13, 17, 21)), range(3)), positions, found)
         return positions, found
 
     assert_same_on_both(work)
+
+
+@pytest.mark.parametrize("shape", [(1, 19, 23), (4, 5, 6), (1, 2, 2)])
+def test_fields_are_fitted_on_a_mesh(shape, cuda):
+    """Each box has its own stiffness, and the last has nothing to fit."""
+    axes = 2 + (shape[0] > 1)
+    slopes, slope, base = noise(3, axes, 3, *shape) * np.array([1, 1, 0], "f4")[:, None, None, None]
+
+    def work(_):
+        curvature = identity(axes) + here().upload(slopes[:, None] * slopes)
+        fields = map(here().upload, (slope, base))
+        return [Mesh.over(whole(shape), 1).fit(curvature, *fields, [0.5, 9.0, 1.0], 0.3)]
+
+    assert_same_on_both(work, 1e-3)
+
+
+@pytest.mark.parametrize("depth", [1, 9])
+def test_boxes_that_are_traced_together_have_the_paths_that_each_has_alone(depth, cuda):
+    """The slices are unrelated, and the two boxes' matter goes opposite ways."""
+    shape, count = (2 * depth, 30, 56), 8
+    frames = 20 * np.array(
+        [
+            np.concatenate([GRAINS[:depth, 9:39, 9 + at : 65 + at], GRAINS[:depth, 48 - at : 78 - at, :56]])
+            for at in range(count)
+        ],
+        "f4",
+    ) + noise(count, *shape)
+    boxes = [
+        (slice(0, depth), slice(0, 21), slice(8, 29)),
+        (slice(depth, 2 * depth), slice(9, 30), slice(30, 51)),
+    ]
+
+    def read(index, region):
+        return here().upload(frames[index][region])
+
+    (together,) = GpuRunner((0,)).map(lambda _: here().download(trace(read, read, shape, boxes, count)), 1)
+    for at, box in enumerate(boxes):
+        alone = trace(read, read, shape, [box], count)[:, :, 0]
+        assert abs(np.median(alone[0, 2 - at]) - (4, -4)[at]) < 0.2
+        assert np.abs(together[:, :, at] - alone).mean() < 0.002
 
 
 @pytest.mark.parametrize("axes", [2, 3])

@@ -20,11 +20,12 @@ from redpsm3d.model.motion.warping import origins, sample, to_spline
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.solver import paths
+from redpsm3d.solver.following import batches
 from redpsm3d.solver.moving_blocks import blocks_to_trace
 from redpsm3d.solver.sums import Sum
 from redpsm3d.storage.arrays import ChunkedArray
 from redpsm3d.storage.stores import MemoryStore
-from redpsm3d.storage.tiling import whole
+from redpsm3d.storage.tiling import hull, shape_of, whole
 from redpsm3d.tuning.selection import local_settings
 
 
@@ -106,7 +107,30 @@ def test_blocks_fade_into_each_other_without_a_seam(shape, upright):
     stored = paths.Paths(lattice, ChunkedArray(MemoryStore(), "paths", *lattice.layout))
     for index in range(len(lattice.blocks)):
         stored.write(index, np.ones((2, 4, *mesh_of(lattice.box(index)).shape), "f4"))
-    np.testing.assert_allclose(stored.read(slice(0, 2), 1, whole(lattice.blocks.shape[1:])), 1, atol=1e-5)
+    np.testing.assert_allclose(
+        stored.read(slice(0, 2), slice(1, 2), whole(lattice.blocks.shape[1:])), 1, atol=1e-5
+    )
+
+
+@given(
+    shape=st.tuples(st.integers(1, 200), st.integers(8, 1500), st.integers(8, 1500)),
+    upright=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_a_gpu_traces_each_wanted_block_once_among_its_like(shape, upright, seed):
+    lattice = paths.Lattice((shape[0] if upright else shape[0] % 9 + 1, *shape[1:]), 30, 20, upright)
+    wanted = np.random.default_rng(seed).random(len(lattice.blocks)) < min(0.7, 300 / len(lattice.blocks))
+    found = batches(lattice, wanted.tolist())
+    assert sorted(index for batch in found for index in batch) == np.flatnonzero(wanted).tolist()
+    for batch in found:
+        boxes = list(map(lattice.box, batch))
+        assert len(set(map(shape_of, boxes))) == len({lattice.blocks[index][0].start for index in batch}) == 1
+        assert len(batch) * lattice.tracing_bytes <= 2 << 30 and np.prod(shape_of(hull(boxes))) <= 1 << 24
+
+
+def test_a_wide_slab_is_traced_in_few_batches():
+    lattice = paths.Lattice((20, 1024, 1024), 40, 40, True)
+    assert 10 * len(batches(lattice, [True] * len(lattice.blocks))) <= len(lattice.blocks)
 
 
 @given(seed=st.integers(0, 99))
@@ -115,7 +139,7 @@ def test_a_voxel_is_traced_back_to_where_its_matter_was(seed):
     strain, shift = random.uniform(-0.1, 0.1, (3, 3)), random.uniform(-2, 2, (3, 1, 1, 1))
     nodes, found = np.ones((4, 8, 8, 8), "f4"), np.zeros((4, 8, 8, 8), "f4")
     nodes[:3] = np.tensordot(strain, 4 * np.indices((8, 8, 8)) - 14, 1) + shift
-    origins(nodes, np.full(3, 4), np.full(3, 10), found)
+    origins(nodes[None], np.full(3, 4), np.full(3, 10), found[None])
     arrived = found[:3] + np.tensordot(strain, found[:3] - 14, 1) + shift
     np.testing.assert_allclose(arrived, np.indices((8, 8, 8)) + 10, atol=0.01)
     np.testing.assert_allclose(found[3], 1, atol=1e-5)
@@ -124,5 +148,5 @@ def test_a_voxel_is_traced_back_to_where_its_matter_was(seed):
 def test_sampling_is_that_of_a_cubic_spline():
     positions, found = np.random.default_rng(0).uniform(5, 70, (4, 99)).astype("f4"), np.empty((1, 99), "f4")
     positions[0] = 4.5
-    sample(to_spline(GRAINS.astype("f4")[None], range(3)), positions, found)
+    sample(to_spline(GRAINS.astype("f4")[None, None], range(3)), positions[None], found[None])
     np.testing.assert_allclose(found[0], ndimage.map_coordinates(GRAINS, positions[:3]), atol=0.03)

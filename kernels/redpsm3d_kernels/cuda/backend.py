@@ -17,8 +17,9 @@ SOURCES = {
     Program("arrays"): ("weigh", "exchange", "correlate", "along_axis"),
     Program("gridding"): ("gridded",),
     Program("prior"): ("best_cuts", "sample", "origins"),
+    Program("tracing"): ("sample_with_slopes", "fit_mesh"),
 }
-"""The kernels that have no variants, and a thread for each item."""
+"""The kernels that have no variants."""
 _PROGRAM_OF = {name: program for program, names in SOURCES.items() for name in names}
 _BLOCKS_TO_FILL = 512  # a large GPU runs about this many at once
 _LEAST_VIEWS = 16  # for a block, to make reading its brick worth while

@@ -40,13 +40,15 @@ struct Cubic {
     }
 };
 
-// Cubic splines (count, depth, height, width) at `positions` (4, size), skipping those whose fourth entry is 0.
+// Cubic splines (frames, count, depth, height, width) at `positions` (frames, 4, points), skipping those whose fourth
+// entry is 0.
 extern "C" __global__ void __launch_bounds__(THREADS)
 sample(long long size, const float* __restrict__ splines, const float* __restrict__ positions, float* __restrict__ out,
-       long long count, long long depth, long long height, long long width) {
-    const long long at = own_index();
-    if (at >= size || positions[3 * size + at] == 0.f) return;
-    const Cubic z(positions[at], depth), y(positions[size + at], height), x(positions[2 * size + at], width);
+       long long points, long long count, long long depth, long long height, long long width) {
+    const long long frame = own_index() / points, at = own_index() % points;
+    positions += frame * 4 * points, splines += frame * count * depth * height * width, out += frame * count * points;
+    if (own_index() >= size || positions[3 * points + at] == 0.f) return;
+    const Cubic z(positions[at], depth), y(positions[points + at], height), x(positions[2 * points + at], width);
 #pragma unroll 1
     for (int k = 0; k < count; ++k) {
         float value = 0.f;
@@ -58,7 +60,7 @@ sample(long long size, const float* __restrict__ splines, const float* __restric
 #pragma unroll
             for (int tap = 0; tap < 4; ++tap) value += weight * (x.weights[tap] * row[x.places[tap]]);
         }
-        out[k * size + at] = value;
+        out[k * points + at] = value;
     }
 }
 
@@ -99,15 +101,17 @@ INLINE float locate(const float (&corners)[4][8], const float (&inverse)[3][3], 
     return beyond;
 }
 
-// As `origins` in warping.py, with a thread for each cell. Cells may fold over, so it takes two launches: each cell
-// claims its voxels, and then the one with the greatest weight writes. `claims` and `out` start as zeros.
+// As `origins` in warping.py, with a thread for each cell in each frame. Cells may fold over, so it takes two launches:
+// each cell claims its voxels, and then the one with the greatest weight writes. `claims` and `out` start as zeros.
 // `table` has the number of nodes, their spacing, the corner of `out` and its shape, each along z, y and x; then the slack.
 extern "C" __global__ void __launch_bounds__(THREADS)
 origins(long long size, const float* __restrict__ nodes, const float* __restrict__ table, unsigned long long* claims,
         float* __restrict__ out, long long writing) {
-    const long long index = own_index();
-    if (index >= size) return;
+    if (own_index() >= size) return;
     const int deep = table[0], down = table[1], across = table[2], height = table[10], width = table[11];
+    const long long cells = (deep - 1LL) * (down - 1) * (across - 1), voxels = (long long)table[9] * height * width;
+    const long long frame = own_index() / cells, index = own_index() % cells;
+    nodes += frame * 4 * deep * down * across, claims += frame * voxels, out += frame * 4 * voxels;
     const int cell[3] = {int(index / (across - 1) / (down - 1)), int(index / (across - 1) % (down - 1)),
                          int(index % (across - 1))};
     const float *spacing = table + 3, slack = table[12];
@@ -125,7 +129,6 @@ origins(long long size, const float* __restrict__ nodes, const float* __restrict
 #pragma unroll
     for (int k = 0; k < 3; ++k)
         low[k] = fmaxf(-floorf(slack - least[k]), 0.f), high[k] = fminf(floorf(most[k] + slack) + 1, table[9 + k]);
-    const long long voxels = (long long)table[9] * height * width;
     for (int z = low[0]; z < high[0]; ++z)
         for (int y = low[1]; y < high[1]; ++y)
             for (int x = low[2]; x < high[2]; ++x) {

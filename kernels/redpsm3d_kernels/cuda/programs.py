@@ -21,7 +21,7 @@ _PATCH, _PATCH_COPIES = 4096, 8  # floats of shared memory in points.cu
 class Program:
     """One source, with the sizes that are fixed when it is compiled."""
 
-    source: Literal["columns", "points", "arrays", "gridding", "prior"]
+    source: Literal["columns", "points", "arrays", "gridding", "prior", "tracing"]
     ranks: int = 1
     motions: int = 0
     planar: bool = False

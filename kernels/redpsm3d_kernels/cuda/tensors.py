@@ -1,7 +1,9 @@
 """``arrays.py`` on a GPU: PyTorch's tensors, which CuPy moves and on which it runs our kernels."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from torch import Tensor
 
 from ..protocol import DeviceArray, Doubles, Floats
 from .backend import CudaBackend
+
+_CONSTANTS = 64
 
 
 def shared(tensor: Tensor) -> DeviceArray:
@@ -31,12 +35,13 @@ def _is_diagonal(matrix: Doubles) -> bool:
 class GpuArrays:
     """Use it within ``entered``."""
 
-    cached = False
+    cached, library = False, torch
     copy, stack = staticmethod(torch.clone), staticmethod(torch.stack)
 
     def __init__(self, backend: CudaBackend) -> None:
         self.backend = backend
         self._cosines: dict[int, Tensor] = {}
+        self._constants = lru_cache(_CONSTANTS)(self._from_bytes)
         with backend.lane():
             self.device = torch.from_dlpack(backend.zeros((1,))).device
 
@@ -77,6 +82,14 @@ class GpuArrays:
         return target
 
     table = upload
+
+    def _from_bytes(self, values: bytes, shape: tuple[int, ...]) -> Tensor:
+        return self.upload(np.frombuffer(values, np.float32).reshape(shape))
+
+    def constant(self, array: Any) -> Tensor:
+        """A small array that is needed again and again, and never changed. Only for the GPU's own thread."""
+        values = np.asarray(array, np.float32)
+        return self._constants(values.tobytes(), values.shape)
 
     def download(self, array: Tensor) -> Floats:
         return self.backend.download(shared(array.contiguous()))
@@ -136,9 +149,9 @@ class GpuArrays:
     def correlate(self, array: Tensor, taps: Floats, axis: int, mirrored: bool) -> Tensor:
         """Beyond its ends the axis is mirrored, or else repeats its last value."""
         out, axis = self.empty(*array.shape), axis % array.ndim
-        given = (array.contiguous(), out, self.upload(taps), len(taps))
+        given = (array.contiguous(), out, self.constant(taps), len(taps))
         self.launch(
-            "correlate", out.numel(), *given, out.shape[axis], int(np.prod(out.shape[axis + 1 :])), mirrored
+            "correlate", out.numel(), *given, out.shape[axis], math.prod(out.shape[axis + 1 :]), mirrored
         )
         return out
 

@@ -2,17 +2,20 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from redpsm3d_kernels.arrays import here
+from redpsm3d_kernels.placement import own_gpu
 from redpsm3d_kernels.protocol import Doubles, Floats
 
-_CG_STEPS = 20
+_CG_STEPS, _TOLERANCE = 20, 1e-4
 
 
 def hat_matrix(points: Doubles, nodes: Doubles) -> Floats:
@@ -59,12 +62,37 @@ class Mesh:
         matrix = scipy.sparse.vstack(terms or [np.zeros((1, math.prod(self.shape)))], "csr", np.float32)
         return matrix, matrix.T.tocsr()
 
-    def fit(self, curvature: Floats, slope: Floats, base: Floats, stiffness: float, kink: float) -> Floats:
-        """The d that minimises ``Σ (dᵀ curvature d / 2 + slopeᵀ d)`` and the bending of ``base + d``.
+    def fit(self, curvature: Any, slope: Any, base: Any, stiffness: Sequence[float], kink: float) -> Any:
+        """In each box, the d that minimises ``Σ (dᵀ curvature d / 2 + slopeᵀ d)`` and the bending of ``base + d``.
 
-        Fields are ``(axes, z, y, x)``, and ``curvature`` ``(axes, axes, z, y, x)``. Bending beyond ``kink``
+        Fields are ``(axes, box, z, y, x)``, and ``curvature`` has one more axis in front. Bending beyond ``kink``
         voxels costs in proportion, not by its square, so that the field can slip along a band.
         """
+        by_box = [values.swapaxes(0, 1) for values in (curvature.swapaxes(1, 2), slope, base)]
+        if own_gpu():
+            return self._fit_on_gpu(by_box, stiffness, kink).swapaxes(0, 1)
+        fit = partial(self._fit_one, kink=kink)
+        return np.stack(list(map(fit, *by_box, stiffness)), 1)
+
+    @cached_property
+    def _bending_on_gpu(self) -> list[Any]:
+        """As ``Sparse`` in ``cuda/tracing.cu``."""
+        tables = (np.append(m.indptr, np.column_stack([m.indices, m.data])) for m in self._bending)
+        return list(map(here().upload, tables))
+
+    def _fit_on_gpu(self, by_box: list[Any], stiffness: Sequence[float], kink: float) -> Any:
+        from redpsm3d_kernels.cuda.programs import THREADS
+
+        gpu, (bends, nodes), (boxes, axes) = here(), self._bending[0].shape, by_box[1].shape[:2]
+        work, out = gpu.empty(boxes, (axes + 1) * bends + 4 * axes * nodes), gpu.empty(*by_box[1].shape)
+        tables = (*self._bending_on_gpu, gpu.constant([kink, _TOLERANCE, *stiffness]))
+        sizes = (axes, nodes, bends, _CG_STEPS)
+        gpu.launch("fit_mesh", boxes * THREADS, *map(gpu.contiguous, by_box), *tables, work, out, *sizes)
+        return out
+
+    def _fit_one(
+        self, curvature: Floats, slope: Floats, base: Floats, stiffness: float, kink: float
+    ) -> Floats:
         count, (bend, unbend) = len(slope), self._bending
         blocks = curvature.reshape(count, count, -1).transpose(2, 0, 1).copy()
         bent = bend @ base.reshape(count, -1).T
@@ -78,7 +106,7 @@ class Mesh:
         size, target = (len(diagonal),) * 2, -(slope.reshape(count, -1).T + unbend @ (weights * bent)).ravel()
         system, scaling = (LinearOperator(size, f, dtype=np.float32) for f in (apply, lambda v: v / diagonal))
         return (
-            cg(system, target, rtol=1e-4, maxiter=_CG_STEPS, M=scaling)[0]
+            cg(system, target, rtol=_TOLERANCE, maxiter=_CG_STEPS, M=scaling)[0]
             .reshape(-1, count)
             .T.reshape(slope.shape)
         )

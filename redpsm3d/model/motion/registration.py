@@ -2,17 +2,24 @@
 
 Each frame is pulled back to the first and matched with a template, coarse to fine, by Gauss-Newton steps. It starts
 from where the last frame's speed leads, so that only the change of speed has to be small, not the travel.
+
+Boxes of one shape are followed side by side, so that a GPU has enough to do. Arrays have an axis for them before z,
+and on a GPU are tensors.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.separable import separable
 
-from ...storage.tiling import Region, corner_of, shape_of
+from ...storage.tiling import Region, corner_of, hull, shape_of
+from .filters import median, weighted_median
 from .mesh import Mesh
 from .spline_sampling import sample_with_slopes
 
@@ -51,26 +58,50 @@ class _Level:
     from_finest: list[Floats]
 
 
+@dataclass(frozen=True, eq=False)
+class _Frame:
+    """The part of one that holds the windows of all boxes. Places count from its corner."""
+
+    values: Floats
+    points: Floats
+    first: Floats
+    last: Floats
+    """The ends of each window, along the axes that are followed."""
+
+
+def identity(count: int) -> Floats:
+    """To add to a curvature."""
+    return here().constant(np.eye(count)[:, :, None, None, None, None])
+
+
+def trace_of(curvature: Floats) -> Any:
+    return sum(curvature[axis, axis] for axis in range(len(curvature)))
+
+
+def uploaded(matrices: list[Floats]) -> list[Floats]:
+    return list(map(here().upload, matrices))
+
+
 def _match(
     level: _Level, values: Floats, template: Floats, slopes: Floats, seen: Floats
 ) -> tuple[Floats, ...]:
     """At each node: the curvature and the slope of the squared misfit, weighted; and how far they are trusted."""
-    count, middle = len(slopes), template.mean()
-    parts = np.concatenate([slopes, [values - template, values - middle, template - middle]]) * seen
+    xp, count, middle = here().library, len(slopes), template.mean(axis=(-3, -2, -1), keepdims=True)
+    parts = xp.concatenate([slopes, xp.stack([values - template, values - middle, template - middle])]) * seen
     if level.blur is not None:
         parts = separable(parts, level.blur)
-    moments = np.empty((count + 1, count + 1, *level.mesh.shape), np.float32)
-    for a, b in zip(*np.triu_indices(count + 1), strict=True):
+    moments = here().empty(count + 1, count + 1, len(values), *level.mesh.shape)
+    for a, b in combinations_with_replacement(range(count + 1), 2):
         moments[a, b] = moments[b, a] = separable(parts[a] * parts[b], level.gather)
     curvature, slope, misfit = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
-    energy = np.trace(curvature)
-    curvature += np.multiply.outer(np.eye(count, dtype=np.float32), _DAMPING * energy + 1e-4)
+    energy = trace_of(curvature)
+    curvature += identity(count) * (_DAMPING * energy + 1e-4)
 
     # What no shift would explain is a change in the matter itself, as when a pore fills.
-    shift = np.linalg.solve(np.moveaxis(curvature, (0, 1), (-2, -1)), np.moveaxis(slope, 0, -1)[..., None])
-    unexplained = misfit - (np.moveaxis(shift[..., 0], -1, 0) * slope).sum(axis=0)
-    usual = np.quantile(unexplained, 0.5, weights=energy + 1e-9, method="inverted_cdf")
-    trust = 1 / (1 + (unexplained / max(_MISMATCH * usual, _LEAST_MISMATCH)) ** 2)
+    shift = xp.linalg.solve(xp.moveaxis(curvature, (0, 1), (-2, -1)), xp.moveaxis(slope, 0, -1)[..., None])
+    unexplained = misfit - (xp.moveaxis(shift[..., 0], -1, 0) * slope).sum(axis=0)
+    usual = weighted_median(unexplained, energy + 1e-9)
+    trust = 1 / (1 + (unexplained / (_MISMATCH * usual).clip(_LEAST_MISMATCH)) ** 2)
     # So is structure that only one side has. A new crack would otherwise be stretched out of sight.
     variance = separable(parts[-2:] ** 2, level.gather) - separable(parts[-2:], level.gather) ** 2
     trust *= (1 - misfit / (variance.sum(axis=0).clip(0) + 1e-3)).clip(0, 1) ** 2
@@ -88,60 +119,84 @@ def points_of(box: Region) -> Mesh:
     return Mesh.over(box, _STRIDE[2 if shape_of(box)[0] == 1 else 3])
 
 
+def places_of(boxes: Sequence[Region]) -> Floats:
+    """``(3, box, z, y, x)``: the ``points_of`` each."""
+    places = here().empty(3, len(boxes), *points_of(boxes[0]).shape)
+    for axis, lines in enumerate(zip(*(np.ix_(*points_of(box).places) for box in boxes), strict=True)):
+        places[axis] = here().upload(np.stack(lines))
+    return places
+
+
+def per_box(values: Any) -> Floats:
+    """From the host's ``(box, axis)`` to ``(axis, box, 1, 1, 1)``."""
+    return here().upload(np.transpose(values)[:, :, None, None, None])
+
+
 class Follower:
-    """For the matter that is in ``box`` in the first frame. A box of one slice is followed within its plane.
+    """For the matter that is in ``boxes`` in the first frame. A box of one slice is followed within its plane.
 
     ``shape`` is the volume's, and ``error`` the size of the frames' errors.
     """
 
-    def __init__(self, read: Read, shape: tuple[int, ...], box: Region, error: float) -> None:
-        self._read, self._shape, self._box, self._error = read, shape, box, error or 1.0
+    def __init__(self, read: Read, shape: tuple[int, ...], boxes: Sequence[Region], error: float) -> None:
+        self._read, self._shape, self._boxes, self._error = read, shape, boxes, float(error) or 1.0
+        box = boxes[0]
         self._axes = axes = 2 if shape_of(box)[0] == 1 else 3
-        self._mesh, points = mesh_of(box), points_of(box)
-        self._points = np.array(np.meshgrid(*points.places, indexing="ij"), np.float32)
-        self._spread = self._mesh.onto(points)
-        self._rest = _REST * np.eye(axes, dtype=np.float32)[:, :, None, None, None]
+        self._mesh, points, self._points = mesh_of(box), points_of(box), places_of(boxes)
+        self._spread, self._rest = uploaded(self._mesh.onto(points)), _REST * identity(axes)
         self._levels: dict[int, _Level] = {}
         for scale in set(_SCHEDULE):
             mesh, own = Mesh.over(box, scale * _SPACING[axes]), Mesh.over(box, scale * _STRIDE[axes])
-            blur = own.means_of(points) if scale > 1 else None
-            self._levels[scale] = _Level(
-                mesh, blur, mesh.means_of(own), mesh.onto(self._mesh), self._mesh.onto(mesh)
-            )
+            blur = uploaded(own.means_of(points)) if scale > 1 else None
+            matrices = (mesh.means_of(own), mesh.onto(self._mesh), self._mesh.onto(mesh))
+            self._levels[scale] = _Level(mesh, blur, *map(uploaded, matrices))
 
-    def _window(self, moved: Floats) -> Region:
-        """The part of a frame that the box has moved into, and that it may reach in one step more."""
-        window, spare = list(self._box), max(_SCHEDULE)
-        for axis, field in enumerate(moved, 3 - self._axes):
-            middle, part, size = np.median(field), self._box[axis], self._shape[axis]
-            low, high = np.clip(
-                [field.min() - spare, field.max() + spare], middle - _WIDEST, middle + _WIDEST
-            )
-            start = int(np.clip(part.start + low, 0, size - 1))
-            window[axis] = slice(start, int(np.clip(part.stop + high, start + 1, size)))
-        return tuple(window)
+    def _windows(self, moved: Floats) -> list[Region]:
+        """The part of a frame that each box has moved into, and that it may reach in one step more."""
+        xp, flat, spare = here().library, moved.reshape(*moved.shape[:2], -1), max(_SCHEDULE)
+        ends, middle = xp.stack([xp.amin(flat, -1) - spare, xp.amax(flat, -1) + spare]), median(flat)
+        reaches = here().download(ends.clip(middle - _WIDEST, middle + _WIDEST)).T
+        windows = []
+        for box, reach in zip(self._boxes, reaches, strict=True):
+            window = list(box)
+            for axis, (low, high) in enumerate(reach, 3 - self._axes):
+                start = int(np.clip(box[axis].start + low, 0, self._shape[axis] - 1))
+                window[axis] = slice(start, int(np.clip(box[axis].stop + high, start + 1, self._shape[axis])))
+            windows.append(tuple(window))
+        return windows
 
-    def _pulled_back(self, frame: Floats, window: Region, moved: Floats) -> tuple[Floats, Floats, Floats]:
-        """At each point: the value, its slopes, and 1 if the point is within the window, else 0."""
-        positions = self._points - np.array(corner_of(window), np.float32)[:, None, None, None]
-        positions[-self._axes :] += separable(moved, self._spread)
-        found, seen = (
-            np.empty((4, *positions.shape[1:]), np.float32),
-            np.ones(positions.shape[1:], np.float32),
+    def _frame(self, index: int, moved: Floats) -> _Frame:
+        windows = self._windows(moved)
+        held, followed = hull(windows), slice(3 - self._axes, 3)
+        firsts = np.subtract(list(map(corner_of, windows)), corner_of(held))[:, followed]
+        return _Frame(
+            self._read(index, held) / self._error,
+            self._points - per_box([corner_of(held)]),
+            per_box(firsts),
+            per_box(firsts + np.array(list(map(shape_of, windows)))[:, followed] - 1),
         )
-        sample_with_slopes(frame, positions.reshape(3, -1), found.reshape(4, -1))
-        for position, size in zip(positions[-self._axes :], frame.shape[-self._axes :], strict=True):
-            seen *= np.minimum(position, size - 1 - position).clip(0, 1)
+
+    def _pulled_back(self, frame: _Frame, moved: Floats) -> tuple[Floats, Floats, Floats]:
+        """At each point: the value, its slopes, and 1 if the point is within its box's window, else 0."""
+        positions = here().copy(frame.points)
+        followed = positions[-self._axes :]
+        followed += separable(moved, self._spread)
+        seen = here().library.minimum(followed - frame.first, frame.last - followed).clip(0, 1).prod(axis=0)
+        followed[:] = followed.clip(frame.first, frame.last)
+        found = sample_with_slopes(frame.values, positions, self._axes == 3)
         return found[0], found[-self._axes :], seen
+
+    def _fit(self, scale: int, curvature: Floats, slope: Floats, base: Floats, stiffness: float) -> Floats:
+        return self._levels[scale].mesh.fit(
+            curvature, slope, base, [stiffness] * len(self._boxes), _KINK * scale
+        )
 
     def _step(self, scale: int, curvature: Floats, slope: Floats, moved: Floats, speed: Floats) -> Floats:
         """A coarse mesh cannot see the field's own bending, so it keeps only its correction smooth."""
         level = self._levels[scale]
         own = separable(speed, level.from_finest)
-        bent = own + _MEMORY * moved if scale == 1 else np.zeros_like(own)
-        step = level.mesh.fit(
-            curvature + self._rest, slope + _REST * own, bent, _STIFFNESS / scale**2, _KINK * scale
-        )
+        bent = own + _MEMORY * moved if scale == 1 else here().zeros(*own.shape)
+        step = self._fit(scale, curvature + self._rest, slope + _REST * own, bent, _STIFFNESS / scale**2)
         return separable(step.clip(-scale, scale), level.to_finest)
 
     def _harmless(self, scale: int, before: Floats, after: Floats) -> Floats:
@@ -149,41 +204,38 @@ class Follower:
 
         Blurred, a feature that appears beside another looks like a shift of both.
         """
-        level = self._levels[scale]
+        level, xp = self._levels[scale], here().library
         assert level.blur is not None
-        old, new = separable(separable(np.log1p(np.square([before, after])), level.blur), level.gather)
-        return separable((new <= _SPOILT * old).astype(np.float32), level.to_finest)
+        old, new = separable(separable(xp.log1p(xp.stack([before, after]) ** 2), level.blur), level.gather)
+        return separable(xp.asarray(new <= _SPOILT * old, dtype=xp.float32), level.to_finest)
 
     def _smoothing(self, curvature: Floats, moved: Floats, smoothing: Floats) -> Floats:
         """What to add to the answer, from a guess. A field this stiff has a clean strain, but would lose track."""
         curvature = curvature + self._rest
         for _ in range(_FINAL_ROUNDS):
-            pull = np.einsum("ab...,b...->a...", curvature, smoothing)
-            smoothing = smoothing + self._levels[1].mesh.fit(
-                curvature, pull, moved + smoothing, _FINAL_STIFFNESS, _KINK
-            )
+            pull = (curvature * smoothing).sum(axis=1)
+            smoothing = smoothing + self._fit(1, curvature, pull, moved + smoothing, _FINAL_STIFFNESS)
         return smoothing
 
     def follow(self, count: int) -> Iterator[Floats]:
-        """The displacement in voxels at the nodes, ``(2 or 3, z, y, x)``, in each of ``count`` frames."""
-        moved, speed, smoothing = np.zeros((3, self._axes, *self._mesh.shape), np.float32)
+        """The displacement in voxels at the nodes, ``(2 or 3, box, z, y, x)``, in each of ``count`` frames."""
+        moved, speed, smoothing = here().zeros(3, self._axes, len(self._boxes), *self._mesh.shape)
         for index in range(count):
-            window = self._window(moved + speed)
-            frame = self._read(index, window) / np.float32(self._error)
+            frame = self._frame(index, moved + speed)
             if not index:
-                template, _, known = self._pulled_back(frame, window, moved)
+                template, _, known = self._pulled_back(frame, moved)
                 yield moved
                 continue
             for scale in _SCHEDULE:
-                values, slopes, seen = self._pulled_back(frame, window, moved + speed)
+                values, slopes, seen = self._pulled_back(frame, moved + speed)
                 curvature, slope, trust = _match(self._levels[scale], values, template, slopes, seen * known)
                 step = self._step(scale, curvature, slope, moved, speed)
                 if scale > 1:
-                    tried = self._pulled_back(frame, window, moved + speed + step)[0]
+                    tried = self._pulled_back(frame, moved + speed + step)[0]
                     step *= self._harmless(scale, (values - template) * seen, (tried - template) * seen)
                 speed = speed + step
             moved, speed = moved + speed, _MOMENTUM * speed
-            renewal = np.maximum(max(_RENEWAL, 1 / (index + 1)), 1 - separable(trust, self._spread))
-            template += renewal * (self._pulled_back(frame, window, moved)[0] - template)
+            renewal = (1 - separable(trust, self._spread)).clip(max(_RENEWAL, 1 / (index + 1)))
+            template += renewal * (self._pulled_back(frame, moved)[0] - template)
             smoothing = self._smoothing(curvature, moved, smoothing)
             yield moved + smoothing

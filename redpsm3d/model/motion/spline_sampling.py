@@ -1,7 +1,10 @@
 """Values and slopes of a volume between its voxels, for registration."""
 
+from typing import Any
+
 import numpy as np
 
+from redpsm3d_kernels.placement import own_gpu
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.simd import inlined, kernel
 
@@ -9,30 +12,42 @@ _Taps = tuple[float, float, float]
 
 
 @inlined
-def _quadratic(position: float, size: int) -> tuple[tuple[int, int, int], _Taps, _Taps]:
+def _quadratic(position: float, size: int, reach: int) -> tuple[tuple[int, int, int], _Taps, _Taps]:
     """The three nearest voxels, their weights, and the weights' slopes."""
     inside = min(max(position, 0.0), size - 1.0)
     middle = int(inside + 0.5)
     t = inside - middle
     return (
-        (max(middle - 1, 0), middle, min(middle + 1, size - 1)),
+        (max(middle - reach, 0), middle, min(middle + reach, size - 1)),
         ((0.5 - t) ** 2 / 2, 0.75 - t * t, (0.5 + t) ** 2 / 2),
         (t - 0.5, -2 * t, t + 0.5),
     )
 
 
-@kernel
-def sample_with_slopes(volume: Floats, positions: Floats, out: Floats) -> None:
-    """``out`` is ``(4, points)``: the value, and its slopes along z, y and x, at ``positions`` ``(3, points)``.
+def sample_with_slopes(volume: Any, positions: Any, across_slices: bool) -> Any:
+    """``(4, ...)``: the value, and its slopes along z, y and x, at ``positions`` ``(3, ...)``.
 
     The voxels are the coefficients of a quadratic B-spline. That blurs a little, but alike at every position,
-    so that a match is not drawn towards whole voxels.
+    so that a match is not drawn towards whole voxels. Unless ``across_slices``, a point sees only its own.
     """
+    flat = positions.reshape(3, -1)
+    if gpu := own_gpu():
+        out = gpu.empty(4, flat.shape[1])
+        given = (volume.contiguous(), flat, out, *volume.shape, across_slices)
+        gpu.launch("sample_with_slopes", flat.shape[1], *given)
+        return out.reshape(4, *positions.shape[1:])
+    found = np.empty((4, *positions.shape[1:]), np.float32)
+    _sample_with_slopes(volume, flat, int(across_slices), found.reshape(4, -1))
+    return found
+
+
+@kernel
+def _sample_with_slopes(volume: Floats, positions: Floats, reach: int, out: Floats) -> None:
     depth, height, width = volume.shape
     for at in range(positions.shape[1]):
-        zs, wz, sz = _quadratic(np.float64(positions[0, at]), depth)
-        ys, wy, sy = _quadratic(np.float64(positions[1, at]), height)
-        xs, wx, sx = _quadratic(np.float64(positions[2, at]), width)
+        zs, wz, sz = _quadratic(np.float64(positions[0, at]), depth, reach)
+        ys, wy, sy = _quadratic(np.float64(positions[1, at]), height, 1)
+        xs, wx, sx = _quadratic(np.float64(positions[2, at]), width, 1)
         value = by_z = by_y = by_x = 0.0
         for a in range(3):
             for b in range(3):

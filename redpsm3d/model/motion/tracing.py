@@ -1,14 +1,14 @@
-"""The paths of a box's matter through noisy frames, and how far each is worth following."""
+"""The paths of the matter in boxes of one shape through noisy frames, and how far each is worth following."""
 
 import math
+from collections.abc import Sequence
 
-import numpy as np
-from scipy import ndimage
-
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
 
 from ...storage.tiling import Region
 from .alignment import NOISY, Alignment
+from .filters import blurred, slopes_along
 from .registration import Follower, Read, mesh_of, points_of
 
 FARTHEST = {2: 64, 3: 32}
@@ -25,40 +25,41 @@ def tracing_bytes(box: Region, count: int) -> int:
 
 
 def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
-    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
+    return ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
 
 
 def _stretch(moved: Floats, box: Region) -> Floats:
-    """The most by which a line along an axis grows."""
-    axes = range(3 - len(moved), 3)
+    """The most by which a line along an axis grows. The first axis of ``moved`` is the direction."""
     lengths = []
-    for index, axis in enumerate(axes):
-        slopes = np.gradient(moved, mesh_of(box).places[axis], axis=axis + 1)
-        slopes[index] += 1
-        lengths.append(np.linalg.norm(slopes, axis=0))
-    return np.max(lengths, axis=0)
+    for axis in range(-len(moved), 0):
+        slopes = slopes_along(moved, mesh_of(box).places[axis], axis)
+        slopes[axis] += 1
+        lengths.append((slopes**2).sum(axis=0) ** 0.5)
+    return here().library.amax(here().stack(lengths), 0)
 
 
-def trace(denoised: Read, unbiased: Read, shape: tuple[int, ...], box: Region, count: int) -> Floats:
-    """``(frame, 4, z, y, x)`` on ``mesh_of(box)``: the displacement in voxels since the middle frame, and its weight.
+def trace(
+    denoised: Read, unbiased: Read, shape: tuple[int, ...], boxes: Sequence[Region], count: int
+) -> Floats:
+    """``(frame, 4, box, z, y, x)`` on the ``mesh_of`` each: the displacement since the middle frame, and its weight.
 
     Both readers give values in units of a denoised frame's error. A prior draws faint motion as rest, so the paths
     are fitted to the ``unbiased`` frames, which have all that the views say, noise included.
     """
-    axes = range(int(box[0].stop - box[0].start == 1), 3)
+    axes = range(int(boxes[0][0].stop - boxes[0][0].start == 1), 3)
 
     def from_middle(side: int, frames: int) -> list[Floats]:
         def read(index: int, region: Region) -> Floats:
             clean, noisy = (source(count // 2 + side * index, region) for source in (denoised, unbiased))
-            return clean + ndimage.gaussian_filter(noisy - clean, 1, axes=axes)
+            return clean + blurred(noisy - clean, 1, axes)
 
-        return list(Follower(read, shape, box, _ROUGH_ERROR).follow(frames))
+        return list(Follower(read, shape, boxes, _ROUGH_ERROR).follow(frames))
 
-    alignment, farthest = Alignment(unbiased, shape, box, NOISY), FARTHEST[len(axes)]
-    paths = np.array(from_middle(-1, count // 2 + 1)[:0:-1] + from_middle(1, count - count // 2))
+    alignment, farthest = Alignment(unbiased, shape, boxes, NOISY), FARTHEST[len(axes)]
+    paths = here().stack(from_middle(-1, count // 2 + 1)[:0:-1] + from_middle(1, count - count // 2))
     paths = alignment.refined(paths.clip(-farthest, farthest)).clip(-farthest, farthest)
-    traced = np.zeros((count, 4, *paths.shape[2:]), np.float32)
+    traced = here().zeros(count, 4, *paths.shape[2:])
     merit, excess = alignment.judged(paths)
     traced[:, axes.start : 3], traced[:, 3] = paths, _ramp(merit, _MERIT) * _ramp(excess, _EXCESS)
-    traced[:, 3] *= [_ramp(_stretch(moved, box), _STRETCH) for moved in paths]
+    traced[:, 3] *= _ramp(_stretch(paths.swapaxes(0, 1), boxes[0]), _STRETCH)
     return traced

@@ -42,14 +42,16 @@ def _cubic(position: float, size: int) -> tuple[int, tuple[float, float, float, 
 
 
 def sample(splines: Any, positions: Any, out: Any) -> None:
-    """``splines`` ``(k, z, y, x)`` at ``positions`` ``(4, points)``, into ``out`` ``(k, points)``.
+    """``splines`` ``(frame, k, z, y, x)`` at ``positions`` ``(frame, 4, ...)``, into ``out`` ``(frame, k, ...)``.
 
     A point whose fourth entry is 0 is skipped.
     """
+    points = math.prod(positions.shape[2:])
     if gpu := own_gpu():
-        gpu.launch("sample", positions.shape[1], splines, positions, out, *splines.shape)
-    else:
-        _sample(splines, positions, out)
+        gpu.launch("sample", len(out) * points, splines, positions, out, points, *splines.shape[1:])
+        return
+    for own, places, found in zip(splines, positions, out, strict=True):
+        _sample(own, places.reshape(-1, points), found.reshape(-1, points))
 
 
 @kernel
@@ -100,19 +102,20 @@ def _invert_slopes(
     return determinant
 
 
-def origins(nodes: Floats, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Any) -> None:
-    """For each voxel of ``out`` ``(4, z, y, x)``, which starts as zeros: where its matter lies, and its weight.
+def origins(nodes: Any, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Any) -> None:
+    """For each voxel of ``out`` ``(frame, 4, z, y, x)``, which starts as zeros: where its matter lies, and its weight.
 
-    ``nodes`` ``(4, z, y, x)`` has the displacements and weights. Positions count from the first node, and ``out``
-    begins at ``corner``. Each cell is drawn where it has moved to; where cells fold over, the greater weight wins.
+    ``nodes`` has the displacements and weights, likewise. Positions count from the first node, and ``out`` begins at
+    ``corner``. Each cell is drawn where it has moved to; where cells fold over, the greater weight wins.
     """
     if (gpu := own_gpu()) is None:
-        _origins(nodes, spacing, corner, out)
+        for own, found in zip(nodes, out, strict=True):
+            _origins(own, spacing, corner, found)
         return
-    table = np.array([*nodes.shape[1:], *spacing, *corner, *out.shape[1:], _SLACK])
-    given = (gpu.upload(nodes), gpu.upload(table), gpu.zeros(*out.shape[1:], 2), out)
+    table = np.array([*nodes.shape[2:], *spacing, *corner, *out.shape[2:], _SLACK])
+    given = (nodes.contiguous(), gpu.upload(table), gpu.zeros(len(out), *out.shape[2:], 2), out)
     for writing in (False, True):
-        gpu.launch("origins", math.prod(size - 1 for size in nodes.shape[1:]), *given, writing)
+        gpu.launch("origins", len(out) * math.prod(size - 1 for size in nodes.shape[2:]), *given, writing)
 
 
 @kernel

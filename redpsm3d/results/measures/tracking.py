@@ -124,9 +124,9 @@ class Tracking:
             )
             if moves.any():
                 alignment = Alignment(
-                    partial(self._read, span.start, error), self.frames.shape, box, DENOISED
+                    partial(self._read, span.start, error), self.frames.shape, [box], DENOISED
                 )
-                paths += moves * (alignment.refined(paths) - paths)
+                paths += moves * (alignment.refined(paths[:, :, None])[:, :, 0] - paths)
             if before is not None:
                 paths += (before - paths[:_SHARED]).mean(axis=0)
             before = paths[-_SHARED:].copy()
@@ -139,9 +139,9 @@ class Tracking:
         """Store the displacement at the nodes of ``box`` for each of ``_times``."""
         times, count = self._times, len(self.frames.times)
         error = _NOISE_LEFT * math.hypot(self.frames.noise, _LEAST_NOISE * self.frames.level)
-        follower = Follower(self.frames.read, self.frames.shape, box, error)
+        follower = Follower(self.frames.read, self.frames.shape, [box], error)
         for index, moved in enumerate(follower.follow(count), 1):
-            np.save(folder / f"{index}.npy", moved)
+            np.save(folder / f"{index}.npy", moved[:, 0])
         if count > _SHARED and not self.is_flat:
             self._align(box, folder, error or 1.0)
         ends: dict[int, Floats] = {}
