@@ -161,9 +161,10 @@ def slab(size, rows, half_turns):
 CASES = {
     "global": lambda small: ball(16 if small else 128, 14),
     "field": lambda small: ball(16 if small else 128, 4, moving=True),
-    "slab": lambda small: slab(*((256, 1, 16) if small else (1024, 4, 16))),
+    "slab": lambda small: slab(*((256, 1, 16) if small else (1024, 16, 16))),
     "drainage": lambda small: long_scan(beamline.drainage, *((64, 8, 8) if small else (512, 8, 12)), False),
     "shear": lambda small: long_scan(beamline.shear, *((64, 1, 16) if small else (256, 1, 40)), True),
+    "shears": lambda small: long_scan(beamline.shear, *((64, 1, 16) if small else (256, 4, 40)), True),
 }
 
 

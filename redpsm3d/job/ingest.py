@@ -67,10 +67,10 @@ def row_noise(block: Floats) -> Doubles:
     """The noise of each row, from differences of high order, which the object's outline barely touches."""
     if block.shape[-1] <= 2 * _DIFFERENCES:
         return np.zeros(block.shape[:-1])
-    return (
-        np.array([np.median(np.abs(np.diff(view, _DIFFERENCES)), axis=-1) for view in block], float)
-        * _NOISE_FROM_MEDIAN
-    )
+    count = block.shape[-1] - _DIFFERENCES
+    middle = slice((count - 1) // 2, count // 2 + 1)  # NumPy sorts with vectors, which beats its median
+    pairs = [np.sort(np.abs(np.diff(view, _DIFFERENCES)))[:, middle].copy() for view in block]
+    return np.mean(pairs, axis=-1).astype(float) * _NOISE_FROM_MEDIAN
 
 
 def _noise_step(rows: int) -> int:

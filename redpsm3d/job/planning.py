@@ -152,8 +152,6 @@ def _resident(demand: Demand, resources: Resources, tile: int | None) -> Plan:
             inner = one_each()
     inner = inner or shared_by(resources.gpus)
     needed = 2 * _TILE_BYTES
-    if lattice := solved.lattice:
-        needed += 2 * lattice.bytes * max(resources.gpus, 1) + outer.workers * lattice.tracing_bytes
     if needed > outer.spare_bytes - demand.state_bytes * resources.in_memory:
         raise InputError("The host cannot feed the GPUs.")
     peak = min(outer.peak_bytes + needed, resources.budget)

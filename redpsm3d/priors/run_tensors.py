@@ -19,10 +19,11 @@ from .protocol import Block, Step
 from .tensors import Tiling, noise_in_patches
 
 
-def _centred(patches: Tensor) -> tuple[Tensor, Tensor]:
-    """Without their mean frame; and the inner products between those frames."""
-    changes = patches - patches.mean(1, keepdim=True)
-    return changes, changes @ changes.transpose(1, 2)
+def _centred(patches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Without their mean frame; that frame; and the inner products between the others."""
+    means = patches.mean(1, keepdim=True)
+    changes = (patches - means).contiguous()
+    return changes, means.contiguous(), changes @ changes.transpose(1, 2)
 
 
 def _run_of_each_frame(patches: Tensor, price: float) -> Tensor:
@@ -30,7 +31,7 @@ def _run_of_each_frame(patches: Tensor, price: float) -> Tensor:
     gpu, (count, frames, _) = here(), patches.shape
     firsts, prices = gpu.empty(count, frames), gpu.upload(np.array([price, price * BRIEF]))
     gpu.launch(
-        "best_cuts", count, _centred(patches)[1], prices, gpu.empty(count, 3, frames + 1), firsts, frames
+        "best_cuts", count, _centred(patches)[2], prices, gpu.empty(count, 3, frames + 1), firsts, frames
     )
     return (firsts == torch.arange(frames, device=firsts.device)).flatten().cumsum(0).view(count, frames) - 1
 
@@ -72,32 +73,12 @@ def denoise_by_runs(
     return out
 
 
-def _shifted(mean: Tensor, change: Tensor) -> Tensor:
-    y, x = mean[:, 2:, 1:-1] - mean[:, :-2, 1:-1], mean[:, 1:-1, 2:] - mean[:, 1:-1, :-2]
-    parts = torch.stack([y, x, change[:, 1:-1, 1:-1]], 1).flatten(2).double()
-    (yy, xy, by_y), (_, xx, by_x), (_, _, size) = (parts @ parts.transpose(1, 2)).permute(1, 2, 0)
-    yy, xx = (own + 1e-3 + 0.01 * (xx + yy + 2e-3) for own in (yy, xx))
-    return (
-        (xx * by_y**2 - 2 * xy * by_y * by_x + yy * by_x**2) / ((xx * yy - xy**2) * (size + 1e-3))
-    ).float()
-
-
 def main_changes(frames: Tensor, rows: NDArray[np.int64], columns: NDArray[np.int64], sigma: float) -> Floats:
     """Of the patches that these ``rows`` and ``columns`` of a slice make."""
-    down, across = (torch.as_tensor(at.reshape(-1, PATCH), device=frames.device) for at in (rows, columns))
-    patches = (
-        frames[:, down[:, None, :, None], across[:, None]].flatten(3).flatten(1, 2).transpose(0, 1) / sigma
-    )
-    (changes, gram), at = _centred(patches), np.arange(len(frames))
-    course = here().upload(at / len(at) + at * at * 0.618 % 1)[:, None]
-    for _ in range(POWERS):
-        course = gram @ course
-        energy = course.norm(dim=1, keepdim=True)
-        course = course / (energy + 1e-20)
-    energy, steps = energy.flatten(), course[..., 0].diff().square()
-    squares = steps.sum(1)
-    shifted = _shifted(
-        *(patch.unflatten(1, (PATCH, PATCH)) for patch in (patches.mean(1), (course * changes).sum(1)))
-    )
-    found = torch.stack([energy, energy * squares, squares**2 / (steps.square().sum(1) + 1e-30), shifted], 1)
-    return here().download(found).reshape(len(down), len(across), 4)
+    gpu, count, at = here(), len(frames), np.arange(len(frames))
+    tiling = Tiling.at(rows.reshape(-1, PATCH), columns.reshape(-1, PATCH), frames, [])
+    patches = tiling.cut(frames).reshape(count, -1, PATCH**2).transpose(0, 1) / sigma
+    start, found = gpu.constant(at / count + at * at * 0.618 % 1), gpu.empty(len(patches), 4)
+    work = gpu.empty(len(patches), 2, count)
+    gpu.launch("main_changes", len(patches), *_centred(patches), start, work, found, count, POWERS)
+    return gpu.download(found).reshape(len(rows) // PATCH, -1, 4)

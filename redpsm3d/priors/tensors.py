@@ -89,9 +89,19 @@ class Tiling:
         indices, kept = [], []
         for (padded, starts), length in zip(places, core.shape[-2:], strict=True):
             firsts, lead = np.arange(starts[grid], length + PATCH_HALO, PATCH), PATCH_HALO - int(starts[grid])
-            indices.append(torch.as_tensor(padded[firsts[:, None] + np.arange(PATCH)], device=core.device))
+            indices.append(padded[firsts[:, None] + np.arange(PATCH)])
             kept.append(slice(lead, lead + length))
-        return cls(indices[0][:, None, :, None], indices[1][None, :, None, :], kept)
+        return cls.at(indices[0], indices[1], core, kept)
+
+    @classmethod
+    def at(
+        cls, rows: NDArray[np.int64], columns: NDArray[np.int64], beside: Tensor, core: list[slice]
+    ) -> "Tiling":
+        """From the ``(patch, 8)`` places along each axis."""
+        down, across = rows[:, None, :, None], columns[None, :, None, :]
+        return cls(
+            torch.as_tensor(down, device=beside.device), torch.as_tensor(across, device=beside.device), core
+        )
 
     def cut(self, planes: Tensor) -> Tensor:
         """``(..., row of patches, column of patches, 8, 8)``."""

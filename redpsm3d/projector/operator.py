@@ -148,8 +148,15 @@ class Operator:
 
     def tile(self, index: int) -> "TileOperator":
         """A on one of the ``chunks``."""
-        chunk = self.chunks[index]
-        return TileOperator(self, index, chunk[0], chunk[1:])
+        chunk, lasting = self.chunks[index], own_gpu() and self.motion is None
+        return TileOperator(
+            self, index, chunk[0], chunk[1:], self._kept.setdefault(index, {}) if lasting else {}
+        )
+
+    @cached_property
+    def _kept(self) -> dict[int, dict[str, Any]]:
+        """Each tile's windows. A GPU has few tiles, and would wait while they are found again."""
+        return {}
 
     def sum_block(self, partials: Partials, block: int) -> Floats:
         """Add up the tiles' shares of one block, always in the same order."""

@@ -72,7 +72,7 @@ class Slabs:
     ) -> "Slabs":
         """For volumes and projections of these shapes, in about ``room`` bytes a task if that can be done.
 
-        Tasks may be ``grain`` times as large as suits a CPU.
+        Tasks may be ``grain`` times as large as suits a CPU; blocks, which suit its cache, that squared.
         """
         (depth, *plane), (views, rows, columns) = shape, scan
         voxels = int(min(grain * _LARGEST_SLAB, room / 26 - math.prod(plane)))
@@ -90,7 +90,7 @@ class Slabs:
         batch = -(
             -views // count(min(grain * _BATCH_PIXELS, room / (12 * _VIEW_COPIES) * band / (band + 2)), views)
         )
-        parts = count(min(grain * _BLOCK_PIXELS, room / (8 * _BLOCK_COPIES)), batch)
+        parts = count(min(grain**2 * _BLOCK_PIXELS, room / (8 * _BLOCK_COPIES)), batch)
         length = -(-batch // max(parts, -(-cores * band // rows)))
         batch = -(-batch // length) * length
         projecting = (

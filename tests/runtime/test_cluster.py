@@ -7,6 +7,7 @@ import sys
 import time
 from contextlib import suppress
 from fnmatch import fnmatch
+from unittest.mock import patch
 
 import dask
 import numpy as np
@@ -21,12 +22,14 @@ from small import ball, frames, run
 import redpsm3d as rp
 from redpsm3d.job.admission import routed
 from redpsm3d.job.deployment import deploy
+from redpsm3d.job.ingest import ScanInPlace
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner, check_workers
 from redpsm3d.runtime.processes import local_workers
 from redpsm3d.runtime.scheduling import in_order
 from redpsm3d.storage.stores import FolderStore, open_store
+from redpsm3d.tuning import long_scans
 from redpsm3d.tuning.selection import local_settings
 
 OPTIONS = {"tile": 12, "iterations": 2}
@@ -92,6 +95,18 @@ def test_with_few_slabs_each_worker_takes_one_with_all_its_threads(tmp_path):
             piece = routed(job.scan, options, local_settings(options, pacing), deployment.resources)[1].piece
         assert (piece.at_once, piece.threads, piece.scratch_in_memory) == (2, 2, True)
         assert job.error(job.run(tmp_path / "r", scheduler=client, memory="1GiB")) < 1e-4
+
+
+def test_local_processes_read_the_trials_sample_and_the_trials_keep_to_workers(tmp_path):
+    drainage(12)[0].save(tmp_path / "scan")
+    scan, options = rp.load_scan(tmp_path / "scan"), {"basis": "local", "iterations": 1, "progress": False}
+    with (
+        patch.object(long_scans, "Trials", wraps=long_scans.Trials) as trials,
+        patch.object(ScanInPlace, "pieces", side_effect=AssertionError("read by the client")),
+    ):
+        found = rp.reconstruct(scan, tmp_path / "r", scheduler="processes", workers=1, **options)
+    assert trials.call_args.args[3].threads == 1
+    np.testing.assert_allclose(movie(found), movie(rp.reconstruct(scan, **options)), atol=1e-6)
 
 
 def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):

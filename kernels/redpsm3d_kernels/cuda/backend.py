@@ -16,7 +16,7 @@ OPTIONS = ("--std=c++17",)
 SOURCES = {
     Program("arrays"): ("weigh", "exchange", "correlate", "along_axis"),
     Program("gridding"): ("gridded",),
-    Program("prior"): ("best_cuts", "sample", "origins"),
+    Program("prior"): ("best_cuts", "main_changes", "sample", "origins"),
     Program("tracing"): ("sample_with_slopes", "fit_mesh"),
 }
 """The kernels that have no variants."""

@@ -1,4 +1,4 @@
-// What a long scan's prior needs beside its networks: cuts in time as in runs.py, and carrying frames along paths.
+// What a long scan's prior needs beside its networks: cuts and changes as in runs.py, and carrying frames along paths.
 
 // For each frame of each patch, the first frame of its run. `prices` are those of a run and of its brevity.
 // `work` has three lines of frames + 1 numbers for each patch.
@@ -27,6 +27,47 @@ best_cuts(long long size, const float* __restrict__ grams, const float* __restri
     }
 }
 
+// As `main_changes` in runs.py. `changes` is (patch, frame, 8, 8), without its `means`. `start` is the first course,
+// and `work` has two for each patch.
+extern "C" __global__ void __launch_bounds__(THREADS)
+main_changes(long long size, const float* __restrict__ changes, const float* __restrict__ means,
+             const float* __restrict__ grams, const float* __restrict__ start, float* work, float* __restrict__ out,
+             long long frames, long long powers) {
+    const long long patch = own_index();
+    if (patch >= size) return;
+    const float *gram = grams + patch * frames * frames, *mean = means + patch * 64;
+    float *course = work + patch * 2 * frames, *product = course + frames, energy = 0.f;
+    for (int a = 0; a < frames; ++a) course[a] = start[a];
+    for (int power = 0; power < powers; ++power) {
+        energy = 0.f;
+        for (int a = 0; a < frames; ++a) {
+            float sum = 0.f;
+            for (int b = 0; b < frames; ++b) sum += gram[a * frames + b] * course[b];
+            product[a] = sum, energy += sum * sum;
+        }
+        energy = sqrtf(energy);
+        for (int a = 0; a < frames; ++a) course[a] = product[a] / (energy + 1e-20f);
+    }
+    float squares = 0.f, fourths = 1e-30f;
+    for (int a = 1; a < frames; ++a) {
+        const float step = (course[a] - course[a - 1]) * (course[a] - course[a - 1]);
+        squares += step, fourths += step * step;
+    }
+    double yy = 1e-3, xx = 1e-3, all = 1e-3, xy = 0, by_y = 0, by_x = 0;
+#pragma unroll 1
+    for (int inner = 0; inner < 36; ++inner) {
+        const int at = inner / 6 * 8 + inner % 6 + 9;
+        const float y = mean[at + 8] - mean[at - 8], x = mean[at + 1] - mean[at - 1];
+        float value = 0.f;
+        for (int a = 0; a < frames; ++a) value += course[a] * changes[(patch * frames + a) * 64 + at];
+        yy += y * y, xx += x * x, xy += x * y, all += value * value, by_y += y * value, by_x += x * value;
+    }
+    const double damping = 0.01 * (xx + yy);
+    yy += damping, xx += damping, out += 4 * patch;
+    out[0] = energy, out[1] = energy * squares, out[2] = squares * squares / fourths;
+    out[3] = (xx * by_y * by_y - 2 * xy * by_y * by_x + yy * by_x * by_x) / ((xx * yy - xy * xy) * all);
+}
+
 struct Cubic {
     int places[4];
     float weights[4];
@@ -46,11 +87,11 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 sample(long long size, const float* __restrict__ splines, const float* __restrict__ positions, float* __restrict__ out,
        long long points, long long count, long long depth, long long height, long long width) {
     const long long frame = own_index() / points, at = own_index() % points;
-    positions += frame * 4 * points, splines += frame * count * depth * height * width, out += frame * count * points;
+    positions += frame * 4 * points;
     if (own_index() >= size || positions[3 * points + at] == 0.f) return;
     const Cubic z(positions[at], depth), y(positions[points + at], height), x(positions[2 * points + at], width);
 #pragma unroll 1
-    for (int k = 0; k < count; ++k) {
+    for (int k = frame * count; k < (frame + 1) * count; ++k) {
         float value = 0.f;
 #pragma unroll
         for (int line = 0; line < 16; ++line) {
