@@ -21,7 +21,7 @@ from redpsm3d.job.forecast import forecast
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.projector import slabs
-from redpsm3d.solver import following, paths
+from redpsm3d.solver import following
 from redpsm3d.storage.stores import TRAFFIC
 from redpsm3d.tuning.selection import local_settings
 from redpsm3d_kernels.cuda.lanes import Lane
@@ -111,12 +111,11 @@ def test_iterations_move_no_volume_and_write_nothing(tmp_path):
     assert max(written_later - written, received_later - received) < 4 * 16**3
 
 
-def test_two_gpus_trace_batches_of_blocks_and_keep_the_frames(monkeypatch):
-    monkeypatch.setitem(paths._BLOCK, 2, 24)
+def test_slices_are_traced_together_and_their_frames_stay_on_the_gpus():
     scan, options = sliding_scan(2), CASES["paths"][1] | {"memory": "16GiB"}
     with machine(2), calls_of(following, "trace") as traced, calls_of(Lane, "receive") as received:
         found = rp.reconstruct(scan, device="cuda", **options)
-    assert len(traced) > 1 and max(len(call.args[3]) for call in traced) > 1
+    assert [len(call.args[3]) for call in traced] == [2]
     a_movie = 4 * found.settings["rank"] * np.prod(scan.geometry.volume_shape)
     assert sum(call.args[1].nbytes for call in received) < 3 * a_movie
     assert relative_error(movie(found), movie(rp.reconstruct(scan, device="cpu", **options))) < 1e-2
