@@ -2,7 +2,8 @@
 
     python benchmarks/scaling.py [widths processes global budget] [--output benchmarks/output]
 
-Each job runs in a fresh process, whose resident memory and that of its children is sampled every 10 ms.
+Each job runs in a fresh process, whose resident memory and that of its children is sampled every 10 ms; where
+worker processes are compared, every half second, as sampling takes time from two of them but not from one.
 This writes scaling.json and scaling.png. It takes about 35 minutes on two cores, and 20 GiB of disk. Linux only.
 """
 
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,11 +50,12 @@ GLOBAL_CASES = [
     {"size": 288},
     {"size": 512, "views": 64, "rank": 8, "iterations": 2},
 ]
+ROUNDS = 3
 EXPERIMENT = (2016, 1800, 130)  # columns, rows, half turns
 STORAGE_RATE, WORKER_CORES, WORKER_BYTES = 10e9, 16, 192 << 30
 
 
-def weighed(script, job):
+def weighed(script, job, pause=0.01):
     with tempfile.TemporaryDirectory() as folder:
         given = json.dumps(job | {"path": f"{folder}/result.zarr"})
         process = psutil.Popen(
@@ -66,7 +69,7 @@ def weighed(script, job):
             except psutil.Error:
                 family = [process]
             ticks += 1
-            time.sleep(0.01)
+            time.sleep(pause)
         return json.loads(process.stdout.read()) | {"peak_mib": peak / 2**20}
 
 
@@ -89,13 +92,27 @@ def widths():
     return [long_jobs(columns, rows, {"workers": THREADS})[0] for columns, rows in WIDTHS.items()]
 
 
+def race(script, job):
+    """One worker process; two; and two separate jobs of one worker at once, which is what the machine allows."""
+
+    def timed(workers):
+        return weighed(script, job | {"workers": workers, "scheduler": "processes"}, pause=0.5)
+
+    one, two = timed(1), timed(2)
+    with ThreadPoolExecutor(2) as pool:
+        apart = np.mean([case["seconds"] for case in pool.map(timed, (1, 1))])
+    ratios = {name: one[name] / two[name] for name in ("seconds", "solving") if name in one}
+    shown({"two over one": script} | ratios | {"separate jobs": float(2 * one["seconds"] / apart)})
+    return [shown(one | {"workers": 1}), shown(two | {"workers": 2})]
+
+
 def processes():
-    """Their bytes are the client's alone."""
-    one, two = long_jobs(256, 64, *({"workers": count, "scheduler": "processes"} for count in (1, 2)))
-    print(
-        "Two processes over one:", {name: round(one[name] / two[name], 2) for name in ("seconds", "solving")}
-    )
-    return [one, two]
+    """An iteration with a global basis, and a whole long scan. Their bytes are the client's alone."""
+    for _ in range(ROUNDS):
+        race("timed_job.py", GLOBAL | {"memory": "4GiB", "iterations": 4})
+    with tempfile.TemporaryDirectory() as folder:
+        write_scan(scan := f"{folder}/scan.h5", 256, 64, HALF_TURNS, PER_HALF_TURN)
+        return race("timed_long_job.py", {"scan": scan})
 
 
 def global_basis():

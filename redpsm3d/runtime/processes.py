@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
+import dask
 from distributed import Client, LocalCluster, Worker
 
 _LOOPBACK = "127.0.0.1"
@@ -20,6 +21,12 @@ _START_SECONDS = 600  # importing from a busy network file system can take minut
 _RESTARTS = 8  # more than the deaths after which Dask gives up on a task, and names it
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 """Dask's nanny also sets MALLOC_TRIM_THRESHOLD_. Every large array is then fresh memory, which is dear."""
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+"""There is no dashboard, and watching for one takes time from the cores that the workers need."""
 
 
 class _Process:
@@ -69,15 +76,16 @@ class _Process:
 def local_workers(threads: Sequence[int], variables: Sequence[Mapping[str, str]]) -> Iterator[Client]:
     """A process for each entry, with those threads and environment variables. All listen on loopback only."""
     with ExitStack() as stack:
-        cluster = stack.enter_context(
-            LocalCluster(
-                n_workers=0,
-                host=_LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                silence_logs=logging.CRITICAL,
+        with dask.config.set(_QUIET):
+            cluster = stack.enter_context(
+                LocalCluster(
+                    n_workers=0,
+                    host=_LOOPBACK,
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+                    silence_logs=logging.CRITICAL,
+                )
             )
-        )
         client = stack.enter_context(Client(cluster, set_as_default=False))
         workers = []
         for count, own in zip(threads, variables, strict=True):
@@ -121,4 +129,5 @@ async def _serve(address: str, threads: int) -> None:
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
     logging.disable(logging.ERROR)  # a task's error reaches the job, which reports it once
+    dask.config.set(_QUIET)
     asyncio.run(_serve(sys.argv[1], int(sys.argv[2])))
