@@ -64,7 +64,7 @@ def weighed(script, job, pause=0.01):
         peak, family, ticks = 0, [process], 0
         while process.poll() is None:
             try:
-                family = family if ticks % 100 else [process, *process.children(recursive=True)]
+                family = family if ticks % round(1 / pause) else [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             except psutil.Error:
                 family = [process]
