@@ -4,7 +4,7 @@
 
 Each job runs in a fresh process, whose resident memory and that of its children is sampled every 10 ms; where
 worker processes are compared, every half second, as sampling takes time from two of them but not from one.
-This writes scaling.json and scaling.png. It takes about 35 minutes on two cores, and 20 GiB of disk. Linux only.
+This writes scaling.json and scaling.png. It takes about 40 minutes on two cores, and 20 GiB of disk. Linux only.
 """
 
 import argparse
