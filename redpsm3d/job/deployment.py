@@ -10,6 +10,7 @@ from ..options import Options
 from ..priors import is_network
 from ..runtime.budget import MiB, default_budget
 from ..runtime.devices import Gpu, choose_gpus
+from ..runtime.remote import RemoteRunner, check_workers
 from ..runtime.scheduling import Runner, available_cores, local_threads
 from ..solver.workspace import SCRATCH
 from ..storage.stores import Store
@@ -28,7 +29,7 @@ class Deployment:
     gpus: tuple[Gpu, ...]
     stack: ExitStack = field(repr=False)
     """Holds what was started, until the job ends."""
-    cluster: Runner | None = None
+    remote: RemoteRunner | None = None
 
     @property
     def device(self) -> str:
@@ -47,15 +48,13 @@ class Deployment:
             with local_threads(workers, gpus=len(self.gpus)) as threads:
                 yield threads
             return
-        from ..runtime.cluster import ClusterRunner, check_workers
-        from ..runtime.processes import local_workers
+        if self.remote is None:
+            from ..runtime.processes import local_workers
 
-        if self.cluster is None:
             layout = share_gpus(len(self.gpus), workers) if self.gpus else ([1] * workers, [{}] * workers)
-            self.cluster = ClusterRunner(self.stack.enter_context(local_workers(*layout)))
-        assert isinstance(self.cluster, ClusterRunner)
-        check_workers(self.cluster, store, SCRATCH)
-        yield self.cluster
+            self.remote = self.stack.enter_context(local_workers(*layout))
+        check_workers(self.remote, store, SCRATCH)
+        yield self.remote
 
 
 def share_gpus(gpus: int, workers: int) -> tuple[list[int], list[dict[str, str]]]:

@@ -21,7 +21,7 @@ TORCH_BYTES = 230 * MiB
 CUDA_BYTES = 600 * MiB
 """Of the host, for CuPy, and as much again for PyTorch's CUDA libraries. An estimate, never measured."""
 CLIENT_BYTES = 330 * MiB
-"""The process that starts worker processes. It runs the scheduler and the trials."""
+"""The process that starts worker processes. It runs the trials."""
 TRIAL_BYTES = 48 * MiB
 """The least that the reduced problem needs."""
 

@@ -14,6 +14,7 @@ from ..options import Options
 from ..priors import denoiser_identity
 from ..results.result import Result
 from ..runtime.progress import Reporter
+from ..runtime.remote import is_portable
 from ..runtime.scheduling import GpuRunner, available_cores, local_threads
 from ..scans.blocks import parts_of, split_geometry
 from ..scans.scan import Scan
@@ -206,11 +207,8 @@ class _Job:
         self.reporter.say(f"Reading {self.scan.geometry}")
         with ExitStack() as stack:
             runner, in_place = space.runner, plan.piece is not None
-            if self.deployment.resources.kind != "threads":
-                from ..runtime.cluster import is_portable
-
-                if not is_portable(projections):
-                    runner, in_place = stack.enter_context(local_threads(1)), False
+            if self.deployment.resources.kind != "threads" and not is_portable(projections):
+                runner, in_place = stack.enter_context(local_threads(1)), False
             survey = ingest(projections, data, runner, keep and not in_place)
         data = ScanInPlace.of(projections, operator.blocks) if in_place else data
         times, clock = self.scan.times.repeat(self.parts), self.pacing.global_clock()

@@ -1,9 +1,6 @@
-"""Running tasks on Dask workers: a cluster that exists, or the processes that ``processes.py`` starts."""
+"""Running tasks on the workers of a Dask cluster."""
 
-import io
-import pickle
 import socket
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -11,12 +8,10 @@ from functools import cache
 from itertools import islice, takewhile
 from typing import Any, TypeVar
 
-import numpy as np
 from distributed import Client, as_completed
 
 from .._version import __version__
 from ..errors import InputError
-from ..storage.stores import Store
 from .devices import Gpu, Hardware, accept
 
 T = TypeVar("T")
@@ -24,7 +19,6 @@ T = TypeVar("T")
 _IN_FLIGHT_A_THREAD = 4
 _CONNECT_SECONDS = 20
 _WORKER_SECONDS = 3600  # a batch system may keep workers queued
-_PORTABLE_BYTES = 64 << 20
 
 
 @cache
@@ -100,6 +94,9 @@ class ClusterRunner:
             client.cancel(list(running))
             raise
 
+    def on_each(self, function: Callable[[], T]) -> dict[str, T]:
+        return dict(self.client.run(function))
+
     def workers(self) -> list[dict[str, Any]]:
         return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
 
@@ -155,59 +152,3 @@ def worker_gpus(runner: ClusterRunner, requested: str, torch: bool) -> list[tupl
     for worker, (host, _) in answers.items():
         users.setdefault((host, found[worker].gpus[0]), []).append(threads.get(worker, 1))
     return [(gpu, counts) for (_, gpu), counts in users.items()]
-
-
-def check_workers(runner: ClusterRunner, store: Store, prefix: str) -> None:
-    """Every worker must have this version of redpsm3d, and read and write the store."""
-    key = f"{prefix}/probe-{uuid.uuid4().hex}"
-    store.put(f"{key}/client", np.zeros(1, np.uint8))
-
-    def probe(pickled_store: bytes) -> str | None:  # sent by value: it must run where redpsm3d is missing
-        try:
-            from redpsm3d._version import __version__ as installed
-
-            if installed != __version__:
-                return f"it has redpsm3d {installed}, not {__version__}"
-            seen = pickle.loads(pickled_store)
-            if seen.read_bytes(f"{key}/client") is None:
-                return "it does not see the files there"
-            seen.put(f"{key}/{uuid.uuid4().hex}", np.zeros(1, np.uint8))
-        except Exception as error:
-            return f"{type(error).__name__}: {error}"
-        return None
-
-    try:
-        faults = {
-            worker: fault for worker, fault in runner.client.run(probe, pickle.dumps(store)).items() if fault
-        }
-    finally:
-        store.delete(key)
-    if faults:
-        worker, fault = next(iter(faults.items()))
-        raise InputError(
-            f"{len(faults)} Dask workers cannot use {store}; for {worker}, {fault}. Put the result on a "
-            "shared file system or at a URL, and install the same redpsm3d on every worker."
-        )
-
-
-class _Counter(io.RawIOBase):
-    size = 0
-
-    def write(self, data: Any) -> int:
-        self.size += memoryview(data).nbytes
-        if self.size > _PORTABLE_BYTES:
-            raise OverflowError
-        return memoryview(data).nbytes
-
-
-def is_portable(projections: Any) -> bool:
-    """Whether workers can be sent a small handle with which to read the scan themselves."""
-    import cloudpickle
-
-    if isinstance(projections, np.ndarray):
-        return False
-    try:
-        cloudpickle.dump(projections, _Counter())
-    except Exception:
-        return False
-    return True

@@ -2,17 +2,14 @@
 
 import os
 import signal
-import subprocess
-import sys
 import time
 from contextlib import suppress
 from fnmatch import fnmatch
-from unittest.mock import patch
 
 import dask
 import numpy as np
-import psutil
 import pytest
+from dask_cluster import QUIET, dask_workers
 from distributed import Client, LocalCluster
 from faulty_jobs import JOBS
 from long_scan import LOCAL, drainage, movie
@@ -22,14 +19,12 @@ from small import ball, frames, run
 import redpsm3d as rp
 from redpsm3d.job.admission import routed
 from redpsm3d.job.deployment import deploy
-from redpsm3d.job.ingest import ScanInPlace
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
-from redpsm3d.runtime.cluster import ClusterRunner, check_workers
-from redpsm3d.runtime.processes import local_workers
+from redpsm3d.runtime.cluster import ClusterRunner
+from redpsm3d.runtime.remote import check_workers
 from redpsm3d.runtime.scheduling import in_order
 from redpsm3d.storage.stores import FolderStore, open_store
-from redpsm3d.tuning import long_scans
 from redpsm3d.tuning.selection import local_settings
 
 OPTIONS = {"tile": 12, "iterations": 2}
@@ -37,14 +32,10 @@ OPTIONS = {"tile": 12, "iterations": 2}
 
 @pytest.fixture(scope="module")
 def client():
-    quiet = {
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
     with (
         # Otherwise a worker that is killed again 15 s after its first death is not restarted.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **QUIET) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -89,24 +80,12 @@ def test_windows_of_time_go_to_the_workers(client, tmp_path):
 
 def test_with_few_slabs_each_worker_takes_one_with_all_its_threads(tmp_path):
     job = JOBS["slabs"]
-    with local_workers([2, 2], [{}, {}]) as client:
+    with dask_workers([2, 2], [{}, {}]) as client:
         with deploy(Options(scheduler=client, memory="1GiB"), in_memory=False) as deployment:
             options, pacing = Options(basis="local"), Pacing.of(job.scan.geometry, job.scan.times)
             piece = routed(job.scan, options, local_settings(options, pacing), deployment.resources)[1].piece
         assert (piece.at_once, piece.threads, piece.scratch_in_memory) == (2, 2, True)
         assert job.error(job.run(tmp_path / "r", scheduler=client, memory="1GiB")) < 1e-4
-
-
-def test_local_processes_read_the_trials_sample_and_the_trials_keep_to_workers(tmp_path):
-    drainage(12)[0].save(tmp_path / "scan")
-    scan, options = rp.load_scan(tmp_path / "scan"), {"basis": "local", "iterations": 1, "progress": False}
-    with (
-        patch.object(long_scans, "Trials", wraps=long_scans.Trials) as trials,
-        patch.object(ScanInPlace, "pieces", side_effect=AssertionError("read by the client")),
-    ):
-        found = rp.reconstruct(scan, tmp_path / "r", scheduler="processes", workers=1, **options)
-    assert trials.call_args.args[3].threads == 1
-    np.testing.assert_allclose(movie(found), movie(rp.reconstruct(scan, **options)), atol=1e-6)
 
 
 def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):
@@ -168,42 +147,6 @@ def test_few_tasks_are_in_flight(client):
 
     counts = ClusterRunner(client).map(known_to_the_scheduler, 150)
     assert len(counts) == 150 and max(counts) < 60
-
-
-def test_local_processes_listen_on_loopback_only(expected, tmp_path):
-    ball()[0].save(tmp_path / "scan")
-    flags = [
-        "--rank",
-        "3",
-        "--motion",
-        "off",
-        "--detector-sharpness",
-        "0",
-        "--strength",
-        "1",
-        "--denoiser",
-        "tv",
-        "--tile",
-        "12",
-        "--iterations",
-        "2",
-    ]
-    command = [sys.executable, "-m", "redpsm3d", "reconstruct", tmp_path / "scan", tmp_path / "r", *flags]
-    job, listening = (
-        psutil.Popen(
-            [*map(str, command), "--scheduler", "processes", "--workers", "2"], stderr=subprocess.DEVNULL
-        ),
-        set(),
-    )
-    while job.poll() is None:
-        try:
-            for process in (job, *job.children(recursive=True)):
-                listening |= {c.laddr.ip for c in process.net_connections() if c.status == psutil.CONN_LISTEN}
-        except psutil.Error:
-            continue
-        time.sleep(0.3)
-    assert job.returncode == 0 and listening == {"127.0.0.1"}
-    np.testing.assert_array_equal(frames(rp.open_result(tmp_path / "r")), expected)
 
 
 @pytest.fixture

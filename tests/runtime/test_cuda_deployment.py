@@ -1,11 +1,8 @@
-"""Finding GPUs, sharing them out among real worker processes, and those processes' lives."""
+"""Finding GPUs, and sharing them out among real worker processes."""
 
 import os
 import re
-import signal
-import subprocess
 import sys
-import time
 import tomllib
 import warnings
 from dataclasses import replace
@@ -17,6 +14,7 @@ import psutil
 import pytest
 import torch
 from cuda_emulation import emulated_cuda
+from dask_cluster import dask_workers
 from faulty_jobs import JOBS
 from small import QUICK, ball, frames, run
 
@@ -27,14 +25,10 @@ from redpsm3d.job.demand import demand_of
 from redpsm3d.job.deployment import deploy, share_gpus
 from redpsm3d.job.planning import make_plan
 from redpsm3d.options import Options
-from redpsm3d.runtime import processes
-from redpsm3d.runtime.cluster import ClusterRunner
 from redpsm3d.runtime.devices import choose_gpus
-from redpsm3d.runtime.processes import local_workers
 from redpsm3d.tuning.selection import least_settings
 
 OPTIONS = {"rank": 2, "iterations": 2, "tile": 10}
-posix = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 
 
 @pytest.fixture
@@ -188,7 +182,7 @@ def test_a_clusters_workers_keep_their_slabs_on_their_gpus(gpu_folder):
 
     job = JOBS["slabs"]
     variables = {"PYTHONPATH": os.pathsep.join([str(gpu_folder), *sys.path]), "CUDA_VISIBLE_DEVICES": "0"}
-    with local_workers([2], [variables]) as client:
+    with dask_workers([2], [variables]) as client:
         client.run(emulate_torch)
         found = job.run(gpu_folder / "result", scheduler=client, device="cuda", memory="8GiB")
         assert all(client.run(lambda: "redpsm3d_kernels.cuda.resident" in sys.modules).values())
@@ -200,7 +194,7 @@ def test_on_a_cluster_the_workers_gpus_count(gpu_folder, no_cupy):
         sys.modules["cupy"].empty = None
 
     variables = {"PYTHONPATH": os.pathsep.join([str(gpu_folder), *sys.path]), "CUDA_VISIBLE_DEVICES": "0"}
-    with local_workers([2, 1], [variables] * 2) as client:
+    with dask_workers([2, 1], [variables] * 2) as client:
         options = Options(scheduler=client, denoiser="tv")
         with deploy(options, in_memory=False) as deployment:
             assert deployment.processor == "CUDA (1 x Emulated GPU)"
@@ -215,57 +209,3 @@ def test_on_a_cluster_the_workers_gpus_count(gpu_folder, no_cupy):
                 assert deployment.device == "cpu"
             with pytest.raises(rp.InputError, match=f"1 of 2 Dask workers.*{one}: CuPy is not installed"):
                 run(ball()[0], scheduler=client, device="cuda")
-
-
-@posix
-def test_a_dead_worker_is_replaced_but_not_for_ever(monkeypatch):
-    monkeypatch.setattr(processes, "_RESTARTS", 1)
-    with local_workers([1], [{"CUDA_VISIBLE_DEVICES": "4"}]) as client:
-        runner = ClusterRunner(client)
-        (first,) = client.run(os.getpid).values()
-
-        def task(_):
-            if os.getpid() == first:
-                os.kill(first, signal.SIGKILL)
-            return os.environ["CUDA_VISIBLE_DEVICES"]
-
-        assert runner.map(task, 1) == ["4"]
-        with pytest.raises(ZeroDivisionError):
-            runner.map(lambda index: 1 / index, 9)
-        with pytest.raises(ChildProcessError, match="worker process"):
-            runner.map(lambda _: os.kill(os.getpid(), signal.SIGKILL), 1)
-
-
-def test_a_worker_that_cannot_start_fails_at_once(tmp_path):
-    (tmp_path / "dask.py").write_text("raise SystemExit(3)")
-    with (
-        pytest.raises(ChildProcessError, match="status 3"),
-        local_workers([1], [{"PYTHONPATH": str(tmp_path)}]),
-    ):
-        pass
-
-
-@posix
-def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
-    script = tmp_path / "unguarded.py"
-    script.write_text(
-        "import os, time\n"
-        "from redpsm3d.runtime.processes import local_workers\n"
-        "print('once', flush=True)\n"
-        "with local_workers([1], [{}]) as client:\n"
-        "    busy = client.submit(time.sleep, 600)\n"
-        "    print(*client.run(os.getpid).values(), flush=True)\n"
-        "    busy.result()\n"
-    )
-    with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE, text=True) as job:
-        try:
-            assert job.stdout.readline() == "once\n"
-            worker = psutil.Process(int(job.stdout.readline()))
-        finally:
-            job.kill()
-    deadline = time.monotonic() + 20  # Dask's own reaction to a lost scheduler would wait for the task
-    with pytest.raises(psutil.NoSuchProcess):
-        while time.monotonic() < deadline:
-            if worker.status() == psutil.STATUS_ZOMBIE:
-                raise psutil.NoSuchProcess(worker.pid)
-            time.sleep(0.05)

@@ -37,7 +37,7 @@ def found(tmp_path_factory):
 
 
 def test_the_hosts_share_no_folder(found):
-    assert "2 Dask workers cannot use" in found["refusal"] and "does not see the files" in found["refusal"]
+    assert "2 workers cannot use" in found["refusal"] and "does not see the files" in found["refusal"]
 
 
 def test_workers_move_the_volumes_through_a_store_that_fails_at_times(found):
