@@ -4,7 +4,7 @@
 
 Each job runs in a fresh process, whose resident memory and that of its children is sampled every 10 ms; where
 worker processes are compared, every half second, as sampling takes time from two of them but not from one.
-This writes scaling.json and scaling.png. It takes about 40 minutes on two cores, and 20 GiB of disk. Linux only.
+This writes scaling.json and scaling.png. It takes about 50 minutes on two cores, and 20 GiB of disk. Linux only.
 """
 
 import argparse
@@ -50,7 +50,7 @@ GLOBAL_CASES = [
     {"size": 288},
     {"size": 512, "views": 64, "rank": 8, "iterations": 2},
 ]
-ROUNDS = 3
+ROUNDS = {"processes": 9, "cluster": 3}
 EXPERIMENT = (2016, 1800, 130)  # columns, rows, half turns
 STORAGE_RATE, WORKER_CORES, WORKER_BYTES = 10e9, 16, 192 << 30
 
@@ -92,27 +92,34 @@ def widths():
     return [long_jobs(columns, rows, {"workers": THREADS})[0] for columns, rows in WIDTHS.items()]
 
 
-def race(script, job):
+def race(script, job, scheduler="processes"):
     """One worker process; two; and two separate jobs of one worker at once, which is what the machine allows."""
 
     def timed(workers):
-        return weighed(script, job | {"workers": workers, "scheduler": "processes"}, pause=0.5)
+        return weighed(script, job | {"workers": workers, "scheduler": scheduler}, pause=0.5)
 
     one, two = timed(1), timed(2)
     with ThreadPoolExecutor(2) as pool:
         apart = np.mean([case["seconds"] for case in pool.map(timed, (1, 1))])
     ratios = {name: one[name] / two[name] for name in ("seconds", "solving") if name in one}
-    shown({"two over one": script} | ratios | {"separate jobs": float(2 * one["seconds"] / apart)})
-    return [shown(one | {"workers": 1}), shown(two | {"workers": 2})]
+    ratios["separate jobs"] = float(2 * one["seconds"] / apart)
+    shown({"two over one": script, "scheduler": scheduler, "one": one["seconds"]} | ratios)
+    return ratios, [one | {"workers": 1}, two | {"workers": 2}]
 
 
 def processes():
-    """An iteration with a global basis, and a whole long scan. Their bytes are the client's alone."""
-    for _ in range(ROUNDS):
-        race("timed_job.py", GLOBAL | {"memory": "4GiB", "iterations": 4})
+    """An iteration with a global basis, also on a Dask cluster; and a whole long scan."""
+    for scheduler, count in ROUNDS.items():
+        job = GLOBAL | {"memory": "4GiB", "iterations": 4}
+        rounds = [race("timed_job.py", job, scheduler)[0] for _ in range(count)]
+        for name in rounds[0]:
+            low, median, high = np.quantile([ratios[name] for ratios in rounds], (0, 0.5, 1))
+            print(
+                f"{scheduler}, {name}: {median:.2f} ({low:.2f} to {high:.2f}) in {count} rounds", flush=True
+            )
     with tempfile.TemporaryDirectory() as folder:
         write_scan(scan := f"{folder}/scan.h5", 256, 64, HALF_TURNS, PER_HALF_TURN)
-        return race("timed_long_job.py", {"scan": scan})
+        return race("timed_long_job.py", {"scan": scan})[1]
 
 
 def global_basis():

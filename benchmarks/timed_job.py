@@ -102,5 +102,26 @@ def main(size, views, path, detector=None, **options):
     )
 
 
+def on_a_cluster(workers, **job):
+    """Of Dask workers on this machine, set up as docs/large-jobs.md advises."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=quiet,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        main(**job | {"scheduler": client})
+
+
 if __name__ == "__main__":
-    main(**json.loads(sys.argv[1]))
+    given = json.loads(sys.argv[1])
+    (on_a_cluster if given.get("scheduler") == "cluster" else main)(**given)

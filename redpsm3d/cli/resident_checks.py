@@ -9,7 +9,7 @@ from redpsm3d_kernels.arrays import here
 
 from ..geometry.geometry import Geometry
 from ..model.motion.mesh import Mesh
-from ..model.motion.registration import identity
+from ..model.motion.small_arrays import identity
 from ..model.motion.spline_sampling import sample_with_slopes
 from ..model.motion.warping import origins, sample, to_spline
 from ..priors import Block, Step, load_run_denoiser

@@ -29,6 +29,7 @@ _LEAST_SHARE = 64 * MiB  # with less for each task, tiles get so small that fewe
 _FILL = 0.85  # the allocator keeps some of what is freed
 _LARGEST_TILE = 1 << 22  # voxels; beyond this, larger tiles gain nothing
 _TILE_BYTES = 128 * MiB  # of Λ in a chunk
+_FEEDING_BYTES = 2 * _TILE_BYTES  # of the host, for chunks on their way to and from the GPUs
 _IDLE_WORKERS = 8  # for each slab. With more, sharing a piece through the store may be quicker
 _GPU_GRAIN = 4
 _GPU_SPARE = 4096 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
@@ -151,10 +152,9 @@ def _resident(demand: Demand, resources: Resources, tile: int | None) -> Plan:
         with suppress(InputError):
             inner = one_each()
     inner = inner or shared_by(resources.gpus)
-    needed = 2 * _TILE_BYTES
-    if needed > outer.spare_bytes - demand.state_bytes * resources.in_memory:
+    if outer.spare_bytes - demand.state_bytes * resources.in_memory < _FEEDING_BYTES:
         raise InputError("The host cannot feed the GPUs.")
-    peak = min(outer.peak_bytes + needed, resources.budget)
+    peak = min(outer.peak_bytes + _FEEDING_BYTES, resources.budget)
     return replace(outer, piece=inner if demand.piece else None, on_gpus=inner, peak_bytes=peak)
 
 

@@ -16,7 +16,7 @@ from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.separable import separable
 
 from ..model.motion.mesh import Mesh
-from ..model.motion.registration import uploaded
+from ..model.motion.small_arrays import uploaded
 from ..model.motion.warping import REACH, origins, sample, to_spline
 from ..priors import Block, Step
 from ..priors.through_time import SpaceTime, past_and_future
@@ -117,13 +117,14 @@ class AlongPaths:
         along = self._steadied(self._pulled_back(self.noisy, read, pulled), knots, pulled, held)
         fixed = self._steadied(self.noisy.read((read, *wide)), knots, wide, around)
         place: Any = (corner_of(around), within(box, around))
-        for group in _groups(knots, hull([held, around]), _FRAMES_AT_ONCE):
+        both = hull([held, around])
+        for group in _groups(knots, both, _FRAMES_AT_ONCE):
             own, window = _inside(group, knots), _inside(group, read)
             still, moving = (
                 here().stack([first[own], *past_and_future(replace(block, window=window), step)], 1)
                 for first, block in (fixed, along)
             )
-            for part in _groups(group, hull([held, around])):
+            for part in _groups(group, both):
                 if nodes := list(filter(None, map(arriving.get, range(part.start, part.stop)))):
                     at = _inside(part, group)
                     self._carry(part, hull(nodes), moving[at], held, still[at], around)

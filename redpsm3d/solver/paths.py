@@ -16,7 +16,8 @@ from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.separable import separable
 
 from ..model.motion.mesh import Mesh
-from ..model.motion.registration import mesh_of, uploaded
+from ..model.motion.registration import mesh_of
+from ..model.motion.small_arrays import uploaded
 from ..model.motion.tracing import FARTHEST, tracing_bytes
 from ..priors.resting import CELL
 from ..priors.through_time import GUIDE_FRAMES

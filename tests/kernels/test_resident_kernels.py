@@ -8,7 +8,7 @@ from sliding_grains import GRAINS
 import redpsm3d as rp
 from redpsm3d.model.motion.field import Deformation
 from redpsm3d.model.motion.mesh import Mesh
-from redpsm3d.model.motion.registration import identity
+from redpsm3d.model.motion.small_arrays import identity
 from redpsm3d.model.motion.tracing import trace
 from redpsm3d.model.motion.warping import origins, sample, to_spline
 from redpsm3d.priors import Block, Step, load_run_denoiser

@@ -17,7 +17,8 @@ from redpsm3d_kernels.separable import separable
 
 from ...storage.tiling import Region, corner_of
 from .filters import blurred, largest_nearby, median, weighted_median
-from .registration import Read, identity, mesh_of, per_box, places_of, points_of, trace_of, uploaded
+from .registration import Read, mesh_of, places_of, points_of
+from .small_arrays import identity, per_box, trace_of, uploaded
 from .spline_sampling import sample_with_slopes
 
 

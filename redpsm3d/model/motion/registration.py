@@ -10,7 +10,6 @@ and on a GPU are tensors.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from redpsm3d_kernels.separable import separable
 from ...storage.tiling import Region, corner_of, hull, shape_of
 from .filters import median, weighted_median
 from .mesh import Mesh
+from .small_arrays import identity, per_box, trace_of, uploaded
 from .spline_sampling import sample_with_slopes
 
 _SPACING = {2: 4, 3: 5}  # voxels between nodes, by the number of axes
@@ -69,19 +69,6 @@ class _Frame:
     """The ends of each window, along the axes that are followed."""
 
 
-def identity(count: int) -> Floats:
-    """To add to a curvature."""
-    return here().constant(np.eye(count)[:, :, None, None, None, None])
-
-
-def trace_of(curvature: Floats) -> Any:
-    return sum(curvature[axis, axis] for axis in range(len(curvature)))
-
-
-def uploaded(matrices: list[Floats]) -> list[Floats]:
-    return list(map(here().upload, matrices))
-
-
 def _match(
     level: _Level, values: Floats, template: Floats, slopes: Floats, seen: Floats
 ) -> tuple[Floats, ...]:
@@ -125,11 +112,6 @@ def places_of(boxes: Sequence[Region]) -> Floats:
     for axis, lines in enumerate(zip(*(np.ix_(*points_of(box).places) for box in boxes), strict=True)):
         places[axis] = here().upload(np.stack(lines))
     return places
-
-
-def per_box(values: Any) -> Floats:
-    """From the host's ``(box, axis)`` to ``(axis, box, 1, 1, 1)``."""
-    return here().upload(np.transpose(values)[:, :, None, None, None])
 
 
 class Follower:
