@@ -1,16 +1,14 @@
 """Dask worker processes and an S3 server, all started here on loopback."""
 
 import os
-import signal
 import time
-from contextlib import suppress
-from fnmatch import fnmatch
 
 import dask
 import numpy as np
 import pytest
 from dask_cluster import QUIET, dask_workers
 from distributed import Client, LocalCluster
+from dying import dying_once
 from faulty_jobs import JOBS
 from long_scan import LOCAL, drainage, movie
 from s3_server import local_bucket
@@ -24,7 +22,7 @@ from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner
 from redpsm3d.runtime.remote import check_workers
 from redpsm3d.runtime.scheduling import in_order
-from redpsm3d.storage.stores import FolderStore, open_store
+from redpsm3d.storage.stores import open_store
 from redpsm3d.tuning.selection import local_settings
 
 OPTIONS = {"tile": 12, "iterations": 2}
@@ -97,24 +95,9 @@ def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):
 @pytest.mark.parametrize("kind", JOBS)
 def test_a_worker_killed_as_it_writes(client, tmp_path, kind):
     job, mark = JOBS[kind], tmp_path / "killed"
-    # A slab's chunk is final as soon as it is written. The others die in a later iteration.
-    fatal = {"slabs": "generations/*/spatial/c.0.1.*", "paths": "*/paths/c.*"}.get(kind, "generations/2-*")
-
-    def die_once():
-        put = FolderStore.put
-
-        def put_or_die(store, key, *rest):
-            put(store, key, *rest)
-            if fnmatch(key, fatal):
-                with suppress(FileExistsError):
-                    mark.mkdir()
-                    os.kill(os.getpid(), signal.SIGKILL)
-
-        FolderStore.put = put_or_die
-
     client.wait_for_workers(2, timeout=120)
     before = set(client.run(os.getpid).values())
-    client.run(die_once)
+    client.run(dying_once(kind, mark))
     job.scan.save(tmp_path / "scan")
     result = job.run(tmp_path / "r", rp.load_scan(tmp_path / "scan"), scheduler=client)
     client.wait_for_workers(2, timeout=120)

@@ -7,12 +7,12 @@ import sys
 import threading
 import time
 from contextlib import closing, suppress
-from fnmatch import fnmatch
 from unittest.mock import patch
 
 import numpy as np
 import psutil
 import pytest
+from dying import dying_once
 from faulty_jobs import JOBS
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -23,7 +23,6 @@ import redpsm3d as rp
 from redpsm3d.job import deployment
 from redpsm3d.job.ingest import ScanInPlace
 from redpsm3d.runtime.processes import local_workers
-from redpsm3d.storage.stores import FolderStore
 from redpsm3d.tuning import long_scans
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals")
@@ -165,25 +164,12 @@ def test_a_script_needs_no_guard_and_its_workers_die_with_it(tmp_path):
 
 
 @posix
-@pytest.mark.parametrize(
-    ("kind", "fatal"), [("slabs", "generations/*/spatial/c.0.1.*"), ("motion", "generations/2-*")]
-)
-def test_a_worker_killed_as_it_writes(tmp_path, monkeypatch, kind, fatal):
+@pytest.mark.parametrize("kind", ["slabs", "motion"])
+def test_a_worker_killed_as_it_writes(tmp_path, monkeypatch, kind):
     job, mark = JOBS[kind], tmp_path / "killed"
-
-    def die_once():
-        put = FolderStore.put
-
-        def put_or_die(store, key, *rest):
-            put(store, key, *rest)
-            if fnmatch(key, fatal):
-                with suppress(FileExistsError):
-                    mark.mkdir()
-                    os.kill(os.getpid(), signal.SIGKILL)
-
-        FolderStore.put = put_or_die
-
-    monkeypatch.setattr(deployment, "check_workers", lambda runner, *_: runner.on_each(die_once))
+    monkeypatch.setattr(
+        deployment, "check_workers", lambda runner, *_: runner.on_each(dying_once(kind, mark))
+    )
     result = job.run(tmp_path / "r", scheduler="processes", workers=2)
     assert mark.exists() and job.error(result) < 1e-4
 
