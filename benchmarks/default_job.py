@@ -20,7 +20,7 @@ from timed_job import time_kernels, timed
 from whole_job import psnr
 
 import redpsm3d as rp
-from redpsm3d.job import run as job
+from redpsm3d.job import stages
 from redpsm3d.runtime.scheduling import available_cores
 from redpsm3d.scans.phantoms import porous_ball
 from redpsm3d.storage.stores import TRAFFIC
@@ -50,7 +50,7 @@ def main():
     arguments, spent = parser.parse_args(), defaultdict(list)
     arguments.output.mkdir(parents=True, exist_ok=True)
     time_kernels(spent)
-    timed(job._Job, "_choose", spent, "choosing")
+    timed(stages, "_choose", spent, "choosing")
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--size", arguments.size, "--views", arguments.views, "--order", "sequential"]
         subprocess.run([sys.executable, "-m", "redpsm3d", "simulate", f"{folder}/scan", *flags], check=True)

@@ -1,94 +1,49 @@
-"""Long scans at the defaults, beside FBP and a filter that are tuned with the truth. Needs ../shared.
+"""Long scans at the defaults, beside FBP and a filter that are tuned with the truth.
 
     python benchmarks/long_scans.py [SCENE ...] [--pictures FOLDER]
 
-The disc scenes and all scores are those of ../shared/beamline.py.
+The scenes `sandstone` and `heart` need the public data in ../shared/data, and are passed over without it.
 """
 
 import argparse
-import sys
 import time
 from pathlib import Path
 
+import disc_scenes
 import numpy as np
 import textured
+from disc_scenes import Drainage
 from PIL import Image
-from scenes import DATA
-from scipy import ndimage
-from skimage.restoration import denoise_tv_chambolle
+from scenes import available
+from scores import as_scan, blemish, psnr, rise_and_timing, tuned_fbp
 
 import redpsm3d as rp
 
-sys.path.append(str(DATA.parent))
-import beamline
+
+def of_discs(scene, size=256, per_half_turn=150, half_turns=40, photons=4000):
+    return disc_scenes.scan([scene(size)], size, per_half_turn, half_turns, photons)
 
 
-def discs(scene, size=256, per_half_turn=150, half_turns=40, photons=4000):
-    made = beamline.scan([scene], size, per_half_turn, half_turns, photons)
-    made.scene = scene
-    return made
-
-
-def sliding(size=256):
-    """Grains in a matrix. A block of them slides by a third of the field between still ones."""
-    random = np.random.default_rng(0)
-    grains = beamline.packing(0.45 * size, (2.0, 6.0), 3.0, random)
-    density, (x, y, radius) = random.choice([-0.5, 0.5, 0.3], len(grains)), grains.T
-    moves = (np.abs(y) + radius < 0.2 * size) & (np.abs(x) + radius < 0.24 * size)
-    kept = moves | (np.abs(y) - radius > 0.2 * size)
-
-    def at(t):
-        discs = np.c_[x + moves * (t - 0.5) * size / 3, y, radius, density]
-        return np.vstack([(0, 0, 0.47 * size, 0.5), discs[kept]])
-
-    return at
-
-
-SCENES = {
-    "drainage": lambda: discs(beamline.drainage(256)),
-    "foam": lambda: discs(beamline.foam(256)),
-    "shear": lambda: discs(beamline.shear(256)),
-    "sliding": lambda: discs(sliding()),
-    "block": lambda: textured.scan(textured.block()),
+FOR_TUNING = {
+    "drainage": lambda: of_discs(Drainage),
+    "dim": lambda: of_discs(Drainage, photons=1000),
+    "bright": lambda: of_discs(Drainage, photons=40000),
+    "wide": lambda: of_discs(Drainage, 1024, 300),
+    "foam": lambda: of_discs(disc_scenes.foam),
+    "shear": lambda: of_discs(disc_scenes.shear),
     "sandstone": lambda: textured.scan(textured.sandstone()),
     "heart": lambda: textured.scan(textured.heart()),
     "roots": lambda: textured.scan(textured.roots()),
-    "dim": lambda: discs(beamline.drainage(256), photons=1000),
-    "bright": lambda: discs(beamline.drainage(256), photons=40000),
+    "block": lambda: textured.scan(textured.block()),
+    "sliding": lambda: of_discs(disc_scenes.sliding),
     "spheres": textured.spheres,
-    "wide": lambda: discs(beamline.drainage(1024), 1024, 300, 40),
 }
-
-
-def as_scan(made):
-    return rp.Scan(made.views, made.geometry) if hasattr(made, "geometry") else beamline.as_scan(made)
-
-
-def score(made, frames):
-    """In 3D, inside the ball."""
-    if not hasattr(made, "geometry"):
-        return beamline.score(made, [frame[0] for frame in frames])
-    errors = [
-        (frame - made.truth(view))[made.inside] for frame, view in zip(frames, made.scored, strict=True)
-    ]
-    return 10 * np.log10(made.scale**2 / np.mean(np.square(errors)))
-
-
-def usual(made):
-    """The score of the best window and filter. In 3D the window is FDK's, and the filters are 3D."""
-    if not hasattr(made, "geometry"):
-        return beamline.best_usual(made)[0]
-    scores = []
-    for half_turns in (1.2, 2, 4, 8):
-        window = round(half_turns * made.per_half_turn)
-        raw = [rp.windowed_fbp(as_scan(made), view, window=window) / made.scale for view in made.scored]
-        tried = [[ndimage.gaussian_filter(frame, width) for frame in raw] for width in (0.5, 0.8)]
-        tried += [
-            [denoise_tv_chambolle(frame, weight=w).clip(0) for frame in raw]
-            for w in (0.025, 0.05, 0.12, 0.25)
-        ]
-        scores += [score(made, np.array(frames) * made.scale) for frames in tried]
-    return max(scores)
+HELD_OUT = {
+    "ragged": lambda: textured.scan(textured.ragged()),
+    "vortex": lambda: of_discs(disc_scenes.vortex, 160, 100, 24),
+}
+"""No constant may be set on these."""
+SCENES = FOR_TUNING | HELD_OUT
 
 
 def draw(path, made, frames):
@@ -103,13 +58,13 @@ def row(name, pictures):
     start = time.perf_counter()
     result = rp.reconstruct(as_scan(made), progress=False)
     seconds, frames = time.perf_counter() - start, [result.frame(view) for view in made.scored]
-    ours, theirs, cells = score(made, frames), usual(made), ["", ""]
+    ours, theirs, cells = psnr(made, frames), tuned_fbp(made), ["", ""]
     if hasattr(made, "scene"):
-        cells[0] = f"{beamline.blemish(made, [frame[0] for frame in frames]):.3f}"
-        if hasattr(made.scene, "when") and name != "wide":  # scoring its pores would take longer than the job
-            cells[1] = "{:.1f}, {:.2f}".format(
-                *beamline.events(made, made.scene, lambda t: result.frame(t)[0])
-            )
+        cells[0] = f"{blemish(made, frames):.3f}"
+        if (
+            isinstance(made.scene, Drainage) and name != "wide"
+        ):  # scoring its pores would take longer than the job
+            cells[1] = "{:.1f}, {:.2f}".format(*rise_and_timing(made, result.frame))
     if pictures:
         draw(pictures / f"{name}.png", made, frames)
     chosen = "{basis}, rank {rank}, strength {strength:g}".format(**result.settings)
@@ -129,7 +84,7 @@ def main():
         + "|---" * 8
         + "|"
     )
-    for name in arguments.scenes:
+    for name in available(arguments.scenes):
         print(row(name, arguments.pictures), flush=True)
 
 

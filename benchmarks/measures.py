@@ -7,27 +7,25 @@ With --keep, scans and results are stored there and used again. Results are at t
 
 import argparse
 import itertools
-import sys
 import tempfile
 import time
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
+import disc_scenes
 import numpy as np
 import textured
-from long_scans import sliding
+from disc_scenes import sliding
 from matplotlib.figure import Figure
 from scenes import DATA
 from scipy import ndimage
+from scores import as_scan
 from skimage.registration import optical_flow_ilk, optical_flow_tvl1
 
 import redpsm3d as rp
 from redpsm3d.geometry.geometry import regrid_volume
 from redpsm3d.model.motion.strain import green_lagrange
-
-sys.path.append(str(DATA.parent))
-import beamline
 
 OPTIONS = SimpleNamespace(keep=None, pictures=None)
 
@@ -45,7 +43,7 @@ def stored(name, make, **options):
 
 
 def discs(name, scene, photons=4000, **options):
-    return stored(name, lambda: beamline.as_scan(beamline.scan([scene], 256, 150, 40, photons)), **options)
+    return stored(name, lambda: as_scan(disc_scenes.scan([scene], 256, 150, 40, photons)), **options)
 
 
 def timed(function, *arguments, **options):
@@ -88,8 +86,8 @@ def half_way(truth, views):
 @cache
 def drainage_truth():
     """As ``half_way``, but exact."""
-    scene, (y, x) = beamline.drainage(256), np.indices((256, 256)) - 127.5
-    change = np.abs(beamline.draw(scene(1), 256) - beamline.draw(scene(0), 256))
+    scene, (y, x) = disc_scenes.Drainage(256), np.indices((256, 256)) - 127.5
+    change = np.abs(disc_scenes.draw(scene(1), 256) - disc_scenes.draw(scene(0), 256))
     when = np.full(change.shape, np.nan)
     for (a, b, radius), phase in zip(scene.pores, scene.when, strict=True):
         when[np.hypot(x - a, y - b) < radius + 0.5] = phase * 5999
@@ -97,14 +95,14 @@ def drainage_truth():
 
 
 def drainage(name, photons=4000, **options):
-    return *discs(name, beamline.drainage(256), photons, **options), 150, drainage_truth()
+    return *discs(name, disc_scenes.Drainage(256), photons, **options), 150, drainage_truth()
 
 
 def of_texture(name, scene):
     def truth(view):
         return scene(view / 2999).reshape(1, 128, 2, 128, 2).mean((2, 4))
 
-    return *stored(name, lambda: beamline.as_scan(textured.scan(scene))), 75, half_way(truth, 3000)
+    return *stored(name, lambda: as_scan(textured.scan(scene))), 75, half_way(truth, 3000)
 
 
 def spheres():
@@ -176,8 +174,8 @@ def followed_discs(name, scene):
 
 def displacements():
     table("Scene", "Travel", "Error", "Error at the end", "Seconds")
-    for scene in (beamline.shear, sliding, beamline.foam, beamline.drainage):
-        *sizes, seconds = followed_discs(name := scene.__name__, scene(256))
+    for scene in (disc_scenes.shear, sliding, disc_scenes.foam, disc_scenes.Drainage):
+        *sizes, seconds = followed_discs(name := scene.__name__.lower(), scene(256))
         row(name, *(f"{size:.2f}" for size in sizes), f"{seconds:.1f}")
 
 

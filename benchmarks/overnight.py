@@ -1,4 +1,4 @@
-"""Whole default jobs and the Fourier route, beside a release in the same run. Needs ../shared and git.
+"""Whole default jobs and the Fourier route, beside a release in the same run. Needs git.
 
     python benchmarks/overnight.py [parallel cone projector dendrite] [--release c8d8bb9] [--keep FOLDER]
 
@@ -19,6 +19,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import disc_scenes
 import numpy as np
 import psutil
 
@@ -41,21 +42,18 @@ def geometry_of(name, rows, columns, half_turns, per_half_turn=PER_HALF_TURN):
 
 def simulated(name):
     """Parallel: another drainage in each row. Cone: one drainage, four rows thick, after another."""
-    sys.path.append(str(SHARED))
-    import beamline
-
     rows, columns, half_turns = SIZES[name]
     if name == "parallel":
-        return beamline.scan(
-            [beamline.drainage(columns, row) for row in range(rows)], columns, PER_HALF_TURN, half_turns
+        return disc_scenes.scan(
+            [disc_scenes.Drainage(columns, row) for row in range(rows)], columns, PER_HALF_TURN, half_turns
         ).views
     geometry, scenes = (
         geometry_of(name, *SIZES[name]),
-        [beamline.drainage(columns, row) for row in range(rows // 4)],
+        [disc_scenes.Drainage(columns, row) for row in range(rows // 4)],
     )
     lines = []
     for first in range(0, len(geometry), 20):
-        volume = np.repeat([beamline.draw(at(first / len(geometry)), columns) for at in scenes], 4, axis=0)
+        volume = np.repeat([disc_scenes.draw(at(first / len(geometry)), columns) for at in scenes], 4, axis=0)
         lines.append(rp.project(volume * (1.6 / columns), geometry[first : first + 20]))
     return -np.log(
         np.random.default_rng(0).poisson(4000 * np.exp(-np.concatenate(lines))).clip(1) / 4000

@@ -7,16 +7,18 @@ import sys
 
 import numpy as np
 import scenes
-from long_scans import SCENES, beamline
+from long_scans import SCENES
 from matplotlib.figure import Figure
+from scores import as_scan
 
 import redpsm3d as rp
 
 made = SCENES["drainage"]()
-result, view = rp.reconstruct(beamline.as_scan(made), progress=False), made.scored[4]
+scan = as_scan(made)
+result, view = rp.reconstruct(scan, progress=False), made.scored[4]
 views, row = np.arange(75, len(made.angles) - 75, 25), 150
 methods = {
-    "FBP of each half turn": lambda at: beamline.fbp(made, at, 1),
+    "FBP of each half turn": lambda at: rp.windowed_fbp(scan, at, window=made.per_half_turn)[0],
     "redpsm3d": lambda at: result.frame(at)[0],
     "Truth": lambda at: made.truth(at)[0],
 }

@@ -9,12 +9,14 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import disc_scenes
 import h5py
 import numpy as np
-from long_scans import SCENES, beamline
+from long_scans import SCENES
 from PIL import Image
 from scenes import DATA
 from scipy import io, ndimage
+from scores import psnr
 
 import redpsm3d as rp
 
@@ -46,7 +48,7 @@ def rings(folder, pictures):
         scan = rp.load_scan(write(folder / "s.h5", counts, np.rad2deg(made.angles), made.photons), **options)
         result = rp.reconstruct(scan, progress=False)
         spare = (scan.geometry.volume_shape[2] - len(offsets)) // 2
-        return beamline.score(made, [result.frame(t)[0, spare:, spare:][:256, :256] for t in made.scored])
+        return psnr(made, [result.frame(t)[0, spare:, spare:][:256, :256] for t in made.scored])
 
     clean = score(np.zeros(256), rings="off")
     print(f"Clean {clean:.2f} dB, and {score(np.zeros(256)):.2f} with ring removal", flush=True)
@@ -74,7 +76,7 @@ def paganin(folder, pictures):
 
 
 def series(folder, pictures):
-    made = beamline.scan([beamline.drainage(256)], 256, 60, 200)
+    made = disc_scenes.scan([disc_scenes.Drainage(256)], 256, 60, 200)
     counts, degrees = made.counts.astype("u2").repeat(32, axis=1), np.rad2deg(made.angles)
     write(folder / "whole.h5", counts, degrees, made.photons)
     for k in range(200):

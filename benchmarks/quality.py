@@ -1,4 +1,4 @@
-"""Picture quality on scenes that differ in kind, as PSNR in dB. Needs the public data in ../shared/data.
+"""Picture quality on scenes that differ in kind, as PSNR in dB. Most need the public data in ../shared/data.
 
     python benchmarks/quality.py [SCENE ...] [--grid]
 
@@ -13,7 +13,7 @@ import time
 from functools import partial
 
 import numpy as np
-from scenes import SCENES
+from scenes import SCENES, available
 
 import redpsm3d as rp
 
@@ -81,7 +81,7 @@ def main():
         "Seconds",
     ]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-    for name in arguments.scenes:
+    for name in available(arguments.scenes):
         print(row(name, arguments.grid, arguments.device), flush=True)
 
 

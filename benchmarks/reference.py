@@ -12,10 +12,11 @@ import time
 import warnings
 from functools import cache
 
+import disc_scenes
 import numpy as np
 import textured
-from long_scans import as_scan, beamline, score
 from scipy import ndimage
+from scores import as_scan, psnr
 
 import redpsm3d as rp
 from redpsm3d.geometry.geometry import regrid_volume
@@ -29,13 +30,13 @@ class Discs:
         self.make, self.half_turns, self.views = make, half_turns, views
 
     def scan(self):
-        made = beamline.scan([self.make(256)], 256, self.views, self.half_turns)
+        made = disc_scenes.scan([self.make(256)], 256, self.views, self.half_turns)
         made.scored = [min(view, len(made.angles) - 1) for view in made.scored]
         return made
 
     def before(self, views=1, photons=1, seed=0):
         discs = self.make(256, seed)(0) + np.array([SHIFT[2], SHIFT[1], 0, 0])
-        return as_scan(beamline.scan([lambda _: discs], 256, 150 * views, 1, 4000 * photons, seed=1))
+        return as_scan(disc_scenes.scan([lambda _: discs], 256, 150 * views, 1, 4000 * photons, seed=1))
 
 
 class Textured:
@@ -76,11 +77,11 @@ def melting():
 
 
 SCENES = {
-    "drainage": Discs(beamline.drainage),
-    "long": Discs(beamline.drainage, 32),
-    "sparse": Discs(beamline.drainage, 4, 32),
-    "shear": Discs(beamline.shear),
-    "foam": Discs(beamline.foam),
+    "drainage": Discs(disc_scenes.Drainage),
+    "long": Discs(disc_scenes.Drainage, 32),
+    "sparse": Discs(disc_scenes.Drainage, 4, 32),
+    "shear": Discs(disc_scenes.shear),
+    "foam": Discs(disc_scenes.foam),
     "sandstone": Textured(textured.sandstone),
     "melting": Textured(melting),
     "roots": Textured(textured.roots),
@@ -143,7 +144,7 @@ def main():
         made, makers, plain = SCENES[name].scan(), references(SCENES[name]), None
         for kind in (None, *arguments.kinds):
             frames, settings, seconds = measure(made, kind and makers[kind]())
-            ours, (changed, past) = score(made, frames), in_changes(made, frames)
+            ours, (changed, past) = psnr(made, frames), in_changes(made, frames)
             plain = plain or ours
             found = [str(settings.get(f"reference_{key}", "")) for key in ("shift", "scale", "agreement")]
             print(

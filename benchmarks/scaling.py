@@ -24,10 +24,10 @@ from timed_long_job import write_scan
 
 import redpsm3d as rp
 from redpsm3d.job.admission import routed
-from redpsm3d.job.planning import Resources
+from redpsm3d.job.partition import Resources
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
-from redpsm3d.solver.pieces import Pieces
+from redpsm3d.solver.local.pieces import Pieces
 from redpsm3d.tuning.selection import local_settings
 
 THREADS, HALF_TURNS, PER_HALF_TURN = 2, 16, 300
@@ -151,12 +151,12 @@ def projection(measured):
     for workers in (1, 4, 16, 64, 128, 256):
         cluster = Resources(WORKER_BYTES, workers * WORKER_CORES, WORKER_CORES, "cluster", False)
         settings, plan = routed(scan, options, local, replace(cluster, hosts=workers))
-        assert plan.piece.at_once == workers, "the pieces would be solved in the store"
+        assert plan.at_once == workers, "the pieces would be solved in the store"
         pieces, voxel_frames = (
             Pieces(settings.piece, settings.rank, rows, 1),
             settings.rank * rows * columns**2,
         )
-        a_slab = rate * voxel_frames * pieces.overlap / pieces.slabs / plan.piece.threads
+        a_slab = rate * voxel_frames * pieces.overlap / pieces.slabs / plan.threads
         computing = a_slab * -(-pieces.slabs // workers) / 3600
         storage = (4 * voxel_frames + 2 * scan.projections.size * (1 + pieces.overlap)) / STORAGE_RATE / 3600
         limit = (

@@ -10,7 +10,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from long_scans import beamline, discs
+import disc_scenes
+from long_scans import of_discs
+from scores import as_scan
 
 JOB = """
 import sys, redpsm3d as rp
@@ -31,10 +33,8 @@ def main():
     for half_turns in arguments.half_turns:
         with tempfile.TemporaryDirectory() as folder:
             paths = [Path(folder, name) for name in ("scan.zarr", "result.zarr")]
-            made = discs(
-                beamline.drainage(arguments.size), arguments.size, round(0.6 * arguments.size), half_turns
-            )
-            beamline.as_scan(made).save(paths[0])
+            made = of_discs(disc_scenes.Drainage, arguments.size, round(0.6 * arguments.size), half_turns)
+            as_scan(made).save(paths[0])
             start = time.perf_counter()
             peak = int(subprocess.check_output([sys.executable, "-c", JOB, *paths, arguments.memory])) / 1024
             seconds = time.perf_counter() - start

@@ -1,5 +1,7 @@
 """Moving scenes that differ in kind. None is simulated with the solver's own operator at its own resolution."""
 
+import re
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -237,6 +239,20 @@ def ball(size=48, views=192):
     return Scene(rp.Scan(lazy.projections[:, :], geometry, lazy.times), lambda t: phantom.frame(t, geometry))
 
 
-SCENES = {f"walnut-{views}": lambda views=views: walnut(views) for views in (32, 64, 128, 256)}
-SCENES |= {scene.__name__: scene for scene in (rat, gel, shell, pores, crack, static, ball)}
-SCENES["crushed-shell"] = lambda: shell(squeeze=0.35, widening=0.2)
+FOR_TUNING = {f"walnut-{views}": lambda views=views: walnut(views) for views in (32, 64, 128, 256)}
+FOR_TUNING |= {scene.__name__: scene for scene in (rat, shell, pores, crack)}
+FOR_TUNING["crushed-shell"] = lambda: shell(squeeze=0.35, widening=0.2)
+HELD_OUT = {scene.__name__: scene for scene in (gel, static, ball)}
+"""No constant may be set on these."""
+SCENES = FOR_TUNING | HELD_OUT
+_FROM_PUBLIC_DATA = {"walnut", "rat", "shell", "gel", "static", "sandstone", "heart"}
+
+
+def available(names):
+    """Those scenes that can be made here."""
+    missing = [
+        name for name in names if set(re.split("[-+]", name)) & _FROM_PUBLIC_DATA and not DATA.is_dir()
+    ]
+    if missing:
+        print(f"Without {DATA}, these are passed over: {', '.join(missing)}", file=sys.stderr)
+    return [name for name in names if name not in missing]

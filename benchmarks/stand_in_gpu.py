@@ -21,11 +21,10 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from long_scans import beamline
 from timed_job import Views, cone_geometry
 
 import redpsm3d as rp
-from redpsm3d.job import run
+from redpsm3d.job import stages
 from redpsm3d.model.motion.field import Deformation
 from redpsm3d.solver import admm
 from redpsm3d.storage.stores import TRAFFIC
@@ -37,8 +36,10 @@ from redpsm3d_kernels.cuda.tensors import GpuArrays
 from redpsm3d_kernels.fourier import FourierBackend
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+import disc_scenes
 from cuda_emulation import arrays, emulated_cuda, streams
 from cuda_emulation.networks import emulated_torch
+from scores import as_scan
 
 LAUNCH_SECONDS = 1e-5
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
@@ -149,28 +150,30 @@ def ball(size, rank, moving=False):
 
 def long_scan(scene, size, rows, half_turns, related):
     scenes = [scene(size, 0 if related else row) for row in range(rows)]
-    return beamline.as_scan(beamline.scan(scenes, size, min(150, size), half_turns)), {}, None
+    return as_scan(disc_scenes.scan(scenes, size, min(150, size), half_turns)), {}, None
 
 
 def slab(size, rows, half_turns):
-    scenes = [beamline.drainage(size, row) for row in range(rows)]
+    scenes = [disc_scenes.Drainage(size, row) for row in range(rows)]
     options = {"basis": "local", "strength": 1, "detector_sharpness": 0, "iterations": 3}
-    return beamline.as_scan(beamline.scan(scenes, size, min(300, size), half_turns)), options, None
+    return as_scan(disc_scenes.scan(scenes, size, min(300, size), half_turns)), options, None
 
 
 CASES = {
     "global": lambda small: ball(16 if small else 128, 14),
     "field": lambda small: ball(16 if small else 128, 4, moving=True),
     "slab": lambda small: slab(*((256, 1, 16) if small else (1024, 16, 16))),
-    "drainage": lambda small: long_scan(beamline.drainage, *((64, 8, 8) if small else (512, 8, 12)), False),
-    "shear": lambda small: long_scan(beamline.shear, *((64, 1, 16) if small else (256, 1, 40)), True),
-    "shears": lambda small: long_scan(beamline.shear, *((64, 1, 16) if small else (256, 4, 40)), True),
+    "drainage": lambda small: long_scan(
+        disc_scenes.Drainage, *((64, 8, 8) if small else (512, 8, 12)), False
+    ),
+    "shear": lambda small: long_scan(disc_scenes.shear, *((64, 1, 16) if small else (256, 1, 40)), True),
+    "shears": lambda small: long_scan(disc_scenes.shear, *((64, 1, 16) if small else (256, 4, 40)), True),
 }
 
 
 def measure(meter, device, scan, options, field):
     """Seconds, and the GPU's and the disk's bytes: of the whole job, or with ``options`` of its last iteration."""
-    marks, decide, measured = [], run.decide, admm.measure_progress
+    marks, decide, measured = [], stages.decide, admm.measure_progress
 
     def with_field(*given):
         settings, log = decide(*given)
@@ -178,7 +181,7 @@ def measure(meter, device, scan, options, field):
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch.object(run, "decide", with_field),
+        patch.object(stages, "decide", with_field),
         patch.object(admm, "measure_progress", lambda *given: marks.append(meter.read()) or measured(*given)),
     ):
         start = meter.read()

@@ -1,11 +1,10 @@
-"""Long scans of textured matter, and of spheres in a cone beam, in the form that ../shared/beamline.py scores.
+"""Long scans of textured matter, and of spheres in a cone beam, in the form that scores.py takes.
 
 A textured scene maps the phase in [0, 1] to a slice that is twice as fine as the reconstruction.
 """
 
-from types import SimpleNamespace
-
 import numpy as np
+from disc_scenes import counted
 from scenes import DATA, rat_frames
 from scipy import ndimage
 
@@ -90,11 +89,17 @@ def block():
     return at
 
 
-def _counted(lines, photons, **more):
-    counts = np.random.default_rng(0).poisson(photons * np.exp(-lines))
-    count, per_half_turn = len(lines), more["per_half_turn"]
-    scored = [int(count * (k + 0.5) / 10) + 7 * k % per_half_turn for k in range(1, 9)]
-    return SimpleNamespace(views=-np.log(counts.clip(1) / photons).astype("f4"), scored=scored, **more)
+def ragged():
+    """Pores with ragged walls, in a layered rock, empty one after another. Some fill again."""
+    random = np.random.default_rng(5)
+    coarse, fine, layers = (
+        ndimage.gaussian_filter(random.normal(size=(FINE, FINE)), w) for w in (4, 1.3, (2, 14))
+    )
+    pores, count = ndimage.label(coarse / coarse.std() + 0.35 * fine / fine.std() > 0.9)
+    empties = random.uniform(0.05, 1.3, count + 1)[pores]
+    fills = empties + random.uniform(0.2, 1.5, count + 1)[pores]
+    rock = 0.9 + 0.08 * layers / layers.std()
+    return lambda t: TUBE * np.where(pores > 0, 0.5 * ((t < empties) | (t > fills)), rock)
 
 
 def scan(scene, per_half_turn=75, half_turns=40, photons=2000):
@@ -107,7 +112,7 @@ def scan(scene, per_half_turn=75, half_turns=40, photons=2000):
     def truth(view):
         return scene(view / (count - 1)).reshape(1, SIZE, 2, SIZE, 2).mean((2, 4)) * scale
 
-    return _counted(
+    return counted(
         np.concatenate(lines) * scale,
         photons,
         angles=angles,
@@ -164,4 +169,4 @@ def spheres(size=64, rows=48, per_half_turn=50, half_turns=24, photons=1000, at_
         "f4",
     )
     more = {"geometry": geometry, "per_half_turn": per_half_turn, "scale": scale, "inside": covers[0] > 0}
-    return _counted(lines, photons, truth=lambda view: np.tensordot(densities(view), covers, 1), **more)
+    return counted(lines, photons, truth=lambda view: np.tensordot(densities(view), covers, 1), **more)

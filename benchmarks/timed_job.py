@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import redpsm3d as rp
-from redpsm3d.job import run as job
+from redpsm3d.job import commits
 from redpsm3d.priors.patch import PatchDenoiser
 from redpsm3d.priors.tv import TotalVariation
 from redpsm3d.runtime import scheduling
@@ -69,7 +69,7 @@ def cone_geometry(size, views, detector=None):
 def main(size, views, path, detector=None, **options):
     geometry, spent, marks = cone_geometry(size, views, detector), defaultdict(list), []
     time_kernels(spent)
-    run_tasks, delete = scheduling.ThreadRunner.map, job.checkpoints.delete_old_generations
+    run_tasks, delete = scheduling.ThreadRunner.map, commits.delete_old_generations
 
     def map_timed(self, task, count):
         holder = type("Task", (), {"run": staticmethod(task)})
@@ -82,7 +82,7 @@ def main(size, views, path, detector=None, **options):
             totals = {label: sum(spent[label]) for label in ("kernels", "denoiser", "tasks")}
             marks.append(totals | {"seconds": time.perf_counter(), "bytes": TRAFFIC.read + TRAFFIC.written})
 
-    scheduling.ThreadRunner.map, job.checkpoints.delete_old_generations = map_timed, mark
+    scheduling.ThreadRunner.map, commits.delete_old_generations = map_timed, mark
     start = time.perf_counter()
     result = rp.reconstruct(
         rp.Scan(Views(geometry.projection_shape), geometry), path, progress=False, **options

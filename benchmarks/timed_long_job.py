@@ -10,7 +10,7 @@ import psutil
 from scipy import ndimage
 
 import redpsm3d as rp
-from redpsm3d.job.slabwise import SlabwiseRun
+from redpsm3d.job import stages
 from redpsm3d.storage.stores import TRAFFIC
 
 PHOTONS, STEPS = 4000, 3  # of the sample, in a half turn
@@ -42,14 +42,14 @@ def moved():
 
 
 def main(scan, path, **options):
-    run, solving = SlabwiseRun.run, []
+    run, solving = stages.solve, []
 
     def timed(*given):
         start, record = time.perf_counter(), run(*given)
         solving.append(time.perf_counter() - start)
         return record
 
-    SlabwiseRun.run, before, start = timed, moved(), time.perf_counter()
+    stages.solve, before, start = timed, moved(), time.perf_counter()
     result = rp.reconstruct(rp.load_scan(scan), path, progress=False, **options)
     voxel_frames = result.settings["rank"] * int(np.prod(result.geometry.volume_shape))
     read, written = ((moved() - before) / voxel_frames).tolist()

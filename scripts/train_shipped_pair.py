@@ -24,7 +24,7 @@ from torch.nn import functional
 from train_shipped_weights import CREDIT, VOLUMES
 from training_movies import KNOTS, Studio
 
-from redpsm3d.job.ingest import row_noise
+from redpsm3d.job.survey import row_noise
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.model.temporal import Clock
 from redpsm3d.options import Options
@@ -37,8 +37,7 @@ from redpsm3d.priors.training.fit import Optimiser, random_weights
 from redpsm3d.priors.weights import SHIPPED, SHIPPED_PAIR, Weights, read_weights
 from redpsm3d.runtime.scheduling import local_threads
 from redpsm3d.solver.admm import admm_step
-from redpsm3d.solver.settings import Settings, make_problem
-from redpsm3d.solver.start import local_start, mean_level
+from redpsm3d.solver.local.method import Local
 from redpsm3d.solver.workspace import Workspace
 from redpsm3d.storage.tiling import whole
 from redpsm3d.tuning.reduction import ReducedScan
@@ -128,24 +127,24 @@ def denoise(movie, pair, seed):
 
 
 def reconstruct(movie, pair, seed):
-    """Runs vary as users' do: in length, haste, clamping and strength."""
+    """Runs vary as users' do: in length, speedup, clamping and strength."""
     random, scan, truth = np.random.default_rng(seed), movie.scan, target(movie.truth)
     denoiser = recording(pair, truth, random)
     noise, views = float(np.sqrt(np.mean(row_noise(scan.projections) ** 2))), scan.projections
     sample = ReducedScan(scan.geometry, views, scan.times, Clock.by_steps(scan.times), KNOTS, 1, noise)
     clock = Pacing.of(scan.geometry, scan.times).local_clock(KNOTS)
     strength, clamped = np.exp(random.normal(0, 0.4)), random.random() < 0.85
-    settings = Settings(KNOTS, KNOTS, strength, clamped, basis="local", clock=clock)
-    iterations, haste = [(12, 1), (6, 2), (24, 1)][random.choice(3, p=(0.7, 0.15, 0.15))]
+    settings = Local(rank=KNOTS, temporal_dim=KNOTS, strength=strength, nonnegative=clamped, clock=clock)
+    iterations, speedup = [(12, 1), (6, 2), (24, 1)][random.choice(3, p=(0.7, 0.15, 0.15))]
     with local_threads(1) as runner:
-        space, state = Workspace(runner), local_start()
+        space = Workspace(runner)
         scan = blocked(sample, space, "cpu")
         scan = replace(
             scan, operator=replace(scan.operator, tiles=replace(scan.operator.tiles, box=truth.shape[1:]))
         )
-        problem = make_problem(Options(seed=seed), settings, scan, mean_level(scan, float(np.sum(views**2))))
+        problem, state = settings.start(Options(seed=seed), scan, space)
         prior = replace(problem.prior, denoiser=denoiser)
-        problem = replace(problem, prior=prior, schedule=replace(problem.schedule, haste=haste))
+        problem = replace(problem, prior=prior, schedule=replace(problem.schedule, speedup=speedup))
         for _ in range(iterations):
             state, _ = admm_step(state, problem, space)
     return denoiser

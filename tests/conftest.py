@@ -1,16 +1,22 @@
+import importlib
+import pkgutil
 from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from hypothesis.internal.conjecture import providers
 
+import redpsm3d
+import redpsm3d_kernels
 from redpsm3d.runtime.scheduling import local_threads
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
-# Hypothesis also draws the literals of whichever modules are loaded, so examples would depend on the tests' order.
-providers._get_local_constants = lambda: providers._local_constants
+# Hypothesis also draws the literals of whichever modules are loaded. With all loaded, the tests' order cannot matter.
+for package in (redpsm3d, redpsm3d_kernels):
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        if not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

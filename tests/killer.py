@@ -19,7 +19,7 @@ import numpy as np
 from faulty_jobs import JOBS
 
 import redpsm3d as rp
-from redpsm3d.job import run
+from redpsm3d.job import stages
 from redpsm3d.storage.stores import FolderStore
 
 
@@ -52,10 +52,10 @@ def run_until_killed(job, path, write, delay):
 
 
 def outcomes(job, folder):
-    decisions, decide, random = [], run.decide, np.random.default_rng(0)
-    with patch.object(run, "decide", lambda *given: decisions.append(decide(*given)) or decisions[0]):
+    decisions, decide, random = [], stages.decide, np.random.default_rng(0)
+    with patch.object(stages, "decide", lambda *given: decisions.append(decide(*given)) or decisions[0]):
         assert job.uninterrupted.finished
-    with patch.object(run, "decide", lambda *_: decisions[0]):
+    with patch.object(stages, "decide", lambda *_: decisions[0]):
         with patch.object(FolderStore, "put", autospec=True, side_effect=FolderStore.put) as counted:
             job.run(folder / "counted", workers=2)
         for number, write in enumerate(random.integers(counted.call_count, size=20)):

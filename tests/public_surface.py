@@ -1,4 +1,4 @@
-"""Describe all that users can call, as plain data. public_surface.json is this for release 0.1.0.
+"""Describe all that users can call, as plain data. public_surface.json is this for the release at b88cd13.
 
     PYTHONPATH=RELEASE:RELEASE/kernels python -P tests/public_surface.py > tests/public_surface.json
 

@@ -38,3 +38,11 @@ def frames(source, times=(0.0, 0.37, 1.0)):
 
 def psnr(found, truth):
     return 10 * np.log10(np.ptp(np.abs(truth)) ** 2 / np.mean(np.abs(found - truth) ** 2))
+
+
+def with_holes(scan, shape=None, holding=np.nan, seed=0):
+    """With uneven weights of a ``shape`` that broadcasts. A tenth are 0, and their rays hold something else."""
+    random = np.random.default_rng(seed)
+    weights = random.uniform(0.5, 2, shape or scan.projections.shape)
+    weights.flat[random.choice(weights.size, -(-weights.size // 10), replace=False)] = 0
+    return rp.Scan(np.where(weights > 0, scan.projections, holding), scan.geometry, scan.times, weights)

@@ -5,10 +5,11 @@ import os
 import re
 from typing import TYPE_CHECKING, Any
 
+from ..scans.readers import steps
+
 if TYPE_CHECKING:
     from ..scans.readers.loading import LoadedScan
 
-_SWITCH = "{auto,on,off}"
 _FILES = ("angles", "times", "flats", "darks", "geometry")
 _OPTIONS = {
     "angles": ("FILE|RANGE", "a file, or degrees as 0:180 or 0:360:inclusive"),
@@ -22,16 +23,7 @@ _OPTIONS = {
     "source_to_axis": ("MM", "for a cone beam"),
     "source_to_detector": ("MM", "for a cone beam"),
     "center": ("COLUMN|auto", "the axis, from 0 before binning (default: a stored geometry's, or else auto)"),
-    "tilt": (
-        "DEGREES|auto",
-        "the axis's lean; positive if its column grows with the row (default: the header's)",
-    ),
-    "paganin": ("DELTA/BETA", "retrieve the phase, for a sample with this ratio"),
-    "energy": ("KEV", "for --paganin (default: the file's)"),
-    "propagation_distance": ("MM", "from the sample to the detector, for --paganin (default: the file's)"),
-    "rings": (_SWITCH, "remove rings"),
-    "drift": (_SWITCH, "level the beam's intensity by the air beside the sample"),
-    "zingers": (_SWITCH, "replace lone bright pixels"),
+    **{name: (option.metavar, option.about) for name, option in steps.OPTIONS.items()},
     "pad": ("FRACTION|auto", "widen the volume on each side, for a sample wider than the detector"),
     "bin": ("N", "average N x N pixels, for a quick look"),
     "rows": ("A:B", "use only these detector rows, from 0, B left out"),

@@ -12,10 +12,10 @@ from ..model.motion.mesh import Mesh
 from ..model.motion.small_arrays import identity
 from ..model.motion.spline_sampling import sample_with_slopes
 from ..model.motion.warping import origins, sample, to_spline
-from ..priors import Block, Step, load_run_denoiser
+from ..priors import Block, Step, load_segment_denoiser
+from ..projector.fourier_route import SliceStacks
 from ..projector.operator import Partials
 from ..projector.projection import as_stored, operator_in_memory
-from ..projector.slabs import Slabs
 from ..runtime.devices import own_device
 from ..runtime.scheduling import GpuRunner
 from ..storage.stores import MemoryStore
@@ -27,8 +27,8 @@ _SOLVER_TOLERANCE = 1e-3  # rounding may end conjugate gradients a step apart
 
 def _fourier_route(_: str) -> list[Any]:
     geometry = Geometry.parallel(np.linspace(0.1, 3, 13), (2, 24))
-    slabs = Slabs.of(geometry.volume_shape, geometry.projection_shape, 3, False, 1, 1 << 28)
-    operator = operator_in_memory(geometry, noise((13, 3)), 1).on_slabs(slabs)
+    slabs = SliceStacks.of(geometry.volume_shape, geometry.projection_shape, 3, False, 1, 1 << 28)
+    operator = operator_in_memory(geometry, noise((13, 3)), 1).by_fourier_route(slabs)
     tile, partials = operator.tile(0), Partials(MemoryStore(), "shares")
     tile.forward(here().upload(noise((3, *geometry.volume_shape))), partials)
     return [
@@ -42,7 +42,7 @@ def _runs(device: str) -> list[Any]:
     frames = noise((14, *shape))
     frames[6:, :, :, 10:] += 9
     core: Any = whole(shape)
-    block, denoiser = Block(here().upload(frames), (0, 0, 0), core), load_run_denoiser("patch", device)
+    block, denoiser = Block(here().upload(frames), (0, 0, 0), core), load_segment_denoiser("patch", device)
     assert denoiser is not None
     return [denoiser(block, Step(1.0, 0, 0, shape), np.ones(shape, bool)) - block.frames]
 

@@ -1,5 +1,6 @@
 """Whether a job can run at all, and the plan that it starts with."""
 
+import math
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -10,24 +11,18 @@ from ..errors import InputError, InputWarning
 from ..geometry.rays import Rays
 from ..model.pacing import Pacing
 from ..options import Options
-from ..priors import is_network, load_denoiser
+from ..priors import load_denoiser
 from ..projector.operator import Operator
-from ..projector.slabs import is_faster
-from ..scans.blocks import parts_of, split_geometry
-from ..scans.scan import Scan
-from ..solver.pieces import piece_shape
-from ..solver.prosep import circular_scan
-from ..solver.settings import Settings
+from ..scans.blocks import parts_of
+from ..scans.scan import Scan, split_geometry
+from ..solver.low_rank.prosep import circular_scan
+from ..solver.method import Extent, Method
 from ..storage.arrays import stored_header
 from ..storage.stores import Store
-from ..tuning.decision import likely_settings
+from ..tuning.decision import long_scan_settings
 from ..tuning.selection import least_settings, local_settings
-from .demand import demand_of
-from .planning import Plan, Resources, check_disk, make_plan
-
-_VOLUMES_A_VIEW = {"local": 2, "spline": 5}
-_FEWEST_KNOTS = 12  # to follow motion. With 8 it gained nothing, and paths fit any change
-_FEWEST_VOXELS = 8  # across
+from .partition import Partition, Resources
+from .planning import Plan, check_disk, make_plan
 
 
 def check_job(scan: Scan, options: Options) -> None:
@@ -43,60 +38,42 @@ def check_job(scan: Scan, options: Options) -> None:
         raise InputError("A complex scan cannot be nonnegative. Leave that option out.")
 
 
-def operator_for(scan: Scan, plan: Plan, device: str, rays: Rays | None = None) -> Operator:
-    rays = rays or Rays.of(split_geometry(scan))
+def operator_for(rays: Rays, partition: Partition, device: str) -> Operator:
+    sizes = (partition.tiles, partition.blocks, partition.batch)
     return Operator(
         rays,
         np.ones((len(rays.matrices), 1)),
-        plan.tiles,
-        plan.blocks,
-        plan.batch,
+        *sizes,
         device,
-        window=plan.window,
-        slabs=plan.slabs,
+        window=partition.window,
+        stacks=partition.stacks,
     )
 
 
-def can_follow(scan: Scan, options: Options, settings: Settings) -> bool:
-    """Whether the prior will follow motion, if that fits."""
-    return (
-        settings.local
-        and options.motion != "off"
-        and is_network(options.denoiser)
-        and parts_of(scan.projections) == 1
-        and settings.rank >= _FEWEST_KNOTS
-        and min(scan.geometry.volume_shape[1:]) >= _FEWEST_VOXELS
+def extent_of(scan: Scan) -> Extent:
+    weighted = (
+        0
+        if scan.weights is None
+        else math.prod(scan.weights.shape) / math.prod(scan.geometry.projection_shape)
     )
+    return Extent(split_geometry(scan), parts_of(scan.projections), len(np.unique(scan.times)), weighted)
+
+
+def plan_for(scan: Scan, options: Options, method: Method, resources: Resources) -> Plan:
+    return make_plan(method.demands(options, extent_of(scan)), resources, options.tile)
 
 
 def routed(
-    scan: Scan, options: Options, settings: Settings, resources: Resources, rays: Rays | None = None
-) -> tuple[Settings, Plan]:
-    """The settings with their route and their pieces, which follow from the problem; and their plan.
-
-    Only where whole slices do not fit the budget, or a job does not stay on its GPU, do the tile kernels
-    replace a faster route. Only where following motion does not fit is it left out.
-    """
-    rays, shape, parts = (
-        rays or Rays.of(split_geometry(scan)),
-        scan.geometry.volume_shape,
-        parts_of(scan.projections),
-    )
-    seen = min(settings.rank, _VOLUMES_A_VIEW.get(settings.basis, settings.rank))
-    if settings.local:
-        settings = replace(settings, piece=piece_shape(rays, settings.rank, shape[0]))
-    fast = not settings.motion and is_faster(rays, shape, parts * settings.rank, seen)
-    *wished, plain = (
-        replace(settings, fourier=fourier, follows=follows)
-        for fourier in dict.fromkeys((fast, False))
-        for follows in dict.fromkeys((can_follow(scan, options, settings), False))
-    )
+    scan: Scan, options: Options, method: Method, resources: Resources, rays: Rays | None = None
+) -> tuple[Method, Plan]:
+    """The first of the method's variants that fits, and its plan. A GPU's Fourier route needs arrays that stay."""
+    *wished, plain = method.variants(options, extent_of(scan), rays or Rays.of(split_geometry(scan)))
     for tried in wished:
         with suppress(InputError):
-            plan = make_plan(demand_of(scan, options, tried), resources, options.tile)
+            plan = plan_for(scan, options, tried, resources)
             if not tried.fourier or resources.device_budget is None or plan.on_gpus:
                 return tried, plan
-    return plain, make_plan(demand_of(scan, options, plain), resources, options.tile)
+    return plain, plan_for(scan, options, plain, resources)
 
 
 def first_plan(
@@ -104,26 +81,26 @@ def first_plan(
 ) -> tuple[Options, Plan]:
     """Refuse a job that cannot fit. Where only a local basis does not, and it was not asked for, do without."""
 
-    def plan_for(settings: Settings) -> Plan:
-        plan = routed(scan, options, settings, resources)[1]
+    def checked(method: Method) -> Plan:
+        plan = routed(scan, options, method, resources)[1]
         if not store.names():
             check_disk(store, plan)
         return plan
 
     if stored_header(store).get("settings"):  # it will be planned for those
-        return options, plan_for(least_settings(replace(options, rank=None, temporal_dim=None)))
-    likely = likely_settings(options, pacing)
+        return options, checked(least_settings(replace(options, rank=None, temporal_dim=None)))
+    likely = long_scan_settings(options, pacing)
     if options.basis == "auto" and (local := local_settings(options, pacing)):
         try:
-            plan = plan_for(local)
+            plan = checked(local)
         except InputError as error:
-            plan = plan_for(least_settings(options))
-            if likely.local:
+            plan = checked(least_settings(options))
+            if likely:
                 message = (
                     f"A global basis is used, which blurs sudden change. A local one does not fit: {error}"
                 )
                 warnings.warn(message, InputWarning, stacklevel=4)
             return replace(options, basis="dct"), plan
-        if likely.local:
+        if likely:
             return options, plan
-    return options, plan_for(likely)
+    return options, checked(likely or least_settings(options))

@@ -1,4 +1,4 @@
-"""Committing an iteration, and continuing from one."""
+"""What a job has committed: whether a store holds the same job, and its settings."""
 
 import dataclasses
 from typing import Any
@@ -7,30 +7,24 @@ import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles
 
+from ..constants import TUNED
 from ..errors import InputError
 from ..options import Options
 from ..priors import denoiser_identity
-from ..results.result import stored_clock, stored_motion, stored_temporal
-from ..scans.preparation.projections import Projections
+from ..results.result import stored_clock
 from ..scans.saved import read_acquisition, write_acquisition
 from ..scans.scan import Scan
-from ..solver.generation import stored_state
-from ..solver.objective import Progress
-from ..solver.problem import Problem, State
-from ..solver.settings import Settings, iterations_of
+from ..solver.local.method import Local
+from ..solver.low_rank.method import LowRank
+from ..solver.method import Method
 from ..solver.workspace import GENERATIONS, SCRATCH
-from ..storage.arrays import (
-    ChunkedArray,
-    read_json,
-    read_table,
-    stored_header,
-    write_group,
-    write_json,
-    write_table,
-)
+from ..storage.arrays import stored_header, write_group, write_table
 from ..storage.lock import LOCK_NAMES
+from ..storage.older_formats import DEFAULT_SETTINGS, is_same_option
 from ..storage.results import Record
 from ..storage.stores import Store, is_vacant
+
+_SHARED_SETTINGS = ("basis", "rank", "temporal_dim", "strength", "detector_sharpness")
 
 
 def check_ownership(store: Store) -> None:
@@ -48,11 +42,27 @@ def _answer_options(options: Options) -> dict[str, Any]:
     }
 
 
-def _differs(store: Store, what: str) -> InputError:
+def another_job(store: Store, what: str) -> InputError:
     return InputError(
         f"{store} holds another job: {what}. To continue it, use its data and options; otherwise choose "
         "another name or delete it. Nothing was changed."
     )
+
+
+def _changes(store: Store, record: Record, scan: Scan, asked: dict[str, Any]) -> list[str]:
+    def shown(value: Any) -> str:
+        return "auto" if value is None else str(value)
+
+    changes = [
+        f"{name} was {shown(old)} and is now {shown(asked[name])}"
+        for name, old in record.options.items()
+        if name != "reference" and not is_same_option(name, old, asked[name])
+    ]
+    if (old := record.options.get("reference", "none")) != (new := asked.get("reference", "none")):
+        changes.append(f"reference was {old} and is now {new}")
+    geometry, times = read_acquisition(store, {"geometry": record.geometry})
+    changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (geometry != scan.geometry)
+    return changes + ["the times differ"] * (not np.array_equal(times, scan.times))
 
 
 def open_record(
@@ -63,161 +73,50 @@ def open_record(
     ``reference`` is the identity of ``options.reference``.
     """
     asked = _answer_options(options) | ({"reference": reference} if reference else {})
-    record = Record.read(store) if stored_header(store) else None
-    if record is None or record.settings is None:
+    record = Record.read(store) if stored_header(store) else Record(asked)
+    changes = _changes(store, record, scan, asked) if record.digest else []
+    if (method := stored_method(store, record, np.unique(scan.times)) if not changes else None) is None:
+        if record.settings is not None:
+            raise another_job(store, "; ".join(changes))
+        if record.digest and not changes:
+            return dataclasses.replace(record, source=source)
         record = Record(asked, source=source).commit(store)
         write_group(store, GENERATIONS)
         return dataclasses.replace(record, geometry=write_acquisition(store, scan.geometry, scan.times))
-
-    def shown(value: Any) -> str:
-        return "auto" if value is None else str(value)
-
-    changes = [
-        f"{name} was {shown(old)} and is now {shown(asked[name])}"
-        for name, old in record.options.items()
-        if name != "reference"
-        and old != asked[name]
-        and (name, old, asked[name]) != ("basis", "dct", "auto")  # the default of version 1
-    ]
-    if (old := record.options.get("reference", "none")) != (new := asked.get("reference", "none")):
-        changes.append(f"reference was {old} and is now {new}")
-    geometry, times = read_acquisition(store, {"geometry": record.geometry})
-    changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (geometry != scan.geometry)
-    changes += ["the times differ"] * (not np.array_equal(times, scan.times))
-    local = record.settings["basis"] == "local"
-    if not changes and (now := denoiser_identity(options.denoiser, local)) != record.settings["denoiser"]:
-        changes.append(f"its networks were {record.settings['denoiser']} and are now {now}")
-    if changes:
-        raise _differs(store, "; ".join(changes))
-    settings = stored_settings(store, record, np.unique(times))
-    if settings and (iterations := iterations_of(options, settings)) < record.iteration:
-        raise _differs(
+    assert record.settings is not None
+    if (now := method.denoiser_identity(options)) != record.settings["denoiser"]:
+        raise another_job(store, f"its networks were {record.settings['denoiser']} and are now {now}")
+    if (iterations := method.iterations(options)) < record.iteration:
+        raise another_job(
             store, f"it has done {record.iteration} iterations, more than the {iterations} asked for"
         )
     return record
 
 
-def as_begun(scan: Scan, record: Record) -> Scan:
-    """A job of format version 1 goes on with the ring offsets that it began with."""
-    if record.settings is None or record.has_phases or not isinstance(scan.projections, Projections):
-        return scan
-    return Scan(scan.projections.as_in_version_1(), scan.geometry, scan.times)
-
-
-def check_data(store: Store, record: Record, digest: str) -> None:
-    if record.digest not in (None, digest):
-        raise _differs(store, "the data differ (the projections' values have changed)")
-
-
-def commit_settings(store: Store, record: Record, settings: Settings, facts: dict[str, Any]) -> Record:
-    assert settings.clock is not None
-    write_table(store, "phases", settings.clock.phases)
-    if settings.motion is not None:
-        write_table(store, "motion", settings.motion.coefficients)
-        assert settings.motion.modes is not None
-        write_table(store, "motion_courses", settings.motion.modes)
-    if settings.temporal is not None:
-        write_table(store, "first_temporal", settings.temporal)
-    chosen = {
-        "basis": settings.basis,
-        "rank": settings.rank,
-        "temporal_dim": settings.temporal_dim,
-        "strength": settings.strength,
-        "detector_sharpness": settings.detector_sharpness,
-        "nonnegative": "on" if settings.nonnegative else "off",
-        "motion": "on" if settings.motion else "off",
-        "swelling": settings.motion and settings.motion.swelling,
-        "pace": settings.pace,
-        "upright_planes": settings.upright_planes,
-        "runs": settings.runs,
-        "follows_motion": settings.follows,
-        "route": "fourier" if settings.fourier else "tiles",
-        "piece": settings.piece and list(settings.piece),
-    }
-    return dataclasses.replace(record, settings=record.options | chosen | facts, has_phases=True).commit(
-        store
+def commit_method(store: Store, record: Record, method: Method, facts: dict[str, Any]) -> Record:
+    assert method.clock is not None
+    write_table(store, "phases", method.clock.phases)
+    chosen = (
+        {name: getattr(method, name) for name in _SHARED_SETTINGS} | DEFAULT_SETTINGS | method.save(store)
     )
+    chosen |= {
+        "nonnegative": "on" if method.nonnegative else "off",
+        "route": "fourier" if method.fourier else "tiles",
+    }
+    settings, constants = record.options | chosen | facts, dataclasses.asdict(TUNED)
+    return dataclasses.replace(record, settings=settings, constants=constants, has_phases=True).commit(store)
 
 
-def stored_settings(store: Store, record: Record, instants: Doubles) -> Settings | None:
+def stored_method(store: Store, record: Record, instants: Doubles) -> Method | None:
     if (stored := record.settings) is None:
         return None
-    return Settings(
-        rank=stored["rank"],
-        temporal_dim=stored["temporal_dim"],
-        strength=stored["strength"],
-        nonnegative=stored["nonnegative"] == "on",
-        detector_sharpness=stored["detector_sharpness"],
-        motion=stored_motion(store, stored),
-        temporal=read_table(store, "first_temporal") if store.names("first_temporal") else None,
-        basis=stored["basis"],
-        clock=stored_clock(store, record, instants),
-        noise=stored["noise"],
-        pace=stored.get("pace", 1.0),
-        limits_noise=record.has_phases,
-        upright_planes=stored.get("upright_planes", True),
-        runs=stored.get("runs", False),
-        follows=stored.get("follows_motion", False),
-        fourier=stored.get("route") == "fourier",
-        piece=stored.get("piece") and tuple(stored["piece"]),
-    )
-
-
-def write_view_residuals(store: Store, generation: str, misfit: Doubles, energy: Doubles, parts: int) -> None:
-    misfit, energy = (values.reshape(-1, parts).sum(axis=1) for values in (misfit, energy))
-    write_table(store, f"{generation}/view_residuals", np.sqrt(misfit / (energy.mean() or 1)))
-
-
-def history_entry(iteration: int, squared_residual: float, *measured: float) -> dict[str, float]:
-    names = ("objective", "lagrangian", "primal_residual", "dual_residual")
-    return {
-        "iteration": iteration,
-        "residual": float(squared_residual**0.5),
-        **dict(zip(names, measured, strict=True)),
-    }
-
-
-def advanced(record: Record, state: State, progress: Progress, energy: Doubles) -> Record:
-    """With one more iteration, which is not committed yet."""
-    assert state.spatial is not None
-    measured = (progress.objective, progress.lagrangian, progress.primal_residual, progress.dual_residual)
-    entry = history_entry(state.iteration, progress.misfit.sum() / (energy.sum() or 1), *measured)
-    generation, history = state.spatial.name.rpartition("/")[0], [*record.history, entry]
-    return dataclasses.replace(record, generation=generation, iteration=state.iteration, history=history)
-
-
-def copy_generation(source: Store, store: Store, record: Record) -> None:
-    """A chunk at a time."""
-    assert record.generation is not None
-    write_group(store, record.generation)
-    for name in (
-        f"{record.generation}/{name}" for name in source.names(record.generation) if name != "zarr.json"
-    ):
-        array = ChunkedArray.open(source, name)
-        write_json(store, f"{name}/zarr.json", read_json(source, f"{name}/zarr.json") or {})
-        for chunk in array.grid:
-            dataclasses.replace(array, store=store).write(chunk, array.read(chunk))
-
-
-def commit_state(
-    store: Store, record: Record, state: State, progress: Progress, energy: Doubles, parts: int
-) -> None:
-    """The arrays of the ``advanced`` record are on the store already. Replacing the header makes them the result."""
-    assert record.generation is not None
-    if state.temporal.ndim:
-        write_table(store, f"{record.generation}/temporal", state.temporal)
-    write_view_residuals(store, record.generation, progress.misfit, energy, parts)
-    record.commit(store)
-
-
-def load_state(store: Store, record: Record, problem: Problem) -> State:
-    assert record.generation is not None
-    return stored_state(
+    return (Local if stored["basis"] == "local" else LowRank).load(
         store,
-        record.generation,
-        record.iteration,
-        stored_temporal(store, record),
-        problem,
+        stored,
+        **{name: stored[name] for name in (*_SHARED_SETTINGS, "noise")},
+        nonnegative=stored["nonnegative"] == "on",
+        clock=stored_clock(store, record, instants),
+        fourier=stored["route"] == "fourier",
     )
 
 

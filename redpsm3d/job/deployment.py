@@ -14,7 +14,7 @@ from ..runtime.remote import RemoteRunner, check_workers
 from ..runtime.scheduling import Runner, available_cores, local_threads
 from ..solver.workspace import SCRATCH
 from ..storage.stores import Store
-from .planning import Resources
+from .partition import Resources
 
 _THREADS_A_GPU = 8  # they read, filter and write while one of them has the GPU
 _GPU_BYTES_A_THREAD = 2048 * MiB

@@ -7,28 +7,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ..geometry.rays import Rays
 from ..model.pacing import Pacing
 from ..options import Options
 from ..runtime.progress import Reporter
 from ..runtime.scheduling import GpuRunner, available_cores, local_threads
-from ..scans.blocks import parts_of, split_geometry
-from ..scans.scan import Scan
-from ..solver.pieces import Pieces
-from ..solver.settings import BlockedScan, Settings, iterations_of, make_problem
-from ..solver.start import mean_level
+from ..scans.blocks import parts_of
+from ..scans.scan import Scan, split_geometry
+from ..solver.local.method import Local, mean_level
+from ..solver.method import BlockedScan, Method
 from ..solver.workspace import Workspace
 from ..storage.stores import MemoryStore, open_store
-from ..tuning.decision import decide, likely_settings
+from ..tuning.decision import decide, long_scan_settings
 from ..tuning.long_scans import middle_window, settings_for
 from ..tuning.reduction import BYTES_A_PIXEL, ReducedScan, reduce_scan
 from ..tuning.search import Bench
+from ..tuning.selection import least_settings
 from .admission import check_job, first_plan, operator_for, routed
 from .deployment import Deployment, deploy
-from .ingest import ScanInPlace, glance
 from .planning import Plan, check_disk
 from .reference.opening import identity, with_open_reference
 from .reference.preparation import checked_match, facts_of, in_words, static_job
 from .rehearsal import prior_cost, solving_seconds
+from .site import blocked
+from .survey import glance, in_place
 
 _USUAL_RANK = 8
 _REHEARSED_SWEEPS = (40, 20, 10)
@@ -41,15 +45,16 @@ def _duration(seconds: float) -> str:
     return f"{max(seconds / size, 1):.0f} {unit}"
 
 
-def _model(settings: Settings, may_rest: bool) -> str:
-    if settings.local:
+def _model(settings: Method, may_rest: bool) -> str:
+    if isinstance(settings, Local):
         return f"local, rank {settings.rank}" + ", unless nothing changes" * may_rest
     return f"rank {settings.rank}, temporal_dim {settings.temporal_dim}, motion {'on' if settings.motion else 'off'}"
 
 
-def _guessed(options: Options, pacing: Pacing) -> tuple[Settings, str]:
-    settings = likely_settings(options, pacing)
-    if settings.local or options.rank or options.temporal_dim:
+def _guessed(options: Options, pacing: Pacing) -> tuple[Method, str]:
+    local = long_scan_settings(options, pacing)
+    settings = local or least_settings(options)
+    if local or options.rank or options.temporal_dim:
         return settings, _model(settings, options.basis == "auto")
     size = min(_USUAL_RANK, len(pacing.instants))
     settings = replace(settings, rank=size, temporal_dim=size)
@@ -62,17 +67,19 @@ class _DryRun:
 
     scan: Scan
     options: Options
-    pacing: Pacing
     blocked: BlockedScan
+    pacing: Pacing
     bench: Bench
-    level: float
 
     def fits(self, bytes_a_voxel: int) -> bool:
         """Whether a volume for each sweep fits in memory, with the projections."""
         voxels = self.pacing.sweeps * self.blocked.parts * math.prod(self.scan.geometry.volume_shape)
-        return bytes_a_voxel * voxels + BYTES_A_PIXEL * math.prod(self.blocked.data.shape) < self.bench.memory
+        return (
+            bytes_a_voxel * voxels + BYTES_A_PIXEL * math.prod(self.blocked.data.projections.shape)
+            < self.bench.memory
+        )
 
-    def choose(self) -> tuple[Settings, float]:
+    def choose(self) -> tuple[Method, float]:
         """As the job would, and the seconds that this took."""
         start, space = time.perf_counter(), Workspace(self.bench.runner) if self.fits(4) else None
         with _compiling() as spent:
@@ -83,45 +90,45 @@ class _DryRun:
             settings, clock=settings.clock or self.blocked.clock
         ), time.perf_counter() - start - sum(spent)
 
-    def _sample(self, settings: Settings) -> ReducedScan:
-        geometry, scan, memory = split_geometry(self.scan), self.blocked, self.bench.memory
-        if settings.local and settings.rank * math.prod(geometry.volume_shape) <= _SMALL and self.fits(96):
-            return ReducedScan(
-                geometry, scan.data.read(), scan.times, scan.clock, scan.sweeps, scan.parts, scan.noise
-            )
-        window = settings.local and middle_window(
-            geometry, scan, self.pacing, memory, _REHEARSED_SWEEPS, self.bench.runner
+    def _sample(self, settings: Method) -> tuple[ReducedScan, Method, float]:
+        """What to rehearse the prior on, the settings for that, and how much the job's pieces overlap."""
+        geometry, scan, memory, runner = (
+            split_geometry(self.scan),
+            self.blocked,
+            self.bench.memory,
+            self.bench.runner,
         )
-        return window or reduce_scan(geometry, scan, memory, self.bench.runner)
+        if not isinstance(settings, Local):
+            return reduce_scan(geometry, scan, memory, runner), settings, 1
+        if settings.rank * math.prod(geometry.volume_shape) <= _SMALL and self.fits(96):
+            sample = ReducedScan.of(
+                scan, geometry, np.arange(len(geometry)), scan.data.projections.read()[None]
+            )
+        else:
+            window = middle_window(geometry, scan, self.pacing, memory, _REHEARSED_SWEEPS, runner)
+            sample = window or reduce_scan(geometry, scan, memory, runner)
+        pieces = settings.pieces(geometry.volume_shape[0], scan.parts)
+        return sample, settings_for(sample, settings, self.pacing), pieces.overlap if pieces else 1
 
-    def core_seconds(self, settings: Settings, plan: Plan, workers: int) -> float:
+    def core_seconds(self, settings: Method, plan: Plan, workers: int) -> float:
         """For all the iterations."""
-        sample, runner, inner = self._sample(settings), self.bench.runner, plan.iterating
+        (sample, small, overlap), runner, inner = self._sample(settings), self.bench.runner, plan.solving
         gpus = GpuRunner((0,)) if plan.on_gpus else None
-        small = settings_for(sample, settings, self.pacing) if settings.local else settings
         for _ in range(2):  # again, if the first compiled
             with _compiling() as spent:
                 prior = prior_cost(sample, self.options, small, runner, self.bench.device, gpus)
             if not spent:
                 break
-        operator = operator_for(
-            self.scan,
-            replace(plan, slabs=inner.slabs, batch=inner.batch) if plan.piece else inner,
-            self.bench.device,
+        partition = replace(plan.host, stacks=inner.stacks, batch=inner.batch) if plan.in_slabs else inner
+        scan = replace(
+            self.blocked, operator=operator_for(self.blocked.operator.rays, partition, self.bench.device)
         )
-        problem = make_problem(self.options, settings, replace(self.blocked, operator=operator), self.level)
-        seconds = solving_seconds(
-            problem,
-            settings,
-            iterations_of(self.options, settings),
-            inner,
-            prior,
-            gpus or runner,
-            1 if gpus else workers,
+        problem, iterations = (
+            settings.problem(self.options, scan, mean_level(scan) or 1.0),
+            settings.iterations(self.options),
         )
-        depth = self.scan.geometry.volume_shape[0]
-        return seconds * (
-            Pieces(settings.piece, settings.rank, depth, self.blocked.parts).overlap if settings.piece else 1
+        return overlap * solving_seconds(
+            problem, iterations, plan, prior, gpus or runner, 1 if gpus else workers
         )
 
 
@@ -136,41 +143,31 @@ def _compiling() -> Iterator[list[float]]:
 
 
 def _rehearsed(
-    scan: Scan, options: Options, pacing: Pacing, deployment: Deployment, plan: Plan
+    scan: Scan, options: Options, deployment: Deployment, plan: Plan
 ) -> tuple[Plan, dict[str, str]]:
     """The plan for the settings that the job would choose, its model and its time. ``plan`` is the first one."""
     resources, parts = deployment.resources, parts_of(scan.projections)
     remote = resources.kind == "cluster"
-    threads, device = (available_cores(), "cpu") if remote else (plan.workers, deployment.device)
-    operator = operator_for(scan, plan, device)
+    threads, device = (available_cores(), "cpu") if remote else (plan.host.workers, deployment.device)
+    operator = operator_for(Rays.of(split_geometry(scan)), plan.host, device)
     resident = GpuRunner((0,)) if plan.on_gpus and not remote else None
     with local_threads(threads) as runner:
-        data = ScanInPlace.of(scan.projections, operator.blocks)
-        survey, reading = glance(data, runner)
-        blocked = BlockedScan(
-            operator,
-            data,
-            scan.times.repeat(parts),
-            pacing.global_clock(),
-            pacing.sweeps,
-            parts,
-            survey.noise,
+        data = in_place(scan, operator.blocks)
+        survey, reading = glance(data, parts, runner)
+        bench = Bench(runner, device, Reporter(False), plan.host.spare_bytes, resident)
+        run = _DryRun(
+            scan, survey.settled(options, parts), *blocked(scan, survey.applied_to(data), operator), bench
         )
-        bench, level = (
-            Bench(runner, device, Reporter(False), plan.spare_bytes, resident),
-            mean_level(blocked, survey.energy.sum()),
-        )
-        run = _DryRun(scan, survey.settled(options), pacing, blocked, bench, level)
         settings, choosing = run.choose()
         settings, plan = routed(scan, options, settings, resources)
         lines = {"Model": _model(settings, options.basis == "auto" and not run.fits(4))}
         if remote and deployment.gpus:  # which cannot be timed from here
             return plan, lines
-        workers = min(plan.workers, threads, available_cores())
+        workers = min(plan.host.workers, threads, available_cores())
         solving = run.core_seconds(settings, plan, workers) / (
             len(deployment.gpus) or (resources.cores if remote else workers)
         )
-    total, iterations = reading + choosing + solving, iterations_of(options, settings)
+    total, iterations = reading + choosing + solving, settings.iterations(options)
     return plan, lines | {
         "Time": f"about {_duration(total)} for {iterations} iterations, with choosing the settings"
     }
@@ -200,7 +197,7 @@ def forecast(
         store = MemoryStore() if path is None else open_store(path)
         options, plan = first_plan(scan, options, pacing, deployment.resources, store)
         if timed:
-            plan, lines = _rehearsed(scan, options, pacing, deployment, plan)
+            plan, lines = _rehearsed(scan, options, deployment, plan)
         else:
             settings, model = _guessed(options, pacing)
             plan, lines = routed(scan, options, settings, deployment.resources)[1], {"Model": model}

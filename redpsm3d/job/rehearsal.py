@@ -15,11 +15,11 @@ from redpsm3d_kernels.memory import recycling
 from ..options import Options
 from ..projector.operator import Operator, Partials
 from ..projector.projection import as_stored
-from ..runtime.scheduling import GpuRunner, Runner
-from ..solver.following import UNBIASED_STEPS, Tracing
+from ..runtime.scheduling import Runner
+from ..solver.local.following import Tracing
+from ..solver.method import Method
 from ..solver.prior_step import PriorSweep
 from ..solver.problem import Problem
-from ..solver.settings import Settings
 from ..storage.stores import MemoryStore
 from ..storage.tiling import Grid, shape_of
 from ..tuning.reduction import ReducedScan
@@ -29,9 +29,7 @@ from .planning import Plan
 T = TypeVar("T")
 
 _PIXELS, _VOXEL_VIEWS = 1 << 23, 1 << 29  # of a rehearsed pass
-_FILTERS_A_PASS = {True: 1.0, False: 2.0}
-"""The work on projections, in filterings of them: with a local basis, and with conjugate gradients."""
-_LIGHT_COST, _STATIC_PASSES = 0.6, 9
+_LIGHT_COST = 0.6
 _SECONDS_A_BYTE = 1.5e-9  # written to a store and read back, of one core
 
 
@@ -81,12 +79,12 @@ def _pass_seconds(operator: Operator, runner: Runner, workers: int) -> float:
     chunk, pixels = chunks[index], math.prod(operator.blocks.shape[1:])
     seen = np.flatnonzero(operator.sees(slice(0, len(operator.weights)), chunk[0]))
     rays, band = operator.rays, operator.band
-    if operator.slabs:
+    if operator.stacks:
         views, windows = (
             seen[: operator.batch],
             rays.windows_of(chunk[1:], 0, slice(0, len(operator.weights))),
         )
-        if windows and rays.layout != "planar":  # only the rows that see this slab
+        if windows and rays.layout != "planar":  # only the rows that see these slices
             top = int(windows.places[0, 1])
             rays = rays.part(slice(None), slice(top, top + windows.shape[0]), 0)
     else:
@@ -119,7 +117,7 @@ def _filter_seconds(blocks: Grid, runner: Runner, workers: int) -> float:
 def prior_cost(
     sample: ReducedScan,
     options: Options,
-    settings: Settings,
+    settings: Method,
     runner: Runner,
     device: str,
     gpus: Runner | None,
@@ -131,10 +129,11 @@ def prior_cost(
         options,
         watch,
         device,
-        2.0,
         gpus and _Stopwatch(gpus, watch.seconds),
     )
-    problem, state = trials.solve(replace(settings, motion=None), options.denoiser)
+    problem, state = trials.solve(
+        replace(settings, motion=None, trial_speedup=max(settings.trial_speedup, 2)), options.denoiser
+    )
     work = sum(_LIGHT_COST if problem.schedule.at(at).light else 1 for at in range(state.iteration))
     voxels = problem.model.channels * math.prod(sample.geometry.volume_shape)
     return PriorCost(sum(watch.seconds[PriorSweep]) / (work * voxels), sum(watch.seconds[Tracing]) / voxels)
@@ -142,33 +141,21 @@ def prior_cost(
 
 def solving_seconds(
     problem: Problem,
-    settings: Settings,
     iterations: int,
     plan: Plan,
     prior: PriorCost,
     runner: Runner,
     workers: int,
 ) -> float:
-    """Of one core. ``plan`` is the one that iterates."""
-    operator, channels = problem.operator, problem.model.channels
+    """Of one core."""
+    (operator, passes, filterings), inner = problem.passes(iterations, bool(prior.tracing)), plan.solving
     light = sum(problem.schedule.at(at).light for at in range(iterations))
-    if settings.local:
-        passes = 2.0 * (iterations + UNBIASED_STEPS * bool(prior.tracing))
-    else:
-        operator = operator.with_weights(
-            np.ascontiguousarray(operator.weights[:, : settings.rank * problem.model.parts])
-        )
-        steps = problem.passes * iterations - problem.passes // 2 * light
-        temporal = settings.rank**0.5 * (
-            settings.rank < settings.temporal_dim
-        )  # K passes over one volume each
-        passes = _STATIC_PASSES + 2 * steps + (3 + temporal) * iterations
     with recycling():
         a_pass = _pass_seconds(operator, runner, workers)
-        a_pass += _FILTERS_A_PASS[settings.local] * _filter_seconds(operator.blocks, runner, workers)
-    voxels = channels * math.prod(operator.tiles.shape)
-    unstored = plan.scratch_in_memory and (settings.piece or isinstance(runner, GpuRunner))
-    stored = 0 if unstored else 4 * (2 if plan.roomy else 3) * voxels
+        a_pass += filterings * _filter_seconds(operator.blocks, runner, workers)
+    voxels = problem.model.channels * math.prod(operator.tiles.shape)
+    unstored = inner.scratch_in_memory and (plan.in_slabs or plan.on_gpus)
+    stored = 0 if unstored else 4 * (2 if inner.roomy else 3) * voxels
     return (
         passes * a_pass
         + ((iterations - (1 - _LIGHT_COST) * light) * prior.denoising + prior.tracing) * voxels

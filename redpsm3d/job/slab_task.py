@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,16 +15,19 @@ from redpsm3d_kernels.memory import recycling
 from redpsm3d_kernels.placement import working_on
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ..model.temporal import IDENTITY
 from ..projector.operator import Operator
 from ..runtime.scheduling import GpuRunner, local_threads
-from ..solver.admm import iterate
-from ..solver.model import LocalModel
-from ..solver.pieces import FADE, Piece, Pieces
-from ..solver.problem import Problem
-from ..solver.start import local_start
+from ..scans.weights import spanned_by
+from ..solver.data_term import DataTerm, squared_norms
+from ..solver.local.model import LocalModel
+from ..solver.local.pieces import FADE, Piece, Pieces
+from ..solver.local.steps import LocalProblem
+from ..solver.problem import State
 from ..solver.workspace import Workspace
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Grid, Region, shape_of, split, whole, within
+from .commits import Outcome, Share, solve_piece
 from .planning import Plan
 
 _PIXELS_AT_ONCE = 1 << 20
@@ -32,42 +35,13 @@ _WHOLE_WORKER = threading.Lock()
 """Dask may hand a lost worker's slab to one that has no room for two."""
 
 
-@dataclass(frozen=True)
-class Seat:
-    """Where a slab that is one task runs."""
-
-    has_gpu: bool
-    is_local: bool
-    """In the job's own process, which sees all GPUs. A worker sees one."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The share of some pieces in what the whole job reports."""
-
-    views: Doubles
-    """Two rows: the squared misfit of each view of the scan, and its sum of squares."""
-    history: Doubles
-    """For each iteration: the squared misfit, objective and Lagrangian, and the squares of the two residuals."""
-
-    @classmethod
-    def total(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
-        """A piece that stopped early repeats its last iteration."""
-        longest = max(len(outcome.history) for outcome in outcomes)
-        histories = [np.pad(o.history, ((0, longest - len(o.history)), (0, 0)), "edge") for o in outcomes]
-        return cls(np.sum([outcome.views for outcome in outcomes], axis=0), np.sum(histories, axis=0))
-
-
 def _cut(grid: Grid, shape: tuple[int, ...]) -> Grid:
     return Grid(shape, tuple(map(min, grid.box, shape)))
 
 
-def _read(
-    scan: ChunkedArray, views: NDArray[np.int64], rows: slice, out: ChunkedArray, index: int
-) -> Doubles:
-    """Copy some views in all their rows, as a file gives those quickest. Return their sums of squares."""
-    wanted = views[out.grid[index][0]]
-    _, height, columns = out.shape
+def _read(source: ChunkedArray, views: NDArray[np.int64], rows: slice, out: ChunkedArray, index: int) -> None:
+    """Copy some views in all their rows, as a file gives those quickest."""
+    wanted, (_, height, columns) = views[out.grid[index][0]] % len(source), out.shape
     values, step = (
         np.empty((len(wanted), height, columns), np.float32),
         max(_PIXELS_AT_ONCE // (height * columns), 1),
@@ -75,10 +49,32 @@ def _read(
     for run in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted // step)) + 1):
         first, last = int(wanted[run[0]]), int(wanted[run[-1]])
         with working_on(None):
-            values[run] = scan.read((slice(first, last + 1), rows, slice(0, columns)))[wanted[run] - first]
-    values = here().upload(values)
-    out.write(out.grid[index], values)
-    return here().dot_by_view(values, values)
+            held = source.read(spanned_by(source.shape, (slice(first, last + 1), rows, slice(0, columns))))
+        values[run] = held[wanted[run] - first]
+    out.write(out.grid[index], here().upload(values))
+
+
+def _energy(data: DataTerm, index: int) -> Doubles:
+    region = data.projections.grid[index]
+    return squared_norms(data.projections.read(region), data.weights_in(region))
+
+
+def _part_of(
+    data: DataTerm, views: NDArray[np.int64], rows: slice, blocks: Grid, space: Workspace
+) -> DataTerm:
+    """A copy of these ``views`` and ``rows``, which the ``blocks`` cover."""
+    depth = max(math.prod(blocks.box) // math.prod(blocks.shape[1:]), 1)
+
+    def copied(source: ChunkedArray) -> ChunkedArray:
+        out = space.rows(tuple(map(min, source.shape, blocks.shape)), (depth, *blocks.shape[1:]))
+        space.on_device.map(partial(_read, source, views, rows, out), len(out.grid))
+        return out
+
+    weights = data.weights and copied(data.weights)
+    part = replace(data, projections=copied(data.projections), weights=weights, coverage=data.coverage[views])
+    return replace(
+        part, energy=np.concatenate(space.on_device.map(partial(_energy, part), len(part.projections.grid)))
+    )
 
 
 @dataclass(frozen=True)
@@ -116,17 +112,16 @@ def _write(
 
 @dataclass(frozen=True)
 class SlabTask:
-    problem: Problem
+    problem: LocalProblem
     """Of the whole scan."""
     pieces: Pieces
     plan: Plan
-    """For the largest piece."""
     iterations: int
     tolerance: float
     out: ChunkedArray
 
     def _operator(self, piece: Piece, model: LocalModel, views: NDArray[np.int64], rows: slice) -> Operator:
-        all_of, plan, slices = self.problem.operator, self.plan, piece.wide[1]
+        all_of, plan, slices = self.problem.operator, self.plan.solving, piece.wide[1]
         rays = all_of.rays.part(views, rows, slices.start)
         tiles = _cut(plan.tiles, (slices.stop - slices.start, *all_of.tiles.shape[1:]))
         blocks = _cut(plan.blocks, (len(views), *rays.detector_shape))
@@ -137,45 +132,37 @@ class SlabTask:
             blocks=blocks,
             batch=plan.batch,
             window=plan.window,
-            slabs=plan.slabs,
+            stacks=plan.stacks,
             phases=None,
         )
 
-    def _problem(self, piece: Piece, space: Workspace) -> tuple[Problem, NDArray[np.int64], Doubles]:
-        """Also the piece's views, and their sums of squares."""
-        assert isinstance(self.problem.model, LocalModel)
-        views, rows = piece.measured_by(self.problem.operator)
-        model = piece.model(self.problem.model, views)
+    def _problem(self, piece: Piece, space: Workspace) -> tuple[LocalProblem, Share]:
+        all_of = self.problem
+        views, rows = piece.measured_by(all_of.operator)
+        model = piece.model(all_of.model, views)
         operator = self._operator(piece, model, views, rows)
-        _, height, columns = shape = operator.blocks.shape
-        depth = min(max(math.prod(operator.blocks.box) // (height * columns), 1), len(views))
-        data = space.projections(replace(operator, blocks=Grid(shape, (depth, height, columns))))
-        energy = space.on_device.map(partial(_read, self.problem.data, views, rows, data), len(data.grid))
-        problem = replace(self.problem, operator=operator, data=data, model=model, extendable=False)
-        if problem.reference is not None:
-            problem = replace(problem, reference=replace(problem.reference, first_slice=piece.wide[1].start))
-        return problem, views, np.concatenate(energy)
+        data = _part_of(all_of.data, views, rows, operator.blocks, space)
+        reference = all_of.reference and replace(all_of.reference, first_slice=piece.wide[1].start)
+        problem = replace(
+            all_of, operator=operator, data=data, model=model, extendable=False, reference=reference
+        )
+        firsts, core = all_of.model.band.firsts[views], shape_of(piece.core)
+        places = np.where((piece.core[0].start <= firsts) & (firsts < piece.core[0].stop), views, -1)
+        shares = (*np.divide(core, shape_of(piece.wide)), math.prod(core) / math.prod(self.out.shape[:2]))
+        return problem, Share(places, len(all_of.data.energy), *shares)
 
     def _solve(
         self, piece: Piece, space: Workspace, after_iteration: Callable[[], None]
     ) -> tuple[_Solved, Outcome]:
-        problem, views, energy = self._problem(piece, space)
-        assert problem.operator.band is not None
-        firsts = problem.operator.band.firsts + piece.wide[0].start
-        own = (piece.core[0].start <= firsts) & (firsts < piece.core[0].stop)
-        of_knots, of_rows = np.divide(shape_of(piece.core), shape_of(piece.wide))
-        of_all, history = math.prod(shape_of(piece.core)) / math.prod(self.out.shape[:2]), []
-        for state, progress in iterate(local_start(), problem, space, self.iterations, self.tolerance):
+        problem, share = self._problem(piece, space)
+        for state, outcome in solve_piece(
+            problem, State(0, IDENTITY), space, self.iterations, self.tolerance, share
+        ):
             space.state.delete(space.generation_name(state.iteration - 1))
-            sums = [progress.misfit[own].sum(), progress.objective * of_knots, progress.lagrangian * of_knots]
-            residuals = np.square([progress.primal_residual, progress.dual_residual])
-            history.append(np.append(np.multiply(sums, of_rows), residuals * of_all))
+            solved = _Solved(piece, state.arrays["spatial"]), outcome
             after_iteration()
         problem.data.delete()
-        by_view = np.zeros((2, len(self.problem.data)))
-        by_view[:, views[own]] = np.array([progress.misfit, energy])[:, own] * of_rows
-        assert state.spatial is not None
-        return _Solved(piece, state.spatial), Outcome(by_view, np.array(history))
+        return solved
 
     def run(self, slab: int, space: Workspace, after_iteration: Callable[[], None]) -> Outcome:
         outcomes: list[Outcome] = []
@@ -195,10 +182,13 @@ class SlabTask:
                 outcomes = [Outcome.total([*outcomes, outcome])]
         return outcomes[0]
 
-    def alone(self, first: int, seat: Seat, index: int) -> Outcome:
-        """Slab ``first + index`` as one task, in its worker's memory or on a GPU of its own."""
-        gpus = GpuRunner((index % self.plan.at_once * seat.is_local,)) if seat.has_gpu else None
-        fills_worker = not seat.is_local and (seat.has_gpu or self.plan.threads > 1)
+    def alone(self, first: int, is_local: bool, index: int) -> Outcome:
+        """Slab ``first + index`` as one task, in its worker's memory or on a GPU of its own.
+
+        A task that ``is_local`` runs in the job's own process, which sees all GPUs. A worker sees one.
+        """
+        gpus = GpuRunner((index % self.plan.at_once * is_local,)) if self.plan.on_gpus else None
+        fills_worker = not is_local and (self.plan.on_gpus or self.plan.threads > 1)
         with (
             _WHOLE_WORKER if fills_worker else nullcontext(),
             local_threads(self.plan.threads, False) as runner,

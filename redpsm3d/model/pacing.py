@@ -120,8 +120,8 @@ class Pacing:
         if functions == 1:
             return float(self.turns.sum()), float(np.ptp(self.instants))
         middles = (np.arange(functions) + 0.5) / functions
-        phases, firsts = np.unique(clock.phases, return_index=True)  # the ends of a run share a phase
-        lasts = np.append(firsts[1:], len(clock.phases)) - 1
+        phases, firsts = np.unique(clock.phase(self.instants), return_index=True)  # a run's ends share one
+        lasts = np.append(firsts[1:], len(self.instants)) - 1
         turns, time = (
             float(np.median(np.diff(np.interp(middles, phases, (values[firsts] + values[lasts]) / 2))))
             for values in (np.cumsum(self.turns) - self.turns / 2, self.instants)

@@ -9,7 +9,7 @@ from .loading import (
     is_network,
     load_denoiser,
     load_movie_denoiser,
-    load_run_denoiser,
+    load_segment_denoiser,
     uses_torch,
 )
 from .protocol import Block, Denoiser, Step
@@ -23,6 +23,6 @@ __all__ = [
     "is_network",
     "load_denoiser",
     "load_movie_denoiser",
-    "load_run_denoiser",
+    "load_segment_denoiser",
     "uses_torch",
 ]

@@ -11,6 +11,8 @@ from scipy.ndimage import correlate1d, uniform_filter1d
 
 from redpsm3d_kernels.protocol import Doubles
 
+from ..constants import TUNED
+
 Planes = NDArray[np.floating]
 
 _NEAREST, _NARROW = np.array([1, 2, 1]) / 4, np.array([1, 4, 6, 4, 1]) / 16
@@ -19,18 +21,7 @@ HALO = 2 * (len(_NARROW) // 2) + 1 + 2 * (_WIDE // 2)
 COPIES = 24
 """Arrays of the size of its planes that ``correction`` holds at once."""
 
-# Set with the truth on drainage, shear, sandstone and roots. Lengths are in voxels, and grey values in σ.
-_RESTORED = 0.5  # of what the denoiser took, which has the contrast that it flattened
-_FAINT = 0.15  # the least contrast of the reference that is fitted
-_EDGE = 0.3
-"""The contrast at which a fit counts half. Away from the reference's edges it would only blur what is new."""
-_MISS, _LEAST_MISS = 0.5, 0.3
-"""The misfit at which a fit counts half: over the contrast of the structure, and where there is none."""
-_DISPLACED, _BLURRED = 0.14, 0.1
-"""The same for its displacement, and for half the variance of its blur."""
 _FLAT = 0.1  # keeps quotients finite where there is no structure
-_UNCONFIRMED, _CONFIRMING = 0.75, 4.0
-"""The weight of a fit, and its rise with the share of the step that the data call for."""
 
 
 def _narrow(planes: Planes, taps: Doubles = _NARROW) -> Planes:
@@ -52,7 +43,7 @@ def _fit(planes: Planes, reference: Planes) -> tuple[Planes, Planes, Planes]:
     """``a · reference + b``; and the variance of its first term, in the window and among the nearest voxels."""
     level, mean = _narrow(reference), _narrow(planes)
     variance = np.abs(_narrow(reference * reference) - level * level)
-    gain = (_narrow(reference * planes) - level * mean) / (variance + _FAINT**2)
+    gain = (_narrow(reference * planes) - level * mean) / (variance + TUNED.reference.faint**2)
     nearest = np.abs(_narrow(reference * reference, _NEAREST) - _narrow(reference, _NEAREST) ** 2)
     fit = _narrow(gain) * reference + _narrow(mean - gain * level)
     return fit, gain * gain * variance, gain * gain * nearest
@@ -61,13 +52,28 @@ def _fit(planes: Planes, reference: Planes) -> tuple[Planes, Planes, Planes]:
 def correction(noisy: Planes, denoised: Planes, reference: Planes) -> Planes:
     """What to add to ``denoised``. All are ``(plane, row, column)`` in units of σ, and right ``HALO`` from a cut."""
     taken = noisy - denoised
-    fit, structure, edge = _fit(denoised + _RESTORED * taken, reference)
+    fit, structure, edge = _fit(denoised + TUNED.reference.restored * taken, reference)
     step = fit - denoised
-    miss = _narrow(_narrow(step * step)) / (_MISS**2 * _narrow(_narrow(structure)) + _LEAST_MISS**2)
+    miss = _narrow(_narrow(step * step)) / (
+        TUNED.reference.miss**2 * _narrow(_narrow(structure)) + TUNED.reference.least_miss**2
+    )
     between = denoised + step / 2
     displaced = sum(_share(step, correlate1d(between, [-0.5, 0, 0.5], axis)) ** 2 for axis in (-1, -2))
     curvature = correlate1d(between, [1, -2, 1], -1) + correlate1d(between, [1, -2, 1], -2)
     blurred = np.maximum(_share(step, curvature), 0)
-    confirmed = _share(taken, step - _RESTORED * _narrow(_narrow(taken)))
-    weight = np.clip(_UNCONFIRMED + _CONFIRMING * confirmed, 0, 1) * edge / (edge + _EDGE**2)
-    return step * weight / (1 + miss**2 + (displaced / _DISPLACED**2) ** 2 + (blurred / _BLURRED) ** 2)
+    confirmed = _share(taken, step - TUNED.reference.restored * _narrow(_narrow(taken)))
+    weight = (
+        np.clip(TUNED.reference.unconfirmed + TUNED.reference.confirming * confirmed, 0, 1)
+        * edge
+        / (edge + TUNED.reference.edge**2)
+    )
+    return (
+        step
+        * weight
+        / (
+            1
+            + miss**2
+            + (displaced / TUNED.reference.displaced**2) ** 2
+            + (blurred / TUNED.reference.blurred) ** 2
+        )
+    )

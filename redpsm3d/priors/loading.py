@@ -15,7 +15,7 @@ from .image import ImageDenoiser
 from .learned import LearnedDenoiser
 from .patch import GRIDS, PatchDenoiser
 from .protocol import Denoiser
-from .resting import RunDenoiser
+from .resting import SegmentDenoiser
 from .through_time import GUIDE_FRAMES, PAIR_LEVEL, MovieDenoiser, SpaceTime, Windowed
 from .tv import TotalVariation
 from .weights import SHIPPED, SHIPPED_PAIR, read_weights
@@ -68,11 +68,11 @@ def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu")
     return Windowed(denoiser, GUIDE_FRAMES * denoiser.couples_time)
 
 
-def load_run_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu") -> RunDenoiser | None:
+def load_segment_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu") -> SegmentDenoiser | None:
     """What takes over from ``load_movie_denoiser`` where matter rests: a patch network that can run in our kernel."""
     network = None if isinstance(spec, SpaceTime) else load_denoiser(cast(DenoiserSpec, spec), device)
     is_suited = isinstance(network, PatchDenoiser) and network.weights.architecture.fold == 2
-    return RunDenoiser(cast(PatchDenoiser, network)) if is_suited else None
+    return SegmentDenoiser(cast(PatchDenoiser, network)) if is_suited else None
 
 
 def is_network(spec: DenoiserSpec) -> bool:
@@ -86,7 +86,7 @@ def uses_torch(spec: DenoiserSpec) -> bool:
     return isinstance(denoiser, LearnedDenoiser) and denoiser.needs_torch
 
 
-def denoiser_identity(spec: DenoiserSpec, local: bool = False) -> str:
+def denoiser_identity(spec: DenoiserSpec, through_time: bool = False) -> str:
     """Changes when the denoiser does. A weights file may move; a callable is known by its name alone."""
     if isinstance(spec, PatchDenoiser | ImageDenoiser):
         name = f"patch, {spec.grids} grids" if isinstance(spec, PatchDenoiser) else "image"
@@ -101,7 +101,7 @@ def denoiser_identity(spec: DenoiserSpec, local: bool = False) -> str:
         return f"callable {named.__module__}.{named.__qualname__}"
     if isinstance(spec, str) and spec in _CLASSICAL:
         return spec
-    if local and isinstance(spec, str) and spec == "patch":
+    if through_time and isinstance(spec, str) and spec == "patch":
         return f"patch pair sha256:{hashlib.sha256(b''.join(map(Path.read_bytes, SHIPPED_PAIR))).hexdigest()[:16]}"
     with weights_path(spec).open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]

@@ -1,6 +1,6 @@
 """The prior for matter that rests between sudden changes: a patch is denoised once for each run of like frames.
 
-Where matter moves or changes gradually, runs would draw stairs. ``unrest`` finds those places.
+Where matter moves or changes gradually, runs would draw stairs. ``motion_mask`` finds those places.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
 from redpsm3d_kernels.placement import own_gpu
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ..constants import TUNED
 from .patch import PatchDenoiser, flat_offsets
 from .planes import mirrored, normal_axis
 from .protocol import Block, Step
@@ -23,16 +24,6 @@ CELL = (16, 32, 32)
 """The voxels that rest, or do not, together."""
 SLICES_APART = 3
 """Of those in a cell that are looked at."""
-_PRICE = 140.0  # of a run, in σ²: several times what a cut through noise gains
-_DEARER = 6.0  # for what is not noise, such as the lobes around a pore that fills within half a turn
-_LEVEL, _LASTING = (
-    1.2,
-    0.5,
-)  # what the network is told of a run's noise; the part of ``Step.lasting`` that it keeps
-_ABOVE_NOISE = (0.85, 0.935)  # singular values, over the largest that noise of σ would have
-_FEW_CHANGES = 100.0  # σ², in a cell's slice: the energy of steps at which their spread counts half
-_SHIFTED = (0.38, 0.45)  # of a change. The rim of a pore that fills looks a little like a shift too
-_GRADUAL = (2.6, 3.0)  # steps over which a change is spread. A pore that fills has up to two
 
 
 def _ramp(values: NDArray[np.floating], ends: tuple[float, float]) -> Doubles:
@@ -62,22 +53,22 @@ def spread_of_change(frames: Floats, sigma: float) -> Doubles:
     The third plane is the sum of the weights.
     """
     energy, steps, spread, shifted = _main_changes(frames, sigma).astype(float).transpose(2, 0, 1)
-    weights = steps * _ramp(np.sqrt(energy) / (PATCH + len(frames) ** 0.5), _ABOVE_NOISE)
+    weights = steps * _ramp(np.sqrt(energy) / (PATCH + len(frames) ** 0.5), TUNED.resting.above_noise)
     sums = np.stack([weights * spread, weights * shifted, weights])
     for axis in (1, 2):
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], CELL[axis] // PATCH), axis)
     return sums
 
 
-def unrest(spreads: list[Doubles]) -> Doubles:
+def motion_mask(spreads: list[Doubles]) -> Doubles:
     """From 0 to 1 for each cell, given ``spread_of_change`` in some of its slices."""
     *weighted, weights = np.mean(spreads, axis=0)
-    spread, shifted = weighted / (weights + _FEW_CHANGES)
-    return np.maximum(_ramp(spread, _GRADUAL), _ramp(shifted, _SHIFTED))
+    spread, shifted = weighted / (weights + TUNED.resting.few_changes)
+    return np.maximum(_ramp(spread, TUNED.resting.gradual), _ramp(shifted, TUNED.resting.shifted))
 
 
 @dataclass(frozen=True)
-class RunDenoiser:
+class SegmentDenoiser:
     network: PatchDenoiser
 
     def halo(self, step: Step) -> tuple[int, int, int]:
@@ -86,9 +77,9 @@ class RunDenoiser:
     def __call__(self, block: Block, step: Step, needed: NDArray[np.bool_]) -> Any:
         """The denoised core, right wherever ``needed`` is true. That spans the core, and is made of whole cells."""
         if own_gpu():
-            from .run_tensors import denoise_by_runs
+            from .run_tensors import denoise_by_segments
 
-            return denoise_by_runs(self.network, block, step, _price(step), partial(_levels, step=step))
+            return denoise_by_segments(self.network, block, step, _penalty(step), partial(_levels, step=step))
         frames, normal, places = block.frames, normal_axis(step), self.network.places(block, step)
         slices = np.arange(frames.shape[normal + 1])[block.core[normal]]
         if normal == 2:  # the kernels take planes whose rows are contiguous
@@ -109,7 +100,7 @@ class RunDenoiser:
 
         (rows, row_starts), (columns, column_starts) = places
         count, scale, out = len(frames), np.float32(1 / step.sigma), memory.zeros(len(frames), *needed.shape)
-        price = np.float32(_price(step))
+        price = np.float32(_penalty(step))
         offsets = flat_offsets((1, *frames.shape[1:]), normal, slices, rows, columns)
         source = runs.Planes(memory.read_only(frames).reshape(count, -1), *offsets)
         needed = np.moveaxis(needed, normal, 0)
@@ -137,14 +128,14 @@ class RunDenoiser:
         return out
 
 
-def _price(step: Step) -> float:
-    return _PRICE * (1 + _DEARER * step.lasting)
+def _penalty(step: Step) -> float:
+    return TUNED.resting.penalty * (1 + TUNED.resting.model_error_penalty * step.lasting)
 
 
 def _levels(lengths: Any, step: Step) -> Any:
     """The noise in the mean of each run, in units of σ."""
-    lasting = _LASTING * step.lasting
-    return _LEVEL * ((1 - lasting) / lengths + lasting) ** 0.5
+    lasting = TUNED.resting.lasting_noise * step.lasting
+    return TUNED.resting.segment_noise * ((1 - lasting) / lengths + lasting) ** 0.5
 
 
 def _touched(needed: NDArray[np.bool_], row: int, column: int) -> NDArray[np.bool_]:

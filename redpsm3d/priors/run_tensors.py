@@ -58,7 +58,7 @@ def _by_runs(
     return out
 
 
-def denoise_by_runs(
+def denoise_by_segments(
     network: PatchDenoiser, block: Block, step: Step, price: float, levels_of: Callable[[Any], Any]
 ) -> Tensor:
     frames, normal, places = torch.as_tensor(block.frames), normal_axis(step), network.places(block, step)

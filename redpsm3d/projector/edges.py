@@ -10,6 +10,7 @@ from ..geometry.geometry import Geometry, regrid_detector
 from ..geometry.rays import usual_centre
 from ..scans.blocks import parts_of, read_block
 from ..scans.scan import Scan
+from .nearest_views import NearestViews
 
 _COVERED = 0.1  # of the thickest ray
 _OFF_CENTRE = 0.05  # of the detector's width
@@ -27,11 +28,11 @@ class Edges:
     def of(cls, scan: Scan, time: float) -> "Edges":
         """Judged on a few rows of the whole detector, so that every region gets the same answer."""
         (rows, columns), parts = scan.geometry.detector_shape, parts_of(scan.projections)
-        nearest = np.argsort(np.abs(scan.times - time), kind="stable")[:columns]
+        nearest = NearestViews(scan, time).first(columns)
         chosen = np.unique(nearest[np.arange(_VIEWS) * len(nearest) // _VIEWS]) * parts
         lines = np.abs(
             [
-                read_block(scan.projections, (slice(view, view + 1), slice(row, row + 1)))[0, 0]
+                read_block(scan.projections, scan.weights, (slice(view, view + 1), slice(row, row + 1)))[0, 0]
                 for view in chosen
                 for row in {(2 * k + 1) * rows // (2 * _ROWS) for k in range(_ROWS)}
             ]

@@ -19,7 +19,8 @@ from ..scans.blocks import parts_of, read_block
 from ..scans.scan import Scan
 from ..storage.tiling import Region, index_box, shape_of, split, within
 from .edges import Edges
-from .slabs import fourier_backend, is_faster, whole_rows
+from .fourier_route import fourier_backend, is_faster, whole_rows
+from .nearest_views import NearestViews
 
 _PIXELS_AT_ONCE, _LONGER = 1 << 21, 4
 
@@ -36,15 +37,14 @@ def _shares(angles: Doubles, period: float) -> Doubles:
 
 def _window(scan: Scan, angles: Doubles, period: float, time: float, size: int | None) -> NDArray[np.int64]:
     """By default, the fewest views that see from all sides, and at least half as many as there are columns."""
-    distance = np.abs(scan.times - time)
-    nearest = np.argsort(distance, kind="stable")
+    distance, nearest = np.abs(scan.times - time), NearestViews(scan, time)
     if size is None:
         size = scan.geometry.detector_shape[1] // 2 + 1
         size = min(size, max(len(angles) // 4, 16))
         widest = max(1.5 * angular_gaps(angles, period).max(), 2.1 * period / size, np.pi / 24)
-        while size < len(angles) and angular_gaps(angles[nearest[:size]], period).max() > widest:
+        while size < len(angles) and angular_gaps(angles[nearest.first(size)], period).max() > widest:
             size += max(size // 16, 1)
-    return np.flatnonzero(distance <= distance[nearest[min(size, len(angles)) - 1]])
+    return np.sort(nearest.among(int(np.sum(distance <= distance[nearest.first(size)[-1]]))))
 
 
 def _ramp(columns: int) -> tuple[int, Floats]:
@@ -59,7 +59,8 @@ def _ramp(columns: int) -> tuple[int, Floats]:
 def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None = None) -> NDArray[Any]:
     """FBP, or FDK in cone beam, from the ``window`` views nearest to ``time``, as if nothing moved.
 
-    It suits circular scans, also with an offset axis or a sample wider than the view.
+    It suits circular scans, also with an offset axis or a sample wider than the view. Rays of weight 0 are
+    interpolated, and views without any other are passed over.
     ``region`` is as in ``Result.frame``; only the rows that see it, and three more, are read.
     The answer is ``(z, y, x)`` in 1/mm. By default the window has the fewest views that see from all sides.
 
@@ -94,12 +95,12 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
     volumes = np.zeros((parts, *shape_of(box)), np.float32)
     fourier = is_faster(rays, shape_of(box))
     kernels = fourier_backend(rays, geometry.volume_shape) if fourier else backend("cpu")
-    for slab, batch in _batches(rays, box, fourier):
-        if windows := rays.windows_of(slab, whole_rows(rays) * fourier, batch):
+    for stack, batch in _batches(rays, box, fourier):
+        if windows := rays.windows_of(stack, whole_rows(rays) * fourier, batch):
             for part in range(parts):
                 images = _filtered(scan, rays, windows, views * parts + part, edges)
-                volume = volumes[part : part + 1, *within(slab, box)]
-                _backproject(volume, rays, slab, windows, images, weights, kernels)
+                volume = volumes[part : part + 1, *within(stack, box)]
+                _backproject(volume, rays, stack, windows, images, weights, kernels)
     return (volumes[0] if parts == 1 else volumes[0] + np.complex64(1j) * volumes[1])[rest]
 
 
@@ -123,7 +124,9 @@ def _filtered(scan: Scan, rays: Rays, windows: Windows, numbers: NDArray[np.int6
     images = np.empty((len(windows.places), *windows.shape), np.float32)
     for view, top, _ in windows.places.tolist():
         rows = read_block(
-            scan.projections, (slice(numbers[view], numbers[view] + 1), slice(top, top + height))
+            scan.projections,
+            scan.weights,
+            (slice(numbers[view], numbers[view] + 1), slice(top, top + height)),
         )
         axis = projected_centre(rays.matrices[view], scan.geometry.volume_shape)[1]
         rows = edges.shared_out(rows, axis)

@@ -18,7 +18,7 @@ from ..runtime.devices import backend
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
 from ..storage.tiling import Grid, Region, corner_of, overlap, shape_of, within
-from .slabs import Slabs, fourier_backend, whole_rows
+from .fourier_route import SliceStacks, fourier_backend, whole_rows
 
 if TYPE_CHECKING:
     from redpsm3d_kernels.fourier import FourierBackend
@@ -72,11 +72,11 @@ class Operator:
     band: Band | None = None
     window: int | None = None
     """With a band, time is tiled too: a task holds this many volumes of a tile. By default, all."""
-    slabs: Slabs | None = None
+    stacks: SliceStacks | None = None
     """With these, the Fourier route is taken. Frames are still stored and denoised in ``tiles``."""
 
-    def on_slabs(self, slabs: Slabs) -> "Operator":
-        return replace(self, slabs=slabs, blocks=slabs.blocks, batch=slabs.batch)
+    def by_fourier_route(self, stacks: SliceStacks) -> "Operator":
+        return replace(self, stacks=stacks, blocks=stacks.blocks, batch=stacks.batch)
 
     def with_weights(self, weights: Doubles, band: Band | None = None) -> "Operator":
         return replace(self, weights=weights, band=band)
@@ -84,10 +84,10 @@ class Operator:
     @property
     def backend(self) -> Backend:
         if (gpu := own_gpu()) is None:
-            return self._fourier if self.slabs else backend(self.device)
+            return self._fourier if self.stacks else backend(self.device)
         from redpsm3d_kernels.cuda.resident import ResidentBackend, ResidentFourierBackend
 
-        return ResidentFourierBackend(gpu, self._fourier.length) if self.slabs else ResidentBackend(gpu)
+        return ResidentFourierBackend(gpu, self._fourier.length) if self.stacks else ResidentBackend(gpu)
 
     @cached_property
     def _fourier(self) -> "FourierBackend":
@@ -95,7 +95,7 @@ class Operator:
 
     @cached_property
     def reach(self) -> Doubles:
-        if self.slabs:
+        if self.stacks:
             return whole_rows(self.rays)
         return np.zeros(3) if self.motion is None else self.motion.reach(self.tiles.shape)
 
@@ -110,10 +110,10 @@ class Operator:
 
     def task_layout(self, channels: int) -> Layout:
         """The ``layout`` of volumes that a backprojection writes."""
-        if self.slabs is None:
+        if self.stacks is None:
             return self.layout(channels)
-        window = min(self.slabs.volumes, channels) if self.band else channels
-        return (channels, *self.tiles.shape), (window, self.slabs.slices, *self.tiles.shape[1:])
+        window = min(self.stacks.volumes, channels) if self.band else channels
+        return (channels, *self.tiles.shape), (window, self.stacks.slices, *self.tiles.shape[1:])
 
     @cached_property
     def chunks(self) -> Grid:
@@ -179,8 +179,8 @@ class Operator:
         return total
 
     def _tiles_near(self, grid: Grid, batch: slice, rows: slice) -> NDArray[np.int64]:
-        """Slabs are many and their batches long, so most are ruled out by their height alone."""
-        if self.slabs is None or self.rays.layout == "planar":
+        """Stacks are many and their batches long, so most are ruled out by their height alone."""
+        if self.stacks is None or self.rays.layout == "planar":
             return np.arange(len(grid))
         step, middle = self.rays.matrices[batch, 0, ::3].T
         spare = len(self.rays.softening[0])

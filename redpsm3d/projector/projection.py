@@ -20,8 +20,8 @@ from ..scans.scan import check_projection_shape
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import MemoryStore
 from ..storage.tiling import Grid, split_volume, whole
+from .fourier_route import SliceStacks, is_faster
 from .operator import Operator, Partials
-from .slabs import Slabs, is_faster
 
 _TILE_VOXELS = 1 << 23
 _BATCH_PIXELS = 1 << 23
@@ -52,8 +52,8 @@ def quickest(operator: Operator) -> Operator:
     seen = int(np.count_nonzero(operator.weights, axis=1).max())
     if operator.device != "cpu" or operator.motion or not is_faster(operator.rays, shape, volumes, seen):
         return operator
-    return operator.on_slabs(
-        Slabs.of(shape, operator.blocks.shape, volumes, banded, available_cores(), _ROOM)
+    return operator.by_fourier_route(
+        SliceStacks.of(shape, operator.blocks.shape, volumes, banded, available_cores(), _ROOM)
     )
 
 

@@ -14,7 +14,7 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ..errors import InputError, InputWarning
 from ..geometry.geometry import Geometry, first_slices
-from ..model.motion.field import Deformation
+from ..model.motion.field import stored_motion
 from ..model.motion.strain import green_lagrange
 from ..model.temporal import IDENTITY, Clock, TemporalBasis
 from ..scans.blocks import parts_of
@@ -35,25 +35,8 @@ T = TypeVar("T")
 _STRAIN_PIECE = (16, 96, 96)
 
 
-def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
-    if settings["motion"] == "off":
-        return None
-    modes = read_table(store, "motion_courses")
-    return Deformation(read_table(store, "motion"), settings["swelling"], modes=modes)
-
-
 def stored_clock(store: Store, record: Record, instants: Doubles) -> Clock:
     return Clock(instants, read_table(store, "phases")) if record.has_phases else Clock.by_steps(instants)
-
-
-def stored_temporal(store: Store, record: Record) -> Doubles:
-    """Z. That of a local basis is the identity, and is not stored."""
-    assert record.settings is not None
-    return (
-        IDENTITY
-        if record.settings["basis"] == "local"
-        else read_table(store, f"{record.generation}/temporal")
-    )
 
 
 class Result:
@@ -82,13 +65,14 @@ class Result:
                 f"{store} is unfinished and has no complete {'slice' if record.slabs else 'iteration'} yet. "
                 "Wait for its job, or run the same command again."
             )
+        is_local = record.settings["basis"] == "local"  # its Z is not stored
         try:
             self.geometry, self._view_times = read_acquisition(store, {"geometry": record.geometry})
             self.times = np.unique(self._view_times)
             self._view_residuals = read_table(store, f"{record.generation}/view_residuals")
             self._movie = Movie(
                 ChunkedArray.open(store, f"{record.generation}/spatial"),
-                stored_temporal(store, record),
+                IDENTITY if is_local else read_table(store, f"{record.generation}/temporal"),
                 TemporalBasis(record.settings["basis"], record.settings["temporal_dim"]),
                 stored_clock(store, record, self.times.copy()),
                 stored_motion(store, record.settings),
@@ -253,7 +237,7 @@ class Result:
     def _frames(self, movie: Movie) -> "Frames":
         from .measures.frames import Frames
 
-        return Frames(movie, self.geometry, self.settings)
+        return Frames(movie, self.geometry, self.settings, (self._record.survey or {}).get("unit", 1.0))
 
     @property
     def _is_registered(self) -> bool:

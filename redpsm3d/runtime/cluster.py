@@ -1,7 +1,7 @@
 """Running tasks on the workers of a Dask cluster."""
 
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -45,7 +45,9 @@ class ClusterRunner:
     def map(self, task: Callable[[int], T], count: int) -> list[T]:
         return [result for results in self.in_order(task, count) for result in results]
 
-    def in_order(self, task: Callable[[int], T], count: int, at_once: int = 0) -> Iterator[list[T]]:
+    def in_order(
+        self, task: Callable[[int], T], count: int, at_once: int = 0
+    ) -> Generator[list[T], None, None]:
         """The task goes to each worker once, and the scheduler knows only a few calls of it at a time."""
         client = self.client
         # Unlike scattered data, this outlives a worker's death

@@ -11,14 +11,14 @@ import numpy as np
 from .._version import __version__
 from ..errors import InputError
 from ..storage.stores import Store
-from .scheduling import Runner
+from .scheduling import SlabRunner
 
 T = TypeVar("T")
 
 _PORTABLE_BYTES = 64 << 20
 
 
-class RemoteRunner(Runner, Protocol):
+class RemoteRunner(SlabRunner, Protocol):
     def on_each(self, function: Callable[[], T]) -> dict[str, T]:
         """What ``function`` returns in each worker, by the worker's name."""
         ...
@@ -65,14 +65,14 @@ class _Counter(io.RawIOBase):
         return memoryview(data).nbytes
 
 
-def is_portable(projections: Any) -> bool:
+def is_portable(projections: Any, weights: Any = None) -> bool:
     """Whether workers can be sent a small handle with which to read the scan themselves."""
     import cloudpickle
 
     if isinstance(projections, np.ndarray):
         return False
     try:
-        cloudpickle.dump(projections, _Counter())
+        cloudpickle.dump((projections, weights), _Counter())
     except Exception:
         return False
     return True

@@ -28,19 +28,10 @@ class Runner(Protocol):
         ...
 
 
-def in_order(
-    runner: Runner, task: Callable[[int], T], count: int, at_once: int
-) -> Generator[list[T], None, None]:
-    """The results of long tasks, a few at a time. A cluster's worker goes on as soon as it is free; threads wait."""
-    if hasattr(runner, "in_order"):
-        yield from runner.in_order(task, count, at_once)
-        return
-    for first in range(0, count, at_once):
-        yield runner.map(partial(_later, task, first), min(at_once, count - first))
-
-
-def _later(task: Callable[[int], T], first: int, index: int) -> T:
-    return task(first + index)
+class SlabRunner(Runner, Protocol):
+    def in_order(self, task: Callable[[int], T], count: int, at_once: int) -> Generator[list[T], None, None]:
+        """The results of long tasks as they become ready, with so many running at a time."""
+        ...
 
 
 def available_cores() -> int:
@@ -67,6 +58,11 @@ class ThreadRunner:
             graph = {key: Task(key, task, key[1]) for key in keys}
             results += get_async(self.pool.submit, self.threads, graph, keys, chunksize=1)
         return results
+
+    def in_order(self, task: Callable[[int], T], count: int, at_once: int) -> Generator[list[T], None, None]:
+        """In rounds, as a task's place in its round says which GPU it takes."""
+        for first in range(0, count, at_once):
+            yield list(self.pool.map(task, range(first, min(first + at_once, count))))
 
 
 @cache

@@ -1,5 +1,6 @@
-"""Taking a block to its denoiser's device, and the answer back. In a task on a GPU both are there already."""
+"""Taking a block to its denoiser's device in layers, and the answer back. In a task on a GPU both are there already."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,6 +15,7 @@ from redpsm3d_kernels.protocol import Floats
 from ..priors import Block, Step
 from ..priors.learned import LearnedDenoiser
 from ..runtime.devices import gpu_arrays
+from ..storage.tiling import Region, corner_of, shape_of, split, widened, within
 
 
 @contextmanager
@@ -46,3 +48,28 @@ def on_its_device(denoiser: Any, block: Block, step: Step) -> Floats:
             block, frames=arrays.upload(block.frames), guides=tuple(map(arrays.upload, block.guides))
         )
         return brought_back(arrays, denoised(denoiser, there, step))
+
+
+def group_voxels() -> int:
+    """The denoiser gets several frames at a time, up to this many voxels."""
+    return 1 << (25 if own_gpu() else 20)
+
+
+def layers(
+    block: Block, halo: tuple[int, ...], voxels: int, narrowest: int
+) -> Iterator[tuple[Region, Block]]:
+    """Parts of the core, each with its block, cut along the axis that needs no halo; along x, not under ``narrowest``.
+
+    All nodes of such a layer are made, denoised and mixed back while it is in the cache.
+    """
+    shape, axis = shape_of(block.core), halo.index(0)
+    box = list(shape)
+    box[axis] = max(voxels * shape[axis] // math.prod(block.frames.shape[1:]), narrowest if axis == 2 else 1)
+    for core in split(block.core, box):
+        wide = widened(core, halo, block.frames.shape[1:])
+        origin: Any = tuple(np.add(block.origin, corner_of(wide)).tolist())
+        inner: Any = within(core, wide)
+        yield (
+            within(core, block.core),
+            replace(block, frames=block.frames[:, *wide], origin=origin, core=inner),
+        )

@@ -1,25 +1,23 @@
 """The denoised frames of one tile, corrected by the reference in the planes that the denoiser took."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from redpsm3d_kernels.patch_shape import PATCH
 from redpsm3d_kernels.protocol import Floats
 
+from ..constants import TUNED
 from ..priors import Step
 from ..priors.guided import COPIES, HALO, correction
 from ..priors.planes import normal_axis
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Grid, Region, shape_of, split, widened, within
-from .model import GlobalModel, LocalModel
-from .problem import Reference
+from .problem import Model, Reference
 from .sums import Sum
 
 _LAYERS = 4  # in which a tile is read
 _PLANE_VOXELS = 1 << 16  # corrected at once, which stay in the cache
-_TOO_NOISY = 0.8  # of σ: the noise of a reference that counts half
 
 
 def guiding_bytes(tiles: Grid, channels: int) -> int:
@@ -44,41 +42,31 @@ def _corrected(noisy: Floats, denoised: Floats, reference: Floats, sigma: float,
     return out
 
 
-def _frames(model: GlobalModel | LocalModel, channels: Floats) -> Iterator[Floats]:
-    if isinstance(model, LocalModel):
-        return iter(channels)
-    return (np.tensordot(node, channels, 1) for node in model.to_nodes.astype(np.float32))
-
-
 def guided_frames(
     reference: Reference,
-    model: GlobalModel | LocalModel,
+    model: Model,
     step: Step,
     noisy: Sum,
     denoised: ChunkedArray,
     chunk: Region,
     nonnegative: bool,
 ) -> Floats:
-    """The channels of ``denoised`` in ``chunk``, with their corrections. A global basis gets those at its nodes."""
+    """The channels of ``denoised`` in ``chunk``, with the corrections of the frames at the model's nodes."""
     frames, normal, sigma = np.array(denoised.read(chunk)), normal_axis(step), float(step.sigma)
     if sigma < np.finfo(np.float32).tiny:
         return frames
-    weight = 1 / (1 + (reference.noise / (_TOO_NOISY * sigma)) ** 4)
+    weight = 1 / (1 + (reference.noise / (TUNED.reference.too_noisy * sigma)) ** 4)
     box, halo = list(shape_of(chunk[1:])), [HALO * (axis != normal) for axis in range(3)]
     box[normal] = -(-box[normal] // _LAYERS)
     for layer in split(chunk[1:], box):
         wide = widened(layer, halo, step.volume_shape)
         guide, core, out = reference.read(wide), within(layer, wide), frames[:, *within(layer, chunk[1:])]
         pairs = zip(
-            *(_frames(model, source.read((chunk[0], *wide))) for source in (noisy, denoised)), strict=True
+            *(model.nodes(source.read((chunk[0], *wide))) for source in (noisy, denoised)), strict=True
         )
         for index, (before, after) in enumerate(pairs):
             change = weight * _corrected(before, after, guide, sigma, normal)[core]
             if nonnegative:
                 np.maximum(change, np.minimum(-after[core], 0), out=change)
-            if isinstance(model, GlobalModel):
-                for channel, share in zip(out, model.from_nodes[:, index].tolist(), strict=True):
-                    channel += share * change
-            else:
-                out[index] += change
+            model.add_at_node(out, index, change)
     return frames

@@ -35,7 +35,7 @@ class Progress:
     """What an iteration measured."""
 
     misfit: Doubles
-    """``‖A Λ − g‖²`` of each view."""
+    """``‖A Λ − g‖²_W`` of each view."""
     objective: float
     lagrangian: float
     primal_residual: float
@@ -54,16 +54,6 @@ def coupled(a: Floats, b: Floats, coupling: Doubles | None) -> float:
     return float(here().inner(a, b, np.eye(len(a)) if coupling is None else coupling).sum())
 
 
-def _regularisers(problem: Problem, fit: Fit, half_penalty: float) -> float:
-    """The damping of quick change, and the penalty on the factors."""
-    if fit.gram is None:
-        return 0.0
-    model, temporal = problem.global_model, fit.temporal
-    sizes = np.trace(fit.gram) + np.trace(temporal.T @ model.gram @ temporal)
-    damped = (model.damping * (temporal @ fit.gram @ temporal.T)).sum()
-    return float(half_penalty * damped + problem.factor_penalty * sizes)
-
-
 def measure_progress(
     problem: Problem, before: State, fit: Fit, products: InnerProducts | None, runner: Runner
 ) -> Progress:
@@ -77,9 +67,7 @@ def measure_progress(
         task = partial(_squared_norms, (frames - before.frames, frames), model.coupling, chunks)
         change, size = np.sum(runner.map(task, len(chunks)), axis=0).tolist()
         products = InnerProducts(0, change, size, 0, 0)
-    objective = (
-        fit.misfit.sum() + half_penalty * products.frames_dual + _regularisers(problem, fit, half_penalty)
-    )
+    objective = fit.misfit.sum() + half_penalty * products.frames_dual + fit.regulariser
     lagrangian = objective + half_penalty * (2 * products.gap_dual + products.gap)
     primal, dual = (
         float(np.sqrt(abs(value / products.frames))) if products.frames else 0.0

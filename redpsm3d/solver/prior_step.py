@@ -13,16 +13,11 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ..priors import Step
 from ..storage.arrays import ChunkedArray
 from ..storage.tiling import Region, shape_of, split, within
-from .denoising import denoise_nodes
 from .generation import Generation
 from .guiding import guided_frames
-from .model import GlobalModel, LocalModel
 from .objective import InnerProducts, coupled
-from .paths import Paths
-from .problem import Fit, Prior, Problem, Reference, State
-from .schedule import Parameters
+from .problem import Cells, ChunkDenoiser, Denoised, Fit, Model, Parameters, Prior, Problem, Reference, State
 from .sums import Sum
-from .window_denoising import Cells, Denoised, all_cells, denoise_window
 from .workspace import Workspace
 
 _CACHED_VALUES = 1 << 19
@@ -37,19 +32,21 @@ def apply_prior(
 ) -> InnerProducts | None:
     """Write the next f and γ, and the answer.
 
-    With v = ΛΨᵀ + γ, plug-and-play is ``f = D(v)``. RED is ``f = trust · D(f) + (1 − trust) · v``, applied
+    With v = ΛΨᵀ + γ, plug-and-play is ``f = D(v)``. RED is ``f = (λ D(f) + β v) / (λ + β)``, applied
     once (Algorithm 2) or until it settles (Algorithm 1). The ``last`` answer is denoised thoroughly and is not
     over-relaxed, while f is what it would be in a longer run.
     """
     if problem.prior is None:
         return None
-    parameters, space = problem.schedule.at(state.iteration), out.scratch.space
+    parameters, space, model = problem.schedule.at(state.iteration), out.space, problem.model
     if last and not problem.extendable:
         parameters = replace(parameters, light=False, relaxation=(0, 0))
-    again, layout = last and parameters.light, problem.operator.layout(problem.model.channels)
-    unrelaxed = last and any(parameters.relaxation) and not again
-    frames = out.frames(fit.temporal, are_answer=not (again or unrelaxed))
-    answer = out.frames(fit.temporal, are_answer=True) if unrelaxed else None
+    again, layout = last and parameters.light, problem.operator.layout(model.channels)
+    unrelaxed, embedding = last and any(parameters.relaxation) and not again, model.embedding(fit.temporal)
+    is_spatial = not embedding.ndim or np.array_equal(embedding, np.eye(embedding.shape[1]))
+    stored_once = problem.answer_is_denoised and is_spatial and not again
+    frames = out.array("spatial" if stored_once and not unrelaxed else "frames", layout)
+    answer = out.array("spatial", layout) if unrelaxed else None
     sweep = PriorSweep.of(problem, state, fit, parameters, frames)
     with space.scope() as scratch:
         change = math.inf
@@ -61,24 +58,27 @@ def apply_prior(
             if not _SETTLED**2 * products.frames < products.change < _STALLED**2 * change:
                 break
             change = products.change
-        final = replace(sweep, new_dual=out.dual(), relaxation=parameters.relaxation, answer=answer)
-        products, unrest = final.run(space)
-        if unrest is not None and state.iteration:  # in FBP, much that rests seems to change
-            out.keep_unrest(unrest)
+        final = replace(
+            sweep, new_dual=out.array("dual", layout), relaxation=parameters.relaxation, answer=answer
+        )
+        products, cells = final.run(space)
+        problem.keep_cells(state, cells, out)
         if again:
             answer = scratch.volumes(layout)
             replace(sweep, step=replace(sweep.step, light=False), new_frames=answer).run(space)
-        out.answer_from(frames if answer is None else answer, fit.temporal)
+        if problem.answer_is_denoised and not stored_once:
+            rank = embedding.shape[1] if embedding.ndim else model.channels
+            spatial = Sum.of(answer or frames).times(model.to_spatial(fit.temporal))
+            space.write(spatial, out.array("spatial", problem.operator.layout(rank)))
     return products
 
 
 @dataclass(frozen=True)
 class PriorSweep:
     prior: Prior
-    model: GlobalModel | LocalModel
+    model: Model
+    denoiser: ChunkDenoiser
     step: Step
-    trust: float
-    """λ / (λ + β)."""
     product: Sum
     """ΛΨᵀ."""
     dual: Sum
@@ -86,8 +86,6 @@ class PriorSweep:
     """The f that RED denoises."""
     baseline: Sum
     """The f that the change is measured from."""
-    unrest: ChunkedArray | None
-    paths: Paths | None
     new_frames: ChunkedArray
     new_dual: ChunkedArray | None = None
     relaxation: tuple[float, float] = (0, 0)
@@ -112,21 +110,19 @@ class PriorSweep:
             noisy=parameters.noisy,
             upright_planes=prior.upright_planes,
         )
-        trust = parameters.prior_weight / (parameters.prior_weight + parameters.penalty)
         product = fit.spatial.times(model.embedding(fit.temporal))
-        frames = state.frames
         sweep = cls(
-            prior, model, step, trust, product, state.dual, frames, frames, state.unrest, state.paths, out
+            prior, model, problem.denoiser(state), step, product, state.dual, state.frames, state.frames, out
         )
         return replace(sweep, reference=problem.reference)
 
-    def run(self, space: Workspace) -> tuple[InnerProducts, Doubles | None]:
-        """Also return where matter does not rest, if that was looked for."""
+    def run(self, space: Workspace) -> tuple[InnerProducts, list[Cells]]:
+        """Also return the motion mask, where that was looked for."""
         if self.reference is None or self.step.light:
             sums, cells = zip(*space.on_device.map(self, len(self.new_frames.grid)), strict=True)
         else:
             sums, cells = self._with_reference(space)
-        return InnerProducts(*np.sum(sums, axis=0).tolist()), all_cells(self.new_frames.grid, cells)
+        return InnerProducts(*np.sum(sums, axis=0).tolist()), list(filter(None, cells))
 
     def _with_reference(self, space: Workspace) -> tuple[Any, Any]:
         """In two passes, as the reference is compared with the denoised frames beyond a tile."""
@@ -141,7 +137,7 @@ class PriorSweep:
         denoised = self._denoise(index)
         frames.write(frames.grid[index], denoised.frames)
         if self.relaxation[0]:
-            shares.write(shares.grid[index], denoised.share)
+            shares.write(shares.grid[index], denoised.moving)
         return denoised.cells
 
     def _guide(self, frames: ChunkedArray, shares: ChunkedArray, index: int) -> Doubles:
@@ -154,20 +150,10 @@ class PriorSweep:
 
     def __call__(self, index: int) -> tuple[Doubles, Cells | None]:
         denoised = self._denoise(index)
-        return self._finish(self.new_frames.grid[index], denoised.frames, denoised.share), denoised.cells
+        return self._finish(self.new_frames.grid[index], denoised.frames, denoised.moving), denoised.cells
 
     def _denoise(self, index: int) -> Denoised:
-        chunks, target = self.new_frames.grid, self.product + self.dual
-        if isinstance(self.model, GlobalModel):
-            noisy, pull = (target, None) if self.prior.form == "pnp" else (self.previous, target)
-            frames = denoise_nodes(self.prior, self.model, self.step, noisy, pull, self.trust, chunks[index])
-            return Denoised(frames, _ALL)
-        denoised = denoise_window(
-            self.prior, self.model, self.step, target, self.unrest, chunks, index, self.paths, self.previous
-        )
-        if self.prior.nonnegative:
-            here().drop_negative(denoised.frames)
-        return denoised
+        return self.denoiser(self.step, self.product + self.dual, self.previous, self.new_frames.grid, index)
 
     def _finish(self, chunk: Region, frames: Floats, share: Floats) -> Doubles:
         if self.answer is not None:
@@ -178,10 +164,10 @@ class PriorSweep:
 
     def _update(self, chunk: Region, frames: Floats, further: Floats | None) -> Doubles:
         """Write γ, and f ``further`` along its step. Return the ``InnerProducts``."""
-        sums, parts = np.zeros(5), _slabs(chunk) if here().cached else [chunk]
+        sums, parts = np.zeros(5), _strips(chunk) if here().cached else [chunk]
         new_dual = None if self.new_dual is None else here().empty(*frames.shape)
-        slabs = (volumes.slabs(chunk, parts) for volumes in (self.baseline, self.product, self.dual))
-        for part, change, gap, dual in zip(parts, *slabs, strict=True):
+        strips = (volumes.strips(chunk, parts) for volumes in (self.baseline, self.product, self.dual))
+        for part, change, gap, dual in zip(parts, *strips, strict=True):
             f = here().contiguous(frames[within(part, chunk)])
             change -= f
             gap -= f
@@ -200,7 +186,7 @@ class PriorSweep:
         return sums
 
 
-def _slabs(chunk: Region) -> list[Region]:
+def _strips(chunk: Region) -> list[Region]:
     """Runs of whole rows of all channels, each of which fits the cache."""
     channels, _, height, width = shape_of(chunk)
     rows = max(_CACHED_VALUES // channels // width, 1)

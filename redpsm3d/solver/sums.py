@@ -50,7 +50,7 @@ class Sum:
         """A new array. Only one chunk is open at a time."""
         return self._add_up(self._pieces(region), region)
 
-    def slabs(self, region: Region, parts: Iterable[Region]) -> Iterator[Floats]:
+    def strips(self, region: Region, parts: Iterable[Region]) -> Iterator[Floats]:
         """``read(part)`` for parts of ``region``, which is about one chunk, without holding the whole."""
         pieces = list(self._pieces(region, together=True))
         return (self._add_up(pieces, part) for part in parts)

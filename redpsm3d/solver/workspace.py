@@ -55,14 +55,18 @@ class Workspace:
         return Partials(self.scratch, self._scratch_name())
 
     def projections(self, operator: Operator) -> ChunkedArray:
-        return ChunkedArray(self.scratch, self._scratch_name(), operator.blocks.shape, operator.blocks.box)
+        return self.rows(operator.blocks.shape, operator.blocks.box)
+
+    def rows(self, shape: tuple[int, ...], box: tuple[int, ...]) -> ChunkedArray:
+        """For projections, or for their weights."""
+        return ChunkedArray(self.scratch, self._scratch_name(), shape, tuple(map(min, box, shape)))
 
     def volumes(self, layout: Layout) -> ChunkedArray:
         return ChunkedArray(self.scratch_volumes or without_sync(self.state), self._scratch_name(), *layout)
 
     def copied(self, projections: ChunkedArray, operator: Operator) -> ChunkedArray:
-        """The same projections in the blocks of ``operator``."""
-        copy = self.projections(operator)
+        """The same projections, or their weights, in the blocks of ``operator``."""
+        copy = self.rows(projections.shape, operator.blocks.box)
         self.write(projections, copy)
         return copy
 

@@ -5,9 +5,10 @@ from typing import Any
 
 from ..errors import InputError
 from .arrays import read_header, write_header
+from .older_formats import upgraded
 from .stores import Store
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,13 @@ class Record:
     source: dict[str, Any] | None = None
     """The scan's path and loading options, where it came from a file."""
     digest: str | None = None
-    """Of the projections."""
+    """Of the projections and their weights."""
+    survey: dict[str, Any] | None = None
+    """What reading the whole scan showed."""
+    calibration: dict[str, Any] | None = None
+    """What was found of the instrument."""
+    constants: dict[str, Any] | None = None
+    """The tuned ones that the settings were chosen with."""
     settings: dict[str, Any] | None = None
     """What was used: the options, with those left open chosen from the data."""
     selection: list[dict[str, Any]] = field(default_factory=list)
@@ -49,10 +56,7 @@ class Record:
 
     @classmethod
     def read(cls, store: Store) -> "Record":
-        header = read_header(store, "result", FORMAT_VERSION)
-        header.setdefault("slabs", None)
-        if header["format_version"] == 1:
-            header["has_phases"] = False
+        header = upgraded(read_header(store, "result", FORMAT_VERSION))
         try:
             return cls(**{name: header[name] for name in cls.__dataclass_fields__})
         except KeyError as error:

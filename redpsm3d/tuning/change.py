@@ -11,10 +11,11 @@ import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles
 
+from ..constants import TUNED
 from ..model.pacing import Pacing
-from ..solver.filtered_step import FilteredStep
-from ..solver.model import LocalModel
-from ..solver.settings import BlockedScan, Settings
+from ..solver.local.filtered_step import FilteredStep
+from ..solver.local.method import Local
+from ..solver.method import BlockedScan
 from ..solver.sums import Sum
 from ..solver.workspace import Scratch, Workspace
 from ..storage.arrays import ChunkedArray
@@ -26,7 +27,6 @@ _MEMORY = 4  # knots, of the running mean that shows a faint but lasting change
 _NOISE_FROM_STEPS = 1.02  # over the mean step between knots, whose noise is correlated by a quarter
 _NOISE_OF_MEAN = 0.45  # of the running mean, over that of a frame
 _OUTER = 1.22  # the noise of one sweep's frame, over that of a knot's
-_MARGIN = 1.55  # over the largest swing that noise makes: it is not the same everywhere
 
 
 def _swings(frames: ChunkedArray, tiles: Grid, parts: int, index: int) -> Doubles:
@@ -48,9 +48,9 @@ def _swings(frames: ChunkedArray, tiles: Grid, parts: int, index: int) -> Double
 
 
 def _static_fit(scan: BlockedScan, scratch: Scratch) -> Sum:
-    views = len(scan.times) // scan.parts
+    views, counted = len(scan.times) // scan.parts, scan.data.counted.sum() / scan.parts
     operator = scan.operator.with_weights(np.tile(np.eye(scan.parts), (views, 1)))
-    step, volume = FilteredStep(operator, np.full(len(scan.times), views), 0.0), Sum()
+    step, volume = FilteredStep(operator, np.full(len(scan.times), counted)), Sum()
     for _ in range(_STATIC_STEPS):
         volume += step.towards(scan.data, volume, scratch)[0]
     return volume
@@ -63,22 +63,22 @@ def _outer_swing(frames: ChunkedArray, tiles: Grid, index: int) -> float:
 
 def _outer_step(scan: BlockedScan, pacing: Pacing, blur: float) -> FilteredStep:
     """For frames of the first two sweeps and the last two, each of which weighs all directions alike."""
-    instant, shares = np.searchsorted(pacing.instants, scan.times[:: scan.parts]), []
+    instant = np.searchsorted(pacing.instants, scan.times[:: scan.parts]).clip(max=len(pacing.instants) - 1)
+    shares = []
     for side in (1, -1):
         progress = pacing.progress[::side]
         before = [(1 + (end - np.cumsum(progress)) / progress).clip(0, 1)[::side][instant] for end in (1, 2)]
         shares += [before[0], before[1] - before[0]]
-    weights = np.transpose(shares)
+    weights = np.transpose(shares) * scan.data.counted[:: scan.parts, None]
     views = weights.sum(axis=0)[weights.argmax(axis=1)]
     operator = scan.operator.with_weights(np.kron(weights, np.eye(scan.parts)))
     return FilteredStep(operator, views.repeat(scan.parts), 0.0, blur)
 
 
-def is_at_rest(scan: BlockedScan, pacing: Pacing, local: Settings, space: Workspace) -> bool:
+def is_at_rest(scan: BlockedScan, pacing: Pacing, local: Local, space: Workspace) -> bool:
     """Whether no change stands out from the noise. In doubt, as with artefacts that come and go, it is not."""
-    assert local.clock is not None
     knots, parts, run = local.rank, scan.parts, space.runner.map
-    model = LocalModel.of(local.clock.phase(scan.times[::parts]), knots, scan.sweeps, parts)
+    model = local.model(scan)
     operator = scan.operator.with_weights(model.at_views, model.band)
     tiles, voxels = (
         Grid(operator.tiles.shape, operator.chunks.box[1:]),
@@ -96,7 +96,7 @@ def is_at_rest(scan: BlockedScan, pacing: Pacing, local: Settings, space: Worksp
                 frames = unexplained(FilteredStep(operator, model.density, 0.0, blur), knots, scratch)
                 found = np.array(run(partial(_swings, frames, tiles, parts), len(tiles)))
             noise = _NOISE_FROM_STEPS * found[:, 0].sum() / (voxels * (knots - 3))
-            limit = _MARGIN * noise * 2 * math.sqrt(math.log(voxels * knots**2 / 2))
+            limit = TUNED.trials.rest_margin * noise * 2 * math.sqrt(math.log(voxels * knots**2 / 2))
             if not found[:, 1].max() <= limit:
                 return False
             with space.scope() as scratch:

@@ -1,4 +1,4 @@
-"""Settings for a long scan, from a few slices and a window of time at full resolution.
+"""Local for a long scan, from a few slices and a window of time at full resolution.
 
 Binning would hide the small, sudden changes that such a scan is taken for.
 """
@@ -13,27 +13,23 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Floats
 
+from ..constants import TUNED
 from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
 from ..geometry.rays import Rays, usual_centre
 from ..model.pacing import Pacing
 from ..options import Options
 from ..runtime.scheduling import Runner
-from ..solver.settings import BlockedScan, Settings
-from ..storage.arrays import ChunkedArray
+from ..solver.data_term import DataTerm
+from ..solver.local.method import Local
+from ..solver.method import BlockedScan
 from .reduction import BYTES_A_PIXEL, ReducedScan
 from .search import Bench, Log, Search, climb
 from .selection import FEWEST_VIEWS, tunes
 from .trials import Trials, held_out_directions
 
-_MANY_VIEWS = 1000
-_DENSE = (32, 0.25)  # views in a sweep; and those over the voxels across
 STRENGTHS = (0.5, 1.0, 2.0, 4.0)
-_NOISE_ROUNDS, _OTHER_NOISE = 2, 1.2
+_NOISE_ROUNDS = 2
 """A detector's blur, or phase retrieval, hides noise from the survey, but not from the misfit to held-out views."""
-_WORTH_IT = 0.997  # the error is nearly all noise of the held-out views
-_OVERFITTING = 1.007
-"""A weak prior also fits what voxels cannot hold, which predicts views well but spoils the volume."""
-_HASTE = 2.0
 _SWEEPS, _MOST_SHARE = (12, 8), 1 / 3
 """In the window: the larger number, if that fits in memory and is at most this share of the scan."""
 _SLICES, _ROWS_A_SLICE = 3, 16
@@ -42,8 +38,9 @@ _BYTES_A_VOXEL = 96  # at each knot
 
 def is_long(pacing: Pacing) -> bool:
     """Whether a scan that can have a local basis has so many views that a global one need not be tried."""
-    return pacing.views > _MANY_VIEWS or (
-        pacing.views >= _DENSE[0] * pacing.sweeps and pacing.sampling >= _DENSE[1] * pacing.sweeps
+    return pacing.views > TUNED.local.many_views or (
+        pacing.views >= TUNED.local.dense[0] * pacing.sweeps
+        and pacing.sampling >= TUNED.local.dense[1] * pacing.sweeps
     )
 
 
@@ -67,15 +64,17 @@ def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:
     return stack, [rows * (index + 1) // (count + 1) for index in range(count)]
 
 
-def _lines(data: ChunkedArray, rows: list[int], parts: list[NDArray[np.int64]], index: int) -> Floats:
-    """These ``rows`` of one part of the views."""
-    views = parts[index]
-    lines = np.empty((len(views), len(rows), data.shape[2]), np.float32)
+def _lines(data: DataTerm, rows: list[int], parts: list[NDArray[np.int64]], index: int) -> Floats:
+    """These ``rows`` of one part of the views: the projections, and then any weights."""
+    views, columns = parts[index], data.projections.shape[2]
+    lines = np.empty((1 + (data.weights is not None), len(views), len(rows), columns), np.float32)
     for at, row in enumerate(rows):
-        region = (slice(int(views[0]), int(views[-1]) + 1), slice(row, row + 1), slice(0, data.shape[2]))
-        for held, block in data.pieces(region):
+        region = (slice(int(views[0]), int(views[-1]) + 1), slice(row, row + 1), slice(0, columns))
+        for held, block in data.projections.pieces(region):
             low, high = np.searchsorted(views, (held[0].start, held[0].stop))
-            lines[low:high, at] = block[views[low:high] - held[0].start, row - held[1].start]
+            lines[0, low:high, at] = block[views[low:high] - held[0].start, row - held[1].start]
+        if (weights := data.weights_in(region)) is not None:
+            lines[1, :, at] = weights[(views - views[0]) % len(weights), 0]
     return lines
 
 
@@ -88,7 +87,7 @@ def middle_window(
     (sliced, rows), place = found, pacing.local_clock(pacing.sweeps).phase(scan.times) * pacing.sweeps
     for sweeps in lengths:
         first = max(pacing.sweeps - sweeps, 0) // 2
-        chosen = (first <= place) & (place < first + sweeps)
+        chosen = (first <= place) & (place < first + sweeps) & scan.data.counted
         voxels = scan.parts * min(sweeps, pacing.sweeps) * math.prod(sliced.volume_shape)
         pixels = chosen.sum() * math.prod(sliced.detector_shape)
         if _BYTES_A_VOXEL * voxels + BYTES_A_PIXEL * pixels <= memory:
@@ -96,27 +95,24 @@ def middle_window(
     else:
         return None
     views = np.flatnonzero(chosen)
-    parts = np.split(views, np.flatnonzero(np.diff(views // scan.data.chunks[0])) + 1)
-    projections = np.concatenate(reader.map(partial(_lines, scan.data, rows, parts), len(parts)))
-    times = scan.times[views]
-    return ReducedScan(
-        sliced[views], projections, times, scan.clock, min(sweeps, pacing.sweeps), scan.parts, scan.noise
-    )
+    parts = np.split(views, np.flatnonzero(np.diff(views // scan.data.projections.chunks[0])) + 1)
+    lines = np.concatenate(reader.map(partial(_lines, scan.data, rows, parts), len(parts)), axis=1)
+    sample = ReducedScan.of(scan, sliced[views], views, lines)
+    return replace(sample, sweeps=min(sweeps, pacing.sweeps))
 
 
-def settings_for(sample: ReducedScan, local: Settings, pacing: Pacing) -> Settings:
+def settings_for(sample: ReducedScan, local: Local, pacing: Pacing) -> Local:
     """The ``local`` settings of a scan with this ``pacing``, for a part of it."""
     parts, knots = sample.parts, max(round(sample.sweeps * local.rank / pacing.sweeps), 1)
     clock = Pacing.of(sample.geometry[::parts], sample.times[::parts]).local_clock(knots)
     return replace(local, rank=knots, temporal_dim=knots, clock=clock)
 
 
-def _judged(search: Search, local: Settings) -> tuple[Floats, float]:
+def _judged(search: Search, local: Local) -> tuple[Floats, float]:
     """Log a trial. Return its misfit to the held-out views, and the error that the mean of its frames has."""
     trials = search.trials
     state = trials.solve(local, trials.options.denoiser)[1]
-    assert state.spatial is not None
-    frames, static = state.spatial.read(), replace(local, rank=1, temporal_dim=1, basis="dct")
+    frames, static = state.arrays["spatial"].read(), replace(local, rank=1, temporal_dim=1)
     misfit = trials.misfit(local, frames, state.temporal)
     search.entry(local, True, trials.error_of(misfit))
     mean = frames.reshape(local.rank, -1, *frames.shape[1:]).mean(axis=0)
@@ -124,15 +120,17 @@ def _judged(search: Search, local: Settings) -> tuple[Floats, float]:
 
 
 def _differs(noise: float, assumed: float) -> bool:
-    return not assumed / _OTHER_NOISE < noise < assumed * _OTHER_NOISE
+    return not assumed / TUNED.trials.other_noise < noise < assumed * TUNED.trials.other_noise
 
 
-def _best_strength(search: Search, local: Settings) -> Settings:
+def _best_strength(search: Search, local: Local) -> Local:
     def error(strength: float) -> float:
-        return search.error(replace(local, strength=strength), True) * (_OVERFITTING if strength < 1 else 1)
+        return search.error(replace(local, strength=strength), True) * (
+            TUNED.trials.overfitting if strength < 1 else 1
+        )
 
     usual = STRENGTHS.index(1)
-    return replace(local, strength=climb(error, STRENGTHS, usual, usual, _WORTH_IT))
+    return replace(local, strength=climb(error, STRENGTHS, usual, usual, TUNED.trials.local_worth_it))
 
 
 def try_window(
@@ -140,10 +138,10 @@ def try_window(
     scan: BlockedScan,
     pacing: Pacing,
     options: Options,
-    settings: Settings,
+    settings: Local,
     bench: Bench,
     reader: Runner,
-) -> tuple[Settings, Log, bool]:
+) -> tuple[Local, Log, bool]:
     """Choose the noise and the strength of the local ``settings``. Also return the trials, and whether change was seen.
 
     It was, if the frames predict held-out views clearly better than their mean does.
@@ -155,18 +153,20 @@ def try_window(
     local, held_out = settings_for(sample, settings, pacing), held_out_directions(sample)
     if not 0 < held_out.mean() < 0.5:
         return settings, [], False
-    trials = Trials(sample, held_out, options, bench.runner, bench.device, _HASTE, bench.gpus)
+    trials = Trials(sample, held_out, options, bench.runner, bench.device, bench.gpus)
     search = Search(trials, bench.reporter)
     misfit, of_mean = _judged(search, local)
     for _ in range(_NOISE_ROUNDS):
         other = replace(local, noise=float(f"{trials.noise_in(misfit):.2g}"))
-        if not other.noise or not _differs(other.noise, local.noise or scan.noise):
+        if not other.noise or not _differs(other.noise, local.noise or scan.data.noise):
             break
         tried = _judged(search, other)
-        if search.error(other, True) > search.error(local, True) * (1 if local.noise else _WORTH_IT):
+        if search.error(other, True) > search.error(local, True) * (
+            1 if local.noise else TUNED.trials.local_worth_it
+        ):
             break
         local, (misfit, of_mean) = other, tried
-    changes = search.error(local, True) < _WORTH_IT * of_mean
+    changes = search.error(local, True) < TUNED.trials.local_worth_it * of_mean
     if tunes(options, "strength"):
         local = _best_strength(search, local)
     search.entry(local, True)["chosen"] = True

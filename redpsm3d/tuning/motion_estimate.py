@@ -17,6 +17,7 @@ from scipy import ndimage
 from redpsm3d_kernels.protocol import Doubles, Floats
 from redpsm3d_kernels.separable import separable
 
+from ..constants import TUNED
 from ..geometry.rays import filter_rows
 from ..model.motion.field import Deformation
 from ..model.temporal import bsplines
@@ -28,11 +29,6 @@ from .reduction import ReducedScan
 _COARSEST = 18  # voxels along the longest edge
 _LEVEL_RATIO = 1.6
 _EVALUATIONS = (30, 40, 60)  # at the finest level, the next, and all others
-_KNOT_SPACING = 5.0  # voxels
-_VARIATION, _VARIATION_BY_NOISE, _VARIATION_CORNER = 0.003, 0.25, 0.03
-_BENDING = 1.5
-_DRIFT = 1e-6  # holds the field at zero where there is nothing to see
-_SPARE_COURSE = 1e-3  # of the main mode's energy
 _SWELLING_SPAN = 0.55  # around 1/2: a little beyond 0 and 1, so that both can be reached
 
 
@@ -53,7 +49,7 @@ def no_motion(image: Floats, functions: int, planar: bool) -> Fit:
 def _total_variation(image: Floats, axes: range) -> tuple[float, Floats]:
     """Smoothed near zero, with its gradient."""
     steps = [np.diff(image, axis=axis + 1, append=image.take([-1], axis + 1)) for axis in axes]
-    size = np.sqrt(sum(step * step for step in steps) + np.float32(_VARIATION_CORNER**2))
+    size = np.sqrt(sum(step * step for step in steps) + np.float32(TUNED.motion_field.variation_corner**2))
     slope = np.zeros_like(image)
     for axis, step in zip(axes, steps, strict=True):
         slope -= np.diff(step / size, axis=axis + 1, prepend=np.float32(0))
@@ -88,11 +84,11 @@ def _principal_modes(motion: Deformation, prune: bool) -> tuple[Deformation, Dou
         return motion, np.arange(1.0, len(flat) + 1) ** 2
     energies, turn = np.linalg.eigh(flat @ flat.T)
     shares = np.maximum(energies, 0) / energies.max()
-    kept = np.flatnonzero(shares >= _SPARE_COURSE * prune)[::-1]
+    kept = np.flatnonzero(shares >= TUNED.motion_field.spare_mode * prune)[::-1]
     assert motion.modes is not None
     turned = np.tensordot(turn[:, kept].T, motion.coefficients, 1)
     return replace(motion, coefficients=turned, modes=motion.modes @ turn[:, kept]), (
-        shares[kept] + _SPARE_COURSE
+        shares[kept] + TUNED.motion_field.spare_mode
     ) ** -0.75
 
 
@@ -119,26 +115,33 @@ class _Level:
         )
         self.operator = replace(operator, phases=sample.clock.phase(sample.times))
         self.data, self.runner, self.nonnegative = sample.projections / np.float32(level), runner, nonnegative
-        own, shared = operator.rays.spectrum(views, shape)
+        self.sample, (own, shared) = sample, operator.rays.spectrum(views, shape)
         self.ramp = np.exp(-0.5 * np.linspace(0, 1, len(own)) ** 2) / (
             operator.rays.gain * (1 + shared / own)
         )
         self.variation = max(
-            _VARIATION, _VARIATION_BY_NOISE * sample.noise / level / math.sqrt(operator.rays.gain * views)
+            TUNED.motion_field.variation,
+            TUNED.motion_field.variation_by_noise
+            * sample.noise
+            / level
+            / math.sqrt(operator.rays.gain * views),
         )
         zoom = np.divide((sample.parts, *shape), start.image.shape)
         self.image = ndimage.zoom(start.image, zoom, order=1, mode="nearest", grid_mode=True)
 
         # The field's variables are its bending modes, in which the penalty is diagonal
         knots = tuple(
-            min(round(n / _KNOT_SPACING) + 3, n) if axis in axes else 1 for axis, n in enumerate(shape)
+            min(round(n / TUNED.motion_field.knot_spacing) + 3, n) if axis in axes else 1
+            for axis, n in enumerate(shape)
         )
         self.motion = _with_knots(start.motion, knots)
         energies, self.modes = zip(*map(_bending_modes, knots), strict=True)
         spacing = [n / max(k - 3, 1) for n, k in zip(shape, knots, strict=True)]
         bending = sum(np.ix_(*(e / h**4 for e, h in zip(energies, spacing, strict=True))))
         self.stiffness = (
-            math.prod(spacing) * (_BENDING * bending + _DRIFT) * penalties.reshape(-1, 1, 1, 1, 1)
+            math.prod(spacing)
+            * (TUNED.motion_field.bending * bending + TUNED.motion_field.drift)
+            * penalties.reshape(-1, 1, 1, 1, 1)
         )
         self.voxels = np.array(shape, float)[axes].reshape(-1, 1, 1, 1)
         slopes = [np.diff(self.image, axis=axis + 1) ** 2 for axis in axes]
@@ -174,7 +177,7 @@ class _Level:
         (image, spectrum, angle), motion = self._split(variables), self.fit(variables).motion
         operator = replace(self.operator, motion=motion)
         residual = forward(operator, self.runner, image) - self.data
-        weighted = filter_rows(residual, self.ramp)
+        weighted = self.sample.whitened(filter_rows(self.sample.whitened(residual), self.ramp))
         by_image, by_knots, by_swelling = gradient(operator, self.runner, image, weighted)
         variation, by_variation = _total_variation(image, motion.axes)
         negative = np.minimum(image, 0) * np.float32(self.nonnegative)

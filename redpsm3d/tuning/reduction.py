@@ -14,8 +14,9 @@ from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
 from ..geometry.rays import central_slopes, projection_matrices
 from ..model.temporal import Clock
 from ..runtime.scheduling import Runner
-from ..solver.settings import BlockedScan
-from ..storage.arrays import ChunkedArray
+from ..solver.data_term import DataTerm
+from ..solver.method import BlockedScan
+from ..storage.tiling import split, whole
 
 _SMALL_WORK, _LARGE_WORK = 1.6e7, 1e8  # voxel-views
 _TRIAL_WORK = 4.5e6
@@ -51,6 +52,23 @@ def low_discrepancy(count: int) -> Doubles:
     return (np.arange(count) * (np.sqrt(2) - 1) + 0.5) % 1
 
 
+def _sums(images: Floats, weights: Floats | None, down: Floats, across: Floats) -> Floats:
+    """Over each bin: of the images alone, or of the weighted images, the weights and the plain images."""
+    terms = (
+        [images] if weights is None else [images * weights, np.broadcast_to(weights, images.shape), images]
+    )
+    return np.stack([down @ (term @ across.T) for term in terms])
+
+
+def _means(sums: Floats) -> Floats:
+    """The binned projections, and then any weights. A bin of weight 0 keeps its interpolated values."""
+    return (
+        sums
+        if len(sums) == 1
+        else np.stack([np.divide(sums[0], sums[1], out=sums[2], where=sums[1] > 0), sums[1]])
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class ReducedScan:
     """A scan in memory. The parts of a complex view are consecutive views."""
@@ -65,11 +83,30 @@ class ReducedScan:
     noise: float
     factor: float = 1.0
     """How much larger its voxels are than the real problem's."""
+    weights: Floats | None = None
+    """Of the shape of the projections, with 1 for the whole scan's usual ray."""
+
+    @classmethod
+    def of(
+        cls, scan: BlockedScan, geometry: Geometry, views: NDArray[np.int64], images: Floats
+    ) -> "ReducedScan":
+        """``images`` are the projections of these ``views``, and then any weights."""
+        facts = (scan.times[views], scan.clock, scan.sweeps, scan.parts, scan.data.noise)
+        return cls(geometry, images[0], *facts, weights=images[1] if len(images) > 1 else None)
+
+    def whitened(self, values: Floats) -> Floats:
+        """``W^½ values``."""
+        return values if self.weights is None else values * np.sqrt(self.weights)
 
     def select(self, chosen: NDArray[np.bool_]) -> "ReducedScan":
         views = np.repeat(chosen, self.parts)
+        weights = None if self.weights is None else self.weights[views]
         return replace(
-            self, geometry=self.geometry[views], projections=self.projections[views], times=self.times[views]
+            self,
+            geometry=self.geometry[views],
+            projections=self.projections[views],
+            times=self.times[views],
+            weights=weights,
         )
 
     def for_trials(self) -> "ReducedScan":
@@ -83,35 +120,39 @@ class ReducedScan:
         geometry = coarser(self.geometry, factor)
         down, across = map(averaging, geometry.detector_shape, self.geometry.detector_shape)
         noise = self.noise * math.sqrt(math.prod(geometry.detector_shape) / self.projections[0].size)
+        projections, *weights = _means(_sums(self.projections, self.weights, down, across))
         return replace(
             self,
             geometry=geometry,
-            projections=down @ (self.projections @ across.T),
+            projections=projections,
+            weights=weights[0] if weights else None,
             noise=noise,
             factor=self.factor * factor,
         )
 
 
-def _bin_views(
-    data: ChunkedArray, groups: list[NDArray[np.int64]], shape: tuple[int, int], index: int
-) -> Floats:
-    _, rows, columns = data.shape
+def _bin_views(data: DataTerm, groups: list[NDArray[np.int64]], shape: tuple[int, int], index: int) -> Floats:
+    _, rows, columns = data.projections.shape
     down, across = averaging(shape[0], rows), averaging(shape[1], columns)
-    band = max(_PIXELS_AT_ONCE // columns, 1)
-    images = np.zeros((len(groups[index]), *shape), np.float32)
-    for image, view in zip(images, groups[index].tolist(), strict=True):
-        for top in range(0, rows, band):
-            part = slice(top, min(top + band, rows))
-            image += down[:, part] @ (
-                data.read((slice(view, view + 1), part, slice(0, columns)))[0] @ across.T
-            )
-    return images
+
+    def binned(view: int) -> Floats:
+        bands = split(
+            (slice(view, view + 1), *whole((rows, columns))), (1, max(_PIXELS_AT_ONCE // columns, 1), columns)
+        )
+        sums: Any = sum(
+            _sums(data.projections.read(band), data.weights_in(band), down[:, band[1]], across)
+            for band in bands
+        )
+        return _means(sums)
+
+    return np.concatenate(list(map(binned, groups[index].tolist())), axis=1)
 
 
 def reduce_scan(geometry: Geometry, scan: BlockedScan, memory: float, runner: Runner) -> ReducedScan:
     """Bin the views, and drop some, until the problem is a small share of the real one and fits ``memory``."""
     parts = scan.parts
-    views = len(geometry) // parts
+    counted = np.flatnonzero(scan.data.counted)
+    views = len(counted) // parts
     work = min(max(math.prod(geometry.volume_shape) * len(geometry) * _WORK_SHARE, _SMALL_WORK), _LARGE_WORK)
     few, factor = geometry[:: max(len(geometry) // 16, 1)], 1.0
     while True:
@@ -122,11 +163,11 @@ def reduce_scan(geometry: Geometry, scan: BlockedScan, memory: float, runner: Ru
         if voxels == 1 or (fits and voxels * kept * parts <= work * (1.5 if factor == 1 else 1)):
             break
         factor *= 1.3 if factor == 1 else 1.04  # resampling by less than this blurs more than it saves
-    chosen = np.flatnonzero(np.repeat(low_discrepancy(views) < kept / views, parts))
+    chosen = counted[np.repeat(low_discrepancy(views) < kept / views, parts)]
     small = coarser(geometry[chosen], factor)
     groups: list[Any] = np.array_split(chosen, -(-len(chosen) // 32))
-    projections = np.concatenate(
-        runner.map(partial(_bin_views, scan.data, groups, small.detector_shape), len(groups))
+    images = np.concatenate(
+        runner.map(partial(_bin_views, scan.data, groups, small.detector_shape), len(groups)), axis=1
     )
-    noise = scan.noise * math.sqrt(projections[0].size / math.prod(geometry.detector_shape))
-    return ReducedScan(small, projections, scan.times[chosen], scan.clock, scan.sweeps, parts, noise, factor)
+    noise = scan.data.noise * math.sqrt(images[0, 0].size / math.prod(geometry.detector_shape))
+    return replace(ReducedScan.of(scan, small, chosen, images), noise=noise, factor=factor)

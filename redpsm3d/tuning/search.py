@@ -7,11 +7,8 @@ from typing import Any
 from ..priors import is_network
 from ..runtime.progress import Reporter
 from ..runtime.scheduling import Runner
-from ..solver.settings import Settings
+from ..solver.method import Method
 from .trials import Trials
-
-WORTH_IT = 0.995
-"""Of the error: what a costlier or less usual setting has to reach."""
 
 Log = list[dict[str, Any]]
 
@@ -30,7 +27,7 @@ class Bench:
 
 
 def climb(
-    error: Callable[[Any], float], ladder: Sequence[Any], start: int, cheapest: int, margin: float = WORTH_IT
+    error: Callable[[Any], float], ladder: Sequence[Any], start: int, cheapest: int, margin: float
 ) -> Any:
     """Walk from ``ladder[start]`` to a local minimum. A step away from ``ladder[cheapest]`` must be worth it."""
     at = start
@@ -53,7 +50,7 @@ class Search:
     reporter: Reporter
     log: dict[tuple[Any, ...], dict[str, Any]] = field(default_factory=dict)
 
-    def entry(self, settings: Settings, final: bool, error: float | None = None) -> dict[str, Any]:
+    def entry(self, settings: Method, final: bool, error: float | None = None) -> dict[str, Any]:
         """Total variation stands in for a network, except in ``final`` trials. ``error`` may be known."""
         spec = self.trials.options.denoiser
         stand_in = not final and (is_network(spec) or callable(spec))
@@ -93,5 +90,5 @@ class Search:
             )
         return self.log[key]
 
-    def error(self, settings: Settings, final: bool = False) -> float:
+    def error(self, settings: Method, final: bool = False) -> float:
         return float(self.entry(settings, final)["held_out_error"])

@@ -1,15 +1,18 @@
 """Choosing what the options leave open, by the error on held-out views of a reduced scan."""
 
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..constants import TUNED
 from ..model.pacing import Pacing
 from ..options import Options
 from ..priors import is_network
-from ..solver.schedule import local_pace
-from ..solver.settings import Settings
+from ..solver.local.method import Local
+from ..solver.local.schedule import pace_for
+from ..solver.low_rank.method import LowRank
+from ..solver.method import Method
 from .motion_estimate import Fit, estimate_motion, no_motion
 from .reduction import ReducedScan
 from .search import Bench, Log, Search, climb
@@ -18,50 +21,44 @@ from .trials import Trials, coverings, held_out_views
 SIZES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32)
 STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 SHARPNESSES = (0.0, 0.06, 0.12)
-_BOX_BLUR = 0.08  # undoes the variance of two boxes, 2/12: a voxel holds a mean, and is projected as a box
-_LEVEL_BOX_BLUR = 0.06  # less, where the prior's own blur outweighs that along one axis
-_SHARPER_WORTH_IT = 0.97
-_BLUR_HANDICAP = 0.06  # twice the strength must lower the error by 4%
-FEWEST_VIEWS, _FEWEST_KNOTS = 16, 6
-_VIEWS_FOR_RUNS = 25  # at a knot. With fewer, the denoiser through time is better even where matter rests
-_FAIR_BINNING = 2.5  # more would flatter a local basis, as it makes few views look like many
-_MOST_SPARE = 5  # functions beyond the trials' best
-_HIDES_CHANGE, _UNSEEN_RANK = 4.0, 3  # trials that are binned more than this get at least that rank
+FEWEST_VIEWS = 16  # for any to be held out
 
 
-def least_settings(options: Options) -> Settings:
+def _asked_for(options: Options) -> dict[str, Any]:
+    return {
+        "strength": options.strength or 1.0,
+        "nonnegative": options.nonnegative != "off",
+        "detector_sharpness": options.detector_sharpness or 0.0,
+    }
+
+
+def least_settings(options: Options) -> LowRank:
     """The explicit options, with the cheapest value for the rest. Of rank and temporal_dim, one implies the other."""
-    size = options.temporal_dim or options.rank or 1
-    return Settings(
-        options.rank or size,
-        size,
-        options.strength or 1.0,
-        options.nonnegative != "off",
-        options.detector_sharpness or 0.0,
-        basis="spline" if options.basis == "spline" else "dct",
-    )
+    size, basis = options.temporal_dim or options.rank or 1, "spline" if options.basis == "spline" else "dct"
+    return LowRank(rank=options.rank or size, temporal_dim=size, basis=basis, **_asked_for(options))
 
 
-def local_settings(options: Options, pacing: Pacing, level: bool = False) -> Settings | None:
+def local_settings(options: Options, pacing: Pacing, level: bool = False) -> Local | None:
     """One knot a sweep unless a rank is given. None where a local basis is out of the question.
 
     Left to choose, it needs a network: only those share what neighbouring knots know. ``level`` is as in ``Rays``.
     """
     size = options.rank or options.temporal_dim
     free = options.basis == "auto" and not size and not options.global_only() and is_network(options.denoiser)
-    if options.basis != "local" and not (free and pacing.sweeps >= _FEWEST_KNOTS):
+    if options.basis != "local" and not (free and pacing.sweeps >= TUNED.local.fewest_knots):
         return None
     size = size or pacing.sweeps
     if options.detector_sharpness is None:
-        options = replace(options, detector_sharpness=_LEVEL_BOX_BLUR if level else _BOX_BLUR)
-    return replace(
-        least_settings(options),
+        options = replace(
+            options, detector_sharpness=TUNED.local.level_sharpness if level else TUNED.local.sharpness
+        )
+    return Local(
         rank=size,
         temporal_dim=size,
-        basis="local",
         clock=pacing.local_clock(size),
-        pace=local_pace(pacing.sampling / max(size, pacing.sweeps)),
-        runs=pacing.views >= _VIEWS_FOR_RUNS * size,
+        pace=pace_for(pacing.sampling / max(size, pacing.sweeps)),
+        segments=pacing.views >= TUNED.resting.fewest_views * size,
+        **_asked_for(options),
     )
 
 
@@ -83,24 +80,33 @@ def needs_trials(options: Options, instants: int) -> bool:
     )
 
 
-def _motion_margin(carried: Settings) -> float:
+def _motion_margin(carried: Method) -> float:
     """The share of the error without motion to get under. The more change the field leaves, the less it is trusted."""
-    return 0.93 + 0.065 / carried.rank
+    least, more = TUNED.trials.motion_margin
+    return least + more / carried.rank
 
 
-def _best_size(search: Search, settings: Settings, sizes: list[int], start: int) -> Settings:
-    size = climb(lambda d: search.error(replace(settings, rank=d, temporal_dim=d)), sizes, start, 0)
+def _best_size(search: Search, settings: LowRank, sizes: list[int], start: int) -> LowRank:
+    size = climb(
+        lambda d: search.error(replace(settings, rank=d, temporal_dim=d)),
+        sizes,
+        start,
+        0,
+        TUNED.trials.worth_it,
+    )
     return replace(settings, rank=size, temporal_dim=size)
 
 
-def _best_sharpness(search: Search, settings: Settings) -> Settings:
+def _best_sharpness(search: Search, settings: LowRank) -> LowRank:
     def error(amount: float) -> float:
         return search.error(replace(settings, detector_sharpness=amount))
 
-    return replace(settings, detector_sharpness=climb(error, SHARPNESSES, 0, 0, _SHARPER_WORTH_IT))
+    return replace(
+        settings, detector_sharpness=climb(error, SHARPNESSES, 0, 0, TUNED.trials.sharper_worth_it)
+    )
 
 
-def _best_strength(search: Search, settings: Settings, binned: bool) -> Settings:
+def _best_strength(search: Search, settings: LowRank, binned: bool) -> LowRank:
     """Binning makes a scan easier, so it can show the need for more smoothing, but not for less."""
     ladder = [strength for strength in STRENGTHS if strength >= 1 or not binned]
     usual = ladder.index(1)
@@ -108,28 +114,31 @@ def _best_strength(search: Search, settings: Settings, binned: bool) -> Settings
     def error(
         strength: float,
     ) -> float:  # blur hedges against a model's error, and so flatters a prediction
-        return search.error(replace(settings, strength=strength), True) * max(strength, 1) ** _BLUR_HANDICAP
+        return (
+            search.error(replace(settings, strength=strength), True)
+            * max(strength, 1) ** TUNED.trials.blur_handicap
+        )
 
-    best = climb(error, ladder, usual, usual)
+    best = climb(error, ladder, usual, usual, TUNED.trials.worth_it)
     return replace(settings, strength=best)
 
 
-def _with_headroom(settings: Settings, factor: float, most: int) -> Settings:
+def _with_headroom(settings: LowRank, factor: float, most: int) -> LowRank:
     """A network and all the views support more functions than a trial does, and much binning hides fine change.
 
     Spare functions cost little quality, as quick change is damped; missing ones cost much.
     """
-    size = settings.rank + min(settings.rank, _MOST_SPARE)
+    size = settings.rank + min(settings.rank, TUNED.trials.spare_rank)
     size = round(size * min(factor**0.5, 1.25)) if settings.rank > 1 else 1
-    size = min(max(size, _UNSEEN_RANK * (factor > _HIDES_CHANGE)), most)
+    size = min(max(size, TUNED.trials.unseen_rank[1] * (factor > TUNED.trials.unseen_rank[0])), most)
     return replace(settings, rank=size, temporal_dim=size)
 
 
 def choose_settings(
-    sample: ReducedScan, options: Options, settings: Settings, local: Settings | None, bench: Bench
-) -> tuple[Settings, Log]:
-    """Fill in the global ``settings``, or take the ``local`` ones if they do better. Return the trials too."""
-    runner, device, reporter = bench.runner, bench.device, bench.reporter
+    sample: ReducedScan, options: Options, local: Local | None, bench: Bench
+) -> tuple[Method, Log]:
+    """Settle the low-rank method, or take the ``local`` one if it does better. Return the trials too."""
+    runner, device, reporter, settings = bench.runner, bench.device, bench.reporter, least_settings(options)
     views, instants, passes = len(sample.times) // sample.parts, len(sample.clock.instants), coverings(sample)
     sizes = [size for size in SIZES if size <= min(instants, max(1.5 * passes, 1))]
     judged, sized = views >= FEWEST_VIEWS, bool(options.rank or options.temporal_dim)
@@ -181,8 +190,12 @@ def choose_settings(
             settings = _with_headroom(
                 settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1])
             )
-        if local is not None and small.factor <= _FAIR_BINNING:
-            settings, final = min(settings, local, key=partial(search.error, final=True)), True
+        if local is not None and small.factor <= TUNED.trials.fair_binning:
+            # Beside a global basis, a local one needs its whole schedule to show what it can do.
+            local, final = replace(local, trial_speedup=1), True
+            if search.error(settings, True) > search.error(local, True):
+                search.entry(local, True)["chosen"] = True
+                return local, list(search.log.values())
         search.entry(settings, final)["chosen"] = True
     if settings.rank < settings.temporal_dim and options.init == "auto":
         settings = replace(settings, temporal=trials.leading_functions(settings))

@@ -10,6 +10,7 @@ from scipy.fft import dct
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ..constants import TUNED
 from ..geometry.rays import Rays, angular_gaps, central_rays, filter_rows
 from ..model.temporal import TemporalBasis
 from ..options import Options
@@ -17,19 +18,19 @@ from ..priors import is_network
 from ..projector.projection import forward, operator_in_memory, quickest
 from ..runtime.scheduling import Runner, available_cores
 from ..solver.admm import admm_step
+from ..solver.data_term import DataTerm, squared_norms
+from ..solver.low_rank.method import LowRank
+from ..solver.low_rank.start import leading_functions, static_fit
+from ..solver.method import BlockedScan, Method
 from ..solver.problem import Problem, State
-from ..solver.settings import BlockedScan, Settings, make_problem
-from ..solver.start import first_state, leading_functions, local_start, mean_level, static_fit
 from ..solver.sums import Sum
 from ..solver.workspace import Workspace
 from ..storage.arrays import ChunkedArray
 from .reduction import ReducedScan, low_discrepancy
 
 HELD_OUT = 1 / 8
-_WEDGE = np.deg2rad(12)
 _WIDEST_GAP = np.deg2rad(50)
 _NOISE_BAND = (0.03, 0.2)  # cycles a voxel: where the prior has to tell noise from structure
-_HASTE = 3.0
 
 
 def _directions(sample: ReducedScan) -> Doubles:
@@ -52,7 +53,7 @@ def held_out_views(sample: ReducedScan) -> NDArray[np.bool_]:
     """An eighth of the views. In a continuous rotation they come in wedges, as neighbours give a lone view away."""
     beams = central_rays(sample.geometry)[:: sample.parts]
     step = np.median(np.arccos(np.abs((beams[1:] * beams[:-1]).sum(axis=1)).clip(0, 1)))
-    run = int(np.clip(_WEDGE / max(step, 1e-6), 1, max(len(beams) // 32, 1)))
+    run = int(np.clip(np.deg2rad(TUNED.trials.wedge) / max(step, 1e-6), 1, max(len(beams) // 32, 1)))
     return low_discrepancy(len(beams))[np.arange(len(beams)) // run] < HELD_OUT
 
 
@@ -66,10 +67,23 @@ def held_out_directions(sample: ReducedScan) -> NDArray[np.bool_]:
 
 def blocked(sample: ReducedScan, space: Workspace, device: str) -> BlockedScan:
     operator = operator_in_memory(sample.geometry, np.ones((len(sample.times), 1)), available_cores(), device)
-    data = space.projections(operator)
-    for block in data.grid:
-        data.write(block, sample.projections[block])
-    return BlockedScan(operator, data, sample.times, sample.clock, sample.sweeps, sample.parts, sample.noise)
+
+    def stored(values: Floats) -> ChunkedArray:
+        array = space.projections(operator)
+        for block in array.grid:
+            array.write(block, values[block])
+        return array
+
+    weights, energy = sample.weights, squared_norms(sample.projections, sample.weights)
+    coverage = np.ones(len(energy)) if weights is None else np.mean(weights > 0, axis=(1, 2))
+    data = DataTerm(
+        stored(sample.projections),
+        sample.noise,
+        energy,
+        coverage,
+        None if weights is None else stored(weights),
+    )
+    return BlockedScan(operator, data, sample.times, sample.clock, sample.sweeps, sample.parts)
 
 
 class Trials:
@@ -80,11 +94,9 @@ class Trials:
         options: Options,
         runner: Runner,
         device: str,
-        local_haste: float = 1.0,
         gpus: Runner | None = None,
     ) -> None:
-        """Beside a global basis, a local one needs its whole schedule to show what it can do."""
-        self._local_haste, self._gpus = local_haste, gpus
+        self._gpus = gpus
         self.options = replace(options, init="auto", nodes="auto")
         self.fitted = sample.select(~held_out)
         self.unseen = sample.select(held_out) if held_out.any() else None
@@ -104,38 +116,26 @@ class Trials:
     def level(self) -> float:
         return self._static_fit[1]
 
-    def solve(self, settings: Settings, denoiser: Any) -> tuple[Problem, State]:
+    def solve(self, settings: Method, denoiser: Any) -> tuple[Problem, State]:
         space = self._space = Workspace(self._space.runner, gpus=self._gpus if is_network(denoiser) else None)
-        options, scan = replace(self.options, denoiser=denoiser), self._scan
-        if settings.local:
-            energy = float(np.square(self.fitted.projections).sum(dtype=float))
-            problem, state = make_problem(options, settings, scan, mean_level(scan, energy)), local_start()
-            problem = replace(problem, operator=quickest(problem.operator), extendable=False)
-        else:
-            problem = make_problem(options, settings, scan, self.level)
-            static = (
-                static_fit(problem.operator, problem.data, scan.parts, space)[0]
-                if settings.motion
-                else self.static
-            )
-            state = first_state("auto", problem, settings.rank, settings.temporal, static, space)
-        haste = self._local_haste if settings.local else _HASTE
-        problem = replace(
-            problem, schedule=replace(problem.schedule, haste=haste, light_iterations=settings.local)
+        problem, state = settings.start(
+            replace(self.options, denoiser=denoiser), self._scan, space, lambda: self._static_fit
         )
-        iterations = round(settings.usual_iterations / haste)
+        problem, iterations = (
+            problem.for_trial(settings.trial_speedup),
+            round(settings.usual_iterations / settings.trial_speedup),
+        )
         for done in range(iterations):
-            state, _ = admm_step(state, problem, space, settings.local and done + 1 == iterations)
+            state, _ = admm_step(state, problem, space, done + 1 == iterations)
             space.state.delete(space.generation_name(state.iteration - 1))
         return problem, state
 
-    def error(self, settings: Settings, denoiser: Any) -> float:
+    def error(self, settings: Method, denoiser: Any) -> float:
         state = self.solve(settings, denoiser)[1]
-        assert state.spatial is not None
-        return self.error_of(self.misfit(settings, state.spatial.read(), state.temporal))
+        return self.error_of(self.misfit(settings, state.arrays["spatial"].read(), state.temporal))
 
-    def misfit(self, settings: Settings, spatial: Floats, temporal: Doubles) -> Floats:
-        """To the held-out views."""
+    def misfit(self, settings: Method, spatial: Floats, temporal: Doubles) -> Floats:
+        """To the held-out views, times the root of their weights."""
         unseen = self.unseen
         assert unseen is not None
         phases = (settings.clock or unseen.clock).phase(unseen.times)
@@ -149,7 +149,7 @@ class Trials:
         rays = operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
         operator = replace(operator, rays=rays, motion=settings.motion, phases=phases)
         predicted = forward(quickest(operator), self._space.runner, spatial)
-        return predicted - unseen.projections
+        return unseen.whitened(predicted - unseen.projections)
 
     def error_of(self, misfit: Floats) -> float:
         """Relative, and ramp-weighted so that it follows the error in the volume."""
@@ -172,13 +172,14 @@ class Trials:
         pitch = self._unseen_rays.pitch(self.fitted.geometry.volume_shape)
         low, high = (round(2 * misfit.shape[2] * edge / max(pitch, 1)) for edge in _NOISE_BAND)
         band = dct(misfit, norm="ortho")[..., max(low, 1) : high]
-        return float(np.sqrt(np.mean(np.square(band), dtype=float))) if band.size else 0.0
+        valid = 1 if self.unseen is None or self.unseen.weights is None else np.mean(self.unseen.weights > 0)
+        return float(np.sqrt(np.mean(np.square(band), dtype=float) / valid)) if band.size and valid else 0.0
 
-    def leading_functions(self, settings: Settings) -> Doubles:
+    def leading_functions(self, settings: LowRank) -> Doubles:
         """Z for a rank below ``temporal_dim``, from the truncated SVD of a trial at full rank."""
         problem, state = self.solve(replace(settings, rank=settings.temporal_dim), "tv")
-        assert state.spatial is not None
+        model = settings.problem(self.options, self._scan, self.level).model
         rank = settings.rank * self._scan.parts
         return leading_functions(
-            Sum.of(state.spatial), problem.global_model, rank, problem.operator, self._space.runner
+            Sum.of(state.arrays["spatial"]), model, rank, problem.operator, self._space.runner
         )

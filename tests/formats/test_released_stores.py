@@ -1,4 +1,4 @@
-"""Stores that release 0.1.0 wrote, beside its own frames. write_stores.py made the archive."""
+"""Stores that the releases wrote, beside their own frames. write_stores.py made the archives."""
 
 import json
 import shutil
@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from faulty_jobs import JOBS
 from small import frames
 
 import redpsm3d as rp
@@ -15,9 +16,9 @@ import redpsm3d as rp
 FINISHED = ["plain", "moving", "learned", "spline"]
 
 
-@pytest.fixture
-def release(tmp_path):
-    shutil.unpack_archive(Path(__file__).with_name("release-0.1.0.zip"), tmp_path)
+@pytest.fixture(params=["0.1.0", "b88cd13"])
+def release(request, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name(f"release-{request.param}.zip"), tmp_path)
     return SimpleNamespace(
         folder=tmp_path,
         scan=rp.load_scan(tmp_path / "scan.zarr"),
@@ -69,3 +70,17 @@ def test_the_killed_job_continues_to_the_uninterrupted_answer(release):
         [entry["residual"] for entry in release.history["uninterrupted"]],
         rtol=1e-3,
     )
+
+
+@pytest.mark.parametrize("release", ["b88cd13"], indirect=True)
+@pytest.mark.parametrize("name", ["slabs", "paths"])
+def test_a_long_scan_opens_and_its_killed_job_continues(release, name):
+    folder, expected = release.folder, np.load(release.folder / f"{name}.npy")
+    scan, whole = rp.load_scan(folder / f"{name}-scan.zarr"), rp.open_result(folder / f"{name}-whole.zarr")
+    np.testing.assert_allclose(frames(whole, whole.times[::16]), expected, atol=1e-7)
+    assert rp.compare(whole, folder / f"{name}.ome.zarr", progress=False)["psnr"] > 40
+    with pytest.warns(rp.InputWarning, match="unfinished"):
+        rp.open_result(folder / f"{name}.zarr")
+    result = rp.reconstruct(scan, folder / f"{name}.zarr", **JOBS[name].options)
+    assert result.finished
+    np.testing.assert_allclose(frames(result, whole.times[::16]), expected, atol=0.01 * expected.max())

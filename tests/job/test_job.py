@@ -1,5 +1,7 @@
 """``reconstruct`` as users meet it: inputs, results, tiling and resuming."""
 
+from functools import partial
+
 import dask.array
 import h5py
 import numpy as np
@@ -11,8 +13,8 @@ from small import QUICK_FLAGS, ball, frames, psnr, run
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.cli.simulate import make_geometry
-from redpsm3d.job.demand import demand_of
-from redpsm3d.job.planning import Resources, make_plan
+from redpsm3d.job.admission import plan_for
+from redpsm3d.job.partition import Resources
 from redpsm3d.options import Options
 from redpsm3d.storage.lock import exclusive
 from redpsm3d.storage.stores import open_store
@@ -214,8 +216,8 @@ def test_too_little_disk_is_refused_at_once(tmp_path):
 @pytest.mark.parametrize("kind", ["threads", "processes", "cluster"])
 def test_the_plan_fits_its_budget_and_ignores_the_workers(kind):
     options = Options(rank=8, denoiser="tv")
-    demand = demand_of(huge_scan(2048), options, least_settings(options))
-    one, four = (make_plan(demand, Resources(6 << 30, 4, workers, kind, False)) for workers in (1, 4))
+    plan = partial(plan_for, huge_scan(2048), options, least_settings(options))
+    one, four = (plan(Resources(6 << 30, 4, workers, kind, False)).host for workers in (1, 4))
     assert max(one.peak_bytes, four.peak_bytes) <= 6 << 30 and four.workers == 4
     assert (one.tiles, one.blocks, one.batch) == (four.tiles, four.blocks, four.batch)
 

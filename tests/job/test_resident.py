@@ -12,15 +12,15 @@ from cuda_emulation.networks import emulated_torch
 from faulty_jobs import JOBS, narrow
 from long_scan import LOCAL, drainage, movie
 from sliding_grains import sliding_scan
-from small import QUICK, ball
+from small import QUICK, ball, with_holes
 
 import redpsm3d as rp
-from redpsm3d.job import planning, whole
+from redpsm3d.job import commits, partition, solve
 from redpsm3d.job.admission import routed
 from redpsm3d.job.forecast import forecast
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
-from redpsm3d.projector import slabs
+from redpsm3d.projector import fourier_route
 from redpsm3d.solver import following
 from redpsm3d.storage.stores import TRAFFIC
 from redpsm3d.tuning.selection import local_settings
@@ -41,6 +41,9 @@ CASES = {
     "windows in a slab": (lambda: narrow(130, 1), LOCAL | {"iterations": 2}),
     "slabs": (lambda: narrow(4, 44), LOCAL | {"iterations": 2}),
     "paths": (sliding_scan, LOCAL | {"iterations": 5}),
+    "weighted global": (lambda: with_holes(ball(12, 16)[0]), NETWORK | {"rank": 2, "temporal_dim": 3}),
+    "weighted slabs": (lambda: with_holes(narrow(4, 24)), LOCAL | {"iterations": 2}),
+    "weighted pixels": (lambda: with_holes(narrow(9, 2, drift=0.4), (1, 2, 8)), LOCAL),
 }
 
 
@@ -93,8 +96,8 @@ def test_a_gpu_without_room_is_fed_tile_by_tile(case):
 
 
 def test_the_fourier_route_runs_there(cuda, monkeypatch):
-    monkeypatch.setattr(slabs, "_LEAST_WORK", 0)
-    monkeypatch.setattr(slabs, "_A_TRANSFORM", 0)
+    monkeypatch.setattr(fourier_route, "_LEAST_WORK", 0)
+    monkeypatch.setattr(fourier_route, "_A_TRANSFORM", 0)
     found, expected = (run("runs", device) for device in ("cuda", "cpu"))
     assert found.settings["route"] == expected.settings["route"] == "fourier"
     assert relative_error(movie(found), movie(expected)) < (1e-2 if cuda is None else 1e-3)
@@ -138,7 +141,7 @@ def test_a_second_gpu_adds_nothing_to_the_disk(case, shared, tmp_path):
 
 
 def test_it_commits_when_due_and_continues_on_any_device(tmp_path, monkeypatch):
-    iterate = whole.iterate
+    iterate = commits.iterate
 
     def failing(*given):
         yield next(iterate(*given))
@@ -147,8 +150,8 @@ def test_it_commits_when_due_and_continues_on_any_device(tmp_path, monkeypatch):
     for device in ("cpu", "cuda"):
         with machine(1):
             with monkeypatch.context() as stopped, pytest.raises(KeyboardInterrupt):
-                stopped.setattr(whole, "iterate", failing)
-                stopped.setattr(whole, "COMMIT_SECONDS", 0)
+                stopped.setattr(commits, "iterate", failing)
+                stopped.setattr(solve, "COMMIT_SECONDS", 0)
                 run("windows", "cuda", tmp_path / device)
             with pytest.warns(rp.InputWarning, match="unfinished"):
                 assert len(rp.open_result(tmp_path / device).history) == 1
@@ -168,11 +171,11 @@ def test_a_dry_run_says_what_stays_there():
 def test_a_piece_that_is_too_large_for_one_gpu_is_shared(kind, gibibytes, workers, at_once):
     geometry, options = rp.Geometry.parallel(np.arange(4000) * np.pi / 100, (256, 1024)), Options()
     scan = rp.Scan(np.broadcast_to(np.float32(0), geometry.projection_shape), geometry)
-    resources = planning.Resources(
+    resources = partition.Resources(
         64 << 30, 8, 8, kind, False, 2 << 30, 4 * (kind == "threads"), gibibytes << 30, 8
     )
     settings, plan = routed(
         scan, options, local_settings(options, Pacing.of(geometry, scan.times)), resources
     )
     assert settings.fourier == bool(workers) == bool(plan.on_gpus)
-    assert not workers or (plan.on_gpus.workers, plan.on_gpus.at_once) == (workers, at_once)
+    assert not workers or (plan.solving.workers, plan.at_once) == (workers, at_once)

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from long_scan import LOCAL, drainage, filling, movie, scan_of, truth
 
 import redpsm3d as rp
+from redpsm3d.constants import TUNED
 from redpsm3d.geometry.geometry import regrid_detector, regrid_volume
 from redpsm3d.job import planning
 from redpsm3d.job.forecast import forecast
 from redpsm3d.job.slab_task import SlabTask
 from redpsm3d.options import Options
-from redpsm3d.solver import pieces
-from redpsm3d.solver.pieces import Pieces
+from redpsm3d.solver.local.pieces import Pieces
 from redpsm3d.storage import stores
 
 ROWS = 44
@@ -78,9 +78,9 @@ def test_slabs_leave_no_seam(kind, scan, monkeypatch):
         "shifted": regrid_detector(scan.geometry, (3, 0), (ROWS, 32)),
     }[kind]
     graded = rp.Scan(scan.projections * np.linspace(0.7, 1.3, ROWS)[:, None], geometry, scan.times)
-    monkeypatch.setattr(pieces, "_SLICES", 11)
+    monkeypatch.setitem(vars(TUNED.local), "slab_slices", 11)
     cut = run(graded, iterations=6)
-    monkeypatch.setattr(pieces, "_SLICES", 99)
+    monkeypatch.setitem(vars(TUNED.local), "slab_slices", 99)
     whole = run(graded, iterations=6)
     assert cut.settings["piece"][1] < whole.settings["piece"][1]
     assert np.abs((movie(cut) - movie(whole)).mean(axis=(0, 2, 3))).max() < 0.01 * movie(whole).mean()
@@ -93,8 +93,8 @@ def test_slabs_leave_no_seam(kind, scan, monkeypatch):
 def test_windows_of_time_leave_no_seam(beam, monkeypatch):
     """Where nothing changes, the largest step from knot to knot is a small part of the error."""
     if beam == "all at once":
-        monkeypatch.setattr("redpsm3d.job.admission.piece_shape", lambda *_: None)
-    monkeypatch.setattr(pieces, "_WINDOW_VIEWS", 0)
+        monkeypatch.setattr("redpsm3d.solver.local.method.piece_shape", lambda *_: None)
+    monkeypatch.setitem(vars(TUNED.local), "window_views", 0)
     fill = filling(3.3)
     result = run(scan_of(fill, 70, noise=0.1), iterations=None)
     frames = np.array([result.frame(knot + 0.5) for knot in range(10, 69)])
@@ -149,7 +149,9 @@ def test_the_result_is_written_once_and_the_scan_is_not_copied(scan, expected, t
 
 
 def test_a_piece_that_does_not_fit_is_solved_on_disk_alike(scan, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "_fitted_piece", lambda demand, _, *rest: planning._fitted(demand, *rest))
+    monkeypatch.setattr(
+        planning, "_fitted_piece", lambda demand, _, *rest: (planning.fitted(demand, *rest), 0, 1)
+    )
     before = stores.TRAFFIC.written
     np.testing.assert_array_equal(movie(run(scan, tmp_path / "r")), movie(expected))
     assert stores.TRAFFIC.written - before > 5 * 4 * 8 * ROWS * 32**2

@@ -11,11 +11,11 @@ from redpsm3d.model.motion.mesh import Mesh
 from redpsm3d.model.motion.small_arrays import identity
 from redpsm3d.model.motion.tracing import trace
 from redpsm3d.model.motion.warping import origins, sample, to_spline
-from redpsm3d.priors import Block, Step, load_run_denoiser
+from redpsm3d.priors import Block, Step, load_segment_denoiser
 from redpsm3d.priors.resting import spread_of_change
+from redpsm3d.projector.fourier_route import SliceStacks
 from redpsm3d.projector.operator import Partials
 from redpsm3d.projector.projection import as_stored, operator_in_memory
-from redpsm3d.projector.slabs import Slabs
 from redpsm3d.runtime.devices import backend
 from redpsm3d.runtime.scheduling import GpuRunner
 from redpsm3d.storage.stores import MemoryStore
@@ -44,7 +44,9 @@ def test_the_fourier_route(rows, slices, sense, cuda):
     shape, size = (slices, 19, 22), (rows / slices, 1.1, 1.1)
     geometry = rp.Geometry.from_vectors(vectors, (rows, 25), shape, voxel_size=size, mode="parallel")
     operator = operator_in_memory(geometry, noise(13, 3), 1)
-    operator = operator.on_slabs(Slabs.of(shape, geometry.projection_shape, 3, False, 1, 1 << 28))
+    operator = operator.by_fourier_route(
+        SliceStacks.of(shape, geometry.projection_shape, 3, False, 1, 1 << 28)
+    )
     views = as_stored(noise(*geometry.projection_shape))
 
     def work(_):
@@ -63,7 +65,7 @@ def test_runs_in_each_kind_of_plane(iteration, cuda):
 
     def work(device):
         block = Block(here().upload(frames), (0, 0, 0), whole(shape))
-        clean = load_run_denoiser("patch", device)(block, step, np.ones(shape, bool))
+        clean = load_segment_denoiser("patch", device)(block, step, np.ones(shape, bool))
         return clean, *spread_of_change(block.frames[:, iteration], 0.9)
 
     assert_same_on_both(work, 1e-2 if cuda is None else 1e-4)

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from long_scan import LOCAL, drainage
 
 import redpsm3d as rp
-from redpsm3d.priors import Block, Step, load_run_denoiser
+from redpsm3d.priors import Block, Step, load_segment_denoiser
 from redpsm3d.priors.patch import PatchDenoiser
-from redpsm3d.priors.resting import spread_of_change, unrest
-from redpsm3d.solver.window_denoising import covering
+from redpsm3d.priors.resting import motion_mask, spread_of_change
+from redpsm3d.solver.local.window_denoising import covering
 from redpsm3d.storage.tiling import corner_of, whole, widened, within
 from redpsm3d_kernels import runs
 
@@ -28,7 +28,7 @@ def noisy(frames, sigma=0.06):
 
 
 def denoised(frames, iteration=0, region=None):
-    shape, denoiser = frames.shape[1:], load_run_denoiser("patch")
+    shape, denoiser = frames.shape[1:], load_segment_denoiser("patch")
     step, region = Step(0.1, iteration, 0, shape), region or whole(shape)
     wide = widened(region, denoiser.halo(step), shape)
     block = Block(frames[:, *wide], corner_of(wide), within(region, wide))
@@ -96,8 +96,8 @@ def test_a_tile_gets_its_part_of_the_whole_in_every_plane(iteration):
 @pytest.mark.parametrize("speed", [0.05, 0.3, 0.6])
 def test_motion_is_unrest_but_a_filling_pore_and_noise_are_not(speed):
     frames = noisy([disc(7 + speed * t) + disc(48) * (t > 11) for t in range(30)])
-    assert unrest([spread_of_change(frames, 0.1)]).tolist() == [[1, 0]]
-    assert not unrest([spread_of_change(noisy(np.zeros((30, 32, 64))), 0.1)]).any()
+    assert motion_mask([spread_of_change(frames, 0.1)]).tolist() == [[1, 0]]
+    assert not motion_mask([spread_of_change(noisy(np.zeros((30, 32, 64))), 0.1)]).any()
 
 
 @given(st.lists(st.booleans(), min_size=24, max_size=24))
@@ -123,4 +123,4 @@ def test_upright_planes_are_left_out_where_slices_are_unrelated():
 
 def test_brief_motion_is_unrest_too():
     frames = noisy([disc(10 + np.clip(t - 8, 0, 2), 7) + disc(48) * (t > 11) for t in range(20)])
-    assert unrest([spread_of_change(frames, 0.1)]).tolist() == [[1, 0]]
+    assert motion_mask([spread_of_change(frames, 0.1)]).tolist() == [[1, 0]]

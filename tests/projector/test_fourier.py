@@ -12,9 +12,9 @@ from scipy.ndimage import gaussian_filter
 import redpsm3d as rp
 from redpsm3d.geometry.geometry import regrid_detector
 from redpsm3d.geometry.rays import Rays
-from redpsm3d.projector import slabs
+from redpsm3d.projector import fourier_route
+from redpsm3d.projector.fourier_route import SliceStacks, is_faster
 from redpsm3d.projector.projection import adjoint, forward, quickest
-from redpsm3d.projector.slabs import Slabs, is_faster
 from redpsm3d.storage.tiling import Grid
 
 LEVEL = {name: geometry for name, geometry in GEOMETRIES.items() if Rays.of(geometry).level}
@@ -24,14 +24,16 @@ LEVEL["upside-down"] = regrid_detector(tigre("parallel", offDetector=(1.4, 2)), 
 def fourier(geometry, rank=1, slices=None, batch=None):
     operator, shape = make_operator(geometry, "cpu", rank), geometry.projection_shape
     blocks = Grid(shape, (batch or shape[0], min(slices or 99, shape[1]), shape[2]))
-    return operator.on_slabs(Slabs(rank, slices or geometry.volume_shape[0], blocks, blocks.box[0], 0))
+    return operator.by_fourier_route(
+        SliceStacks(rank, slices or geometry.volume_shape[0], blocks, blocks.box[0], 0)
+    )
 
 
 @pytest.fixture
 def always(monkeypatch):
-    monkeypatch.setattr(slabs, "_LEAST_WORK", 0)
-    monkeypatch.setattr(slabs, "_TILES_THIN", 1e9)
-    monkeypatch.setattr(slabs, "_TILES_TALL", 1e9)
+    monkeypatch.setattr(fourier_route, "_LEAST_WORK", 0)
+    monkeypatch.setattr(fourier_route, "_TILES_THIN", 1e9)
+    monkeypatch.setattr(fourier_route, "_TILES_TALL", 1e9)
 
 
 def blurred(result):

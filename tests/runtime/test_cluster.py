@@ -81,8 +81,8 @@ def test_with_few_slabs_each_worker_takes_one_with_all_its_threads(tmp_path):
     with dask_workers([2, 2], [{}, {}]) as client:
         with deploy(Options(scheduler=client, memory="1GiB"), in_memory=False) as deployment:
             options, pacing = Options(basis="local"), Pacing.of(job.scan.geometry, job.scan.times)
-            piece = routed(job.scan, options, local_settings(options, pacing), deployment.resources)[1].piece
-        assert (piece.at_once, piece.threads, piece.scratch_in_memory) == (2, 2, True)
+            plan = routed(job.scan, options, local_settings(options, pacing), deployment.resources)[1]
+        assert (plan.at_once, plan.threads, plan.solving.scratch_in_memory) == (2, 2, True)
         assert job.error(job.run(tmp_path / "r", scheduler=client, memory="1GiB")) < 1e-4
 
 

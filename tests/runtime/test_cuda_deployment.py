@@ -5,7 +5,6 @@ import re
 import sys
 import tomllib
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,11 +20,11 @@ from small import QUICK, ball, frames, run
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.errors import InputWarning
-from redpsm3d.job.demand import demand_of
 from redpsm3d.job.deployment import deploy, share_gpus
 from redpsm3d.job.planning import make_plan
 from redpsm3d.options import Options
 from redpsm3d.runtime.devices import choose_gpus
+from redpsm3d.solver.method import Extent
 from redpsm3d.tuning.selection import least_settings
 
 OPTIONS = {"rank": 2, "iterations": 2, "tile": 10}
@@ -118,12 +117,13 @@ def test_gpus_are_shared_out_within_those_that_are_visible(monkeypatch):
 
 def test_the_plan_fits_the_gpu():
     options = Options(rank=8, denoiser="tv", memory="64GiB", workers=4)
-    demand = demand_of(ball()[0], options, least_settings(options))
-    demand = replace(demand, geometry=rp.Geometry.parallel(np.linspace(0, 3, 500), (1024, 1024)))
+    extent = Extent(rp.Geometry.parallel(np.linspace(0, 3, 500), (1024, 1024)), 1, 500)
 
     def plan(memory, tile=None):
         with emulated_cuda(memory=memory), deploy(options, in_memory=False) as deployment:
-            return make_plan(demand, deployment.resources, tile)
+            return make_plan(
+                least_settings(options).demands(options, extent), deployment.resources, tile
+            ).solving
 
     assert len(plan(2 << 30).tiles) > len(plan(80 << 30).tiles)
     with pytest.raises(rp.InputError, match="of a GPU's memory"):

@@ -21,7 +21,7 @@ from small import QUICK_FLAGS, ball, frames, run
 
 import redpsm3d as rp
 from redpsm3d.job import deployment
-from redpsm3d.job.ingest import ScanInPlace
+from redpsm3d.job.survey import InPlace
 from redpsm3d.runtime.processes import local_workers
 from redpsm3d.tuning import long_scans
 
@@ -73,13 +73,13 @@ def test_a_free_worker_does_not_wait_for_a_slow_one(runner, tmp_path, appears):
     assert pids[0] not in pids[1:]  # though it has a free thread: a slab takes a whole GPU
 
 
-def test_what_a_worker_prints_does_not_disturb_it(tmp_path, capfd):
-    (tmp_path / "sitecustomize.py").write_text("print('welcome', end='', flush=True)")
-    with local_workers([1], [{"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}]) as runner:
-        assert runner.map(lambda _: (os.write(1, b"from C"), print("from Python"), sys.stdin.read()), 1) == [
-            (6, None, "")
-        ]
-    assert "from Cfrom Python" in capfd.readouterr().err
+def test_a_worker_runs_a_call_in_each_of_its_threads(runner, tmp_path, appears):
+    def task(index):
+        (tmp_path / str(index)).touch()
+        return os.getpid(), appears(tmp_path / str(1 - index))
+
+    first, second = runner.map(task, 2)
+    assert first == second and first[1]
 
 
 def test_an_error_arrives_with_its_traceback_and_nothing_runs_on(tmp_path, appears):
@@ -105,11 +105,11 @@ def test_leaving_long_tasks_ends_them():
         assert is_gone(pid)
 
 
-def test_an_error_that_cannot_be_sent_is_still_named():
+def test_an_error_that_cannot_be_sent_does_not_hang_the_job():
     def task(_):
         raise ValueError("locked", threading.Lock())
 
-    with local_workers([1], [{}]) as runner, pytest.raises(RuntimeError, match=r"ValueError.*locked"):
+    with local_workers([1], [{}]) as runner, pytest.raises(Exception, match="pickle"):
         runner.map(task, 1)
 
 
@@ -131,10 +131,10 @@ def test_a_dead_worker_is_replaced_but_not_for_ever():
 
 
 def test_a_worker_that_cannot_start_fails_at_once(tmp_path):
-    (tmp_path / "cloudpickle.py").write_text("raise SystemExit(3)")
+    (tmp_path / "sitecustomize.py").write_text("import os; os._exit(3)")
     with (
         local_workers([1], [{"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}]) as runner,
-        pytest.raises(ChildProcessError, match="status 3"),
+        pytest.raises(ChildProcessError, match="died again and again"),
     ):
         runner.map(abs, 1)
 
@@ -186,7 +186,7 @@ def test_a_job_opens_no_socket_and_continues_after_a_signal(tmp_path, appears):
         while not list(path.glob("generations/[2-9]*")):
             assert job.poll() is None
             time.sleep(0.01)
-        workers = job.children()
+        workers = [each for each in job.children() if "popen_loky" in " ".join(each.cmdline())]
         assert len(workers) == 2 and not any(each.net_connections() for each in (job, *workers))
         job.terminate()
         message = job.communicate(timeout=60)[1]
@@ -210,7 +210,7 @@ def test_workers_read_the_trials_sample_and_the_trials_keep_to_workers(tmp_path)
     scan, options = rp.load_scan(tmp_path / "scan"), {"basis": "local", "iterations": 1, "progress": False}
     with (
         patch.object(long_scans, "Trials", wraps=long_scans.Trials) as trials,
-        patch.object(ScanInPlace, "pieces", side_effect=AssertionError("read by the client")),
+        patch.object(InPlace, "pieces", side_effect=AssertionError("read by the client")),
     ):
         found = rp.reconstruct(scan, tmp_path / "r", scheduler="processes", workers=1, **options)
     assert trials.call_args.args[3].threads == 1

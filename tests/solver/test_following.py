@@ -14,14 +14,14 @@ from small import frames, psnr
 
 import redpsm3d as rp
 from redpsm3d.job.admission import routed
-from redpsm3d.job.planning import Resources
+from redpsm3d.job.partition import Resources
 from redpsm3d.model.motion.registration import mesh_of
 from redpsm3d.model.motion.warping import origins, sample, to_spline
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
-from redpsm3d.solver import paths
-from redpsm3d.solver.following import batches
-from redpsm3d.solver.moving_blocks import blocks_to_trace
+from redpsm3d.solver.local import paths
+from redpsm3d.solver.local.following import batches
+from redpsm3d.solver.local.moving_blocks import blocks_to_trace
 from redpsm3d.solver.sums import Sum
 from redpsm3d.storage.arrays import ChunkedArray
 from redpsm3d.storage.stores import MemoryStore
@@ -60,7 +60,7 @@ def test_pores_that_fill_are_not_traced_but_texture_that_slides_is(runner, seed,
     pores, count = ndimage.label(texture > texture.std())
     filling = 20 * (pores > 0) * (knots - random.uniform(2, 13, count + 1)[pores]).clip(0, 1)
     moving = [ndimage.shift(60 * texture, (0, 0, speed * k), order=1, mode="grid-wrap") for k in range(16)]
-    lattice = paths.Lattice(texture.shape, 16, 16, False)
+    lattice = paths.Lattice(texture.shape, False, knots=16, window=16)
     for values, is_traced in ((filling, False), (np.array(moving), True)):
         stored = ChunkedArray(MemoryStore(), "frames", values.shape, values.shape)
         stored.write(whole(values.shape), (values + random.normal(0, 0.7, values.shape)).astype("f4"))
@@ -95,7 +95,7 @@ def test_following_is_left_out_only_where_it_does_not_fit():
     settings = local_settings(options, Pacing.of(geometry, scan.times))
     for mebibytes, follows in ((470, False), (800, True)):
         chosen, plan = routed(scan, options, settings, Resources(mebibytes << 20, 2, 2, "threads", False))
-        assert chosen.follows == follows and plan.peak_bytes <= mebibytes << 20
+        assert chosen.follows == follows and plan.host.peak_bytes <= mebibytes << 20
 
 
 @given(
@@ -103,10 +103,12 @@ def test_following_is_left_out_only_where_it_does_not_fit():
     upright=st.booleans(),
 )
 def test_blocks_fade_into_each_other_without_a_seam(shape, upright):
-    lattice = paths.Lattice((shape[0] if upright else min(shape[0], 3), *shape[1:]), 2, 2, upright)
+    lattice = paths.Lattice(
+        (shape[0] if upright else min(shape[0], 3), *shape[1:]), upright, knots=2, window=2
+    )
     stored = paths.Paths(lattice, ChunkedArray(MemoryStore(), "paths", *lattice.layout))
     for index in range(len(lattice.blocks)):
-        stored.write(index, np.ones((2, 4, *mesh_of(lattice.box(index)).shape), "f4"))
+        stored.write(index, np.ones((2, 4, *mesh_of(lattice.traced(index)).shape), "f4"))
     np.testing.assert_allclose(
         stored.read(slice(0, 2), slice(1, 2), whole(lattice.blocks.shape[1:])), 1, atol=1e-5
     )
@@ -118,18 +120,20 @@ def test_blocks_fade_into_each_other_without_a_seam(shape, upright):
     seed=st.integers(0, 99),
 )
 def test_a_gpu_traces_each_wanted_block_once_among_its_like(shape, upright, seed):
-    lattice = paths.Lattice((shape[0] if upright else shape[0] % 9 + 1, *shape[1:]), 30, 20, upright)
+    lattice = paths.Lattice(
+        (shape[0] if upright else shape[0] % 9 + 1, *shape[1:]), upright, knots=30, window=20
+    )
     wanted = np.random.default_rng(seed).random(len(lattice.blocks)) < min(0.7, 300 / len(lattice.blocks))
     found = batches(lattice, wanted.tolist())
     assert sorted(index for batch in found for index in batch) == np.flatnonzero(wanted).tolist()
     for batch in found:
-        boxes = list(map(lattice.box, batch))
+        boxes = list(map(lattice.traced, batch))
         assert len(set(map(shape_of, boxes))) == len({lattice.blocks[index][0].start for index in batch}) == 1
         assert len(batch) * lattice.tracing_bytes <= 2 << 30 and np.prod(shape_of(hull(boxes))) <= 1 << 24
 
 
 def test_a_wide_slab_is_traced_in_few_batches():
-    lattice = paths.Lattice((20, 1024, 1024), 40, 40, True)
+    lattice = paths.Lattice((20, 1024, 1024), True, knots=40, window=40)
     assert 10 * len(batches(lattice, [True] * len(lattice.blocks))) <= len(lattice.blocks)
 
 

@@ -14,15 +14,15 @@ from scipy import ndimage
 from small import ball, frames, psnr
 
 import redpsm3d as rp
-from redpsm3d.job.demand import demand_of
-from redpsm3d.job.planning import Resources, make_plan
+from redpsm3d.job.admission import plan_for
+from redpsm3d.job.partition import Resources
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.model.temporal import TemporalBasis
 from redpsm3d.options import Options
 from redpsm3d.projector.operator import Partials
 from redpsm3d.projector.projection import as_stored, forward, operator_in_memory
 from redpsm3d.runtime.scheduling import ThreadRunner, local_threads
-from redpsm3d.solver.model import LocalModel
+from redpsm3d.solver.local.model import LocalModel
 from redpsm3d.storage.stores import MemoryStore
 from redpsm3d.tuning.selection import local_settings
 
@@ -45,7 +45,7 @@ def test_windows_of_a_band_are_the_dense_operator_and_its_adjoint(knots, window,
     weights = np.kron(TemporalBasis("local", knots)(phases), np.eye(parts))
     dense, model = (
         operator_in_memory(geometry, weights, 1, tile=(rows, 6, 10)),
-        LocalModel.of(phases, knots, knots, parts),
+        LocalModel.of(phases, np.ones(len(phases), bool), knots, knots, parts),
     )
     banded = replace(dense.with_weights(model.at_views, model.band), window=window * parts, batch=8)
     banded = replace(banded, blocks=replace(dense.blocks, box=(4, rows, 10)))
@@ -177,8 +177,8 @@ def test_a_task_needs_no_more_memory_for_a_longer_scan():
             rp.Scan(np.broadcast_to(np.float32(0), geometry.projection_shape), geometry),
             Options(),
         )
-        demand = demand_of(scan, options, local_settings(options, Pacing.of(geometry, scan.times)))
-        return make_plan(demand, Resources(4 << 30, 2, 2, "threads", False))
+        method = local_settings(options, Pacing.of(geometry, scan.times))
+        return plan_for(scan, options, method, Resources(4 << 30, 2, 2, "threads", False)).host
 
     short, long = plan(80), plan(800)
     assert (short.tiles, short.window, short.workers) == (long.tiles, long.window, long.workers)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.interpolate import BSpline
-from small import ball, frames, psnr, run
+from small import ball, frames, psnr, run, with_holes
 
 import redpsm3d as rp
 from redpsm3d.model.temporal import Clock, TemporalBasis, bsplines
@@ -75,6 +75,19 @@ def test_tiled_solver_agrees_with_dense_algorithm_2(tiny):
     )
     expected = dense_algorithm_2(matrices, scan.projections[:, 0], 4, *weights.values())
     assert relative_error(frames(result, scan.times).reshape(VIEWS, -1), expected) < 1e-3
+
+
+def test_weights_give_the_weighted_least_squares_of_dense_algorithm_2(tiny):
+    scan, matrices = with_holes(tiny[0]), tiny[1]
+    weights = {"prior_weight": 0.7, "penalty": 2.0, "factor_penalty": 0.05}
+    result = run(scan, denoiser=blur, prior_step="single", tile=5, iterations=4, **PAPER, **weights)
+    roots = np.sqrt(scan.weights[:, 0] / scan.weights[scan.weights > 0].mean())
+    expected, unweighted = (
+        dense_algorithm_2(matrices * root[..., None], tiny[0].projections[:, 0] * root, 4, *weights.values())
+        for root in (roots, 1.0 * (roots > 0))
+    )
+    found = frames(result, scan.times).reshape(VIEWS, -1)
+    assert relative_error(found, expected) < 1e-3 < relative_error(found, unweighted) / 5
 
 
 def test_augmented_lagrangian_never_rises_under_the_theorem(tiny):

@@ -1,6 +1,7 @@
 import errno
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from small import ball, frames, run
 
 import redpsm3d as rp
-from redpsm3d.job import run as job
+from redpsm3d.job import site
 from redpsm3d.options import parse_size
 from redpsm3d.storage import stores
 from redpsm3d.storage.arrays import ChunkedArray
@@ -153,7 +154,7 @@ def test_a_folder_is_copied_where_reading_one_is_a_permission_error(tmp_path, mo
 
 def test_a_mirror_keeps_one_generation(tmp_path, monkeypatch):
     made = []
-    monkeypatch.setattr(job, "mirrored", lambda store: made.append(stores.mirrored(store)) or made[-1])
+    monkeypatch.setattr(site, "mirrored", lambda store: made.append(stores.mirrored(store)) or made[-1])
     run(ball()[0], tmp_path / "r", memory="4GiB")
     assert len(made[-1].mirror.names("generations")) == 1
 
@@ -161,6 +162,11 @@ def test_a_mirror_keeps_one_generation(tmp_path, monkeypatch):
 def test_a_version_1_job_on_a_scanner_file_with_rings_continues(tmp_path):
     shutil.unpack_archive(FORMATS / "version-1-rings.zip", tmp_path)
     scan = rp.load_scan(tmp_path / "scan.h5")
-    assert np.abs(scan.projections[:] - scan.projections.as_in_version_1()[:]).max() > 1e-4
     options = {"rank": 1, "motion": "off", "strength": 1, "detector_sharpness": 0, "progress": False}
-    assert len(rp.reconstruct(scan, tmp_path / "result.zarr", iterations=2, **options).history) == 2
+    other = rp.Scan(scan.projections[:] * 1.01, scan.geometry, scan.times)
+    with pytest.raises(rp.InputError, match="the data differ"):
+        rp.reconstruct(other, tmp_path / "result.zarr", iterations=2, **options)
+    with pytest.warns(rp.InputWarning, match="removed rings in another way"):
+        assert len(rp.reconstruct(scan, tmp_path / "result.zarr", iterations=2, **options).history) == 2
+    with warnings.catch_warnings(action="error"):  # its digest is now today's
+        assert len(rp.reconstruct(scan, tmp_path / "result.zarr", iterations=3, **options).history) == 3

@@ -65,7 +65,7 @@ def test_options_that_mean_a_global_basis_still_get_one(option):
 
 def test_without_room_for_a_local_basis_the_job_warns_and_goes_on(tmp_path, monkeypatch):
     def too_full(store, plan):
-        if plan.window:
+        if plan.solving.window:
             raise rp.InputError("This job needs more disk.")
 
     monkeypatch.setattr(admission, "check_disk", too_full)

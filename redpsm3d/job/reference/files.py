@@ -13,9 +13,9 @@ from ...geometry.geometry import Geometry
 from ...results.compare.references import open_stored
 from ...results.result import Result
 from ...scans.preparation.frames import Frames
-from ...scans.readers import load_scan
+from ...scans.readers import load_scan, steps
 from ...scans.readers.gathering import frames_without_angles
-from ...scans.readers.options import check_options
+from ...scans.readers.option_checks import check_options
 from ...scans.scan import Scan
 from ...storage.arrays import stored_header
 from ...storage.stores import open_store
@@ -25,16 +25,13 @@ from .volumes import Volume, volume_of
 _ARRAY_FILES = (".npy", ".npz", ".tif", ".tiff", ".zarr")
 _ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
 _GRID = ("bin", "rows")
-_SET_UP = (
-    *("pixel_size", "source_to_axis", "source_to_detector", "center", "tilt"),
-    *("paganin", "energy", "propagation_distance", "rings", "drift", "zingers", "pad"),
-)
+_SET_UP = ("pixel_size", "source_to_axis", "source_to_detector", "center", "pad", *steps.OPTIONS)
 """The loading options that describe the set-up or the preparation, and not one scan's own files and views."""
 
 
 def _shared(loading: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     options = check_options(loading)  # with those of a geometry file
-    return {name: getattr(options, name) for name in names}
+    return {name: (vars(options) | options.of_steps)[name] for name in names}
 
 
 def _saved_scan(name: str, ours: Geometry, loading: dict[str, Any]) -> Scan:

@@ -13,8 +13,8 @@ from ...errors import InputError
 from ...geometry.geometry import Geometry, regrid_volume
 from ...options import Options
 from ...results.result import Result
-from ...scans.blocks import parts_of, read_block
-from ...scans.scan import Scan
+from ...scans.blocks import parts_of, read_block, read_weights
+from ...scans.scan import Scan, on_geometry
 from ...storage.tiling import split, whole
 from .files import open_path
 from .volumes import Volume, volume_of
@@ -46,9 +46,7 @@ def _of_scan(scan: Scan, ours: Geometry) -> Scan:
     slack = _SAME_FIELD * np.array(field(ours)) + np.array(ours.voxel_size[::2]) / 2
     if (np.abs(np.subtract(field(scan.geometry), field(ours))) > slack).any():
         _check_grid(scan.geometry, ours)
-    return Scan(
-        scan.projections, regrid_volume(scan.geometry, ours.volume_shape, ours.voxel_size), scan.times
-    )
+    return on_geometry(scan, regrid_volume(scan.geometry, ours.volume_shape, ours.voxel_size))
 
 
 def _of_result(result: Result, ours: Geometry) -> Volume:
@@ -105,7 +103,9 @@ def identity(reference: Scan | Volume) -> str:
             digest.update(reference.read(region).tobytes())
             continue
         try:
-            digest.update(read_block(reference.projections, region).tobytes())
+            digest.update(read_block(reference.projections, reference.weights, region).tobytes())
+            if reference.weights is not None:
+                digest.update(read_weights(reference.weights, 1, region).tobytes())
         except InputError as error:
             raise InputError(f"The reference cannot be read. {error}") from None
     if isinstance(reference, Scan):

@@ -18,7 +18,7 @@ from ...options import Options
 from ...priors import Block, Step, is_network, load_denoiser
 from ...results.result import Result
 from ...runtime.progress import Reporter
-from ...scans.scan import Scan
+from ...scans.scan import Scan, on_geometry
 from ...solver.problem import Reference
 from ...solver.workspace import SCRATCH
 from ...storage.arrays import ChunkedArray
@@ -50,7 +50,7 @@ def static_job(reference: Scan, found: Match, options: Options) -> tuple[Scan, O
     static = Options(
         rank=1, motion="off", strength=_STRENGTH, detector_sharpness=sharpness, iterations=iterations, **kept
     )
-    return Scan(reference.projections, geometry, reference.times), static
+    return on_geometry(reference, geometry), static
 
 
 def _from_result(result: Result, region: Region) -> Floats:

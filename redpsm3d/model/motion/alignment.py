@@ -15,6 +15,7 @@ from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.separable import separable
 
+from ...constants import TUNED
 from ...storage.tiling import Region, corner_of
 from .filters import blurred, largest_nearby, median, weighted_median
 from .registration import Read, mesh_of, places_of, points_of
@@ -23,7 +24,7 @@ from .spline_sampling import sample_with_slopes
 
 
 @dataclass(frozen=True)
-class Manner:
+class AlignmentParameters:
     """How a kind of frame is aligned. Values are in units of a denoised frame's error."""
 
     blur: float
@@ -36,13 +37,10 @@ class Manner:
 
 
 # All constants were set on the benchmark's shear, sandstone and sliding block of ground.
-NOISY = Manner(0.7, 5.0, 1e-3, (250.0, 110.0))
-DENOISED = Manner(0.0, 1.0, 0.5)
+NOISY = AlignmentParameters(0.7, 5.0, 1e-3, (250.0, 110.0))
+DENOISED = AlignmentParameters(0.0, 1.0, 0.5)
 _ROUNDS = 10
-_KINK = 0.002  # see ``Mesh.fit``
-_MISMATCH = 6.0  # times the usual squared misfit, at which trust is halved
 _FUNCTIONS = 6
-_SUDDEN = 0.4  # voxels: what those functions leave of a path is noise if less than this
 _LAGS = np.array([2, 5, 8])  # frames, that stand for the past and for the future
 _POOLED = (5, 1)  # frames and nodes
 
@@ -80,8 +78,10 @@ class Alignment:
     ``(frame, 2 or 3, box, z, y, x)`` on the ``mesh_of`` each box.
     """
 
-    def __init__(self, read: Read, shape: tuple[int, ...], boxes: Sequence[Region], manner: Manner) -> None:
-        self._read, self._shape, self._manner = read, shape, manner
+    def __init__(
+        self, read: Read, shape: tuple[int, ...], boxes: Sequence[Region], parameters: AlignmentParameters
+    ) -> None:
+        self._read, self._shape, self._parameters = read, shape, parameters
         self._mesh, points, self._points = mesh_of(boxes[0]), points_of(boxes[0]), places_of(boxes)
         self._spread, self._gather = uploaded(self._mesh.onto(points)), uploaded(self._mesh.means_of(points))
         self._axes = range(-2 if points.shape[0] == 1 else -3, 0)
@@ -99,7 +99,7 @@ class Alignment:
 
     def _sampled(self, frame: Floats, positions: Floats) -> Floats:
         """The value and its three slopes."""
-        smooth = blurred(frame, self._manner.blur, self._axes, radius=2)
+        smooth = blurred(frame, self._parameters.blur, self._axes, radius=2)
         return sample_with_slopes(smooth, positions, len(self._axes) == 3)
 
     def _pulled_back(self, paths: Floats) -> tuple[Floats, Floats]:
@@ -124,28 +124,30 @@ class Alignment:
         """At each node: the curvature of the squared misfit, and its slope in each frame."""
         misfits, slopes = self._pulled_back(paths)
         strength = largest_nearby((slopes**2).sum(axis=0), self._axes)
-        weighted = slopes / (1 + strength / self._manner.strongest)
+        weighted = slopes / (1 + strength / self._parameters.strongest)
         curvature = separable(weighted[:, None] * slopes, self._gather) + 1e-4 * identity(len(slopes))
         slope = here().stack([separable(weighted * misfit, self._gather) for misfit in misfits])
         # A misfit far beyond the usual, and beyond that of a small shift, is a change in the matter itself.
         squares = here().stack([separable(misfit**2, self._gather) for misfit in misfits])
         usual = median(squares.swapaxes(0, 1).reshape(len(strength), 1, 1, 1, -1))
-        allowed = _MISMATCH * usual + 0.25 * separable(strength, self._gather) + 1e-6
+        allowed = TUNED.registration.group_mismatch * usual + 0.25 * separable(strength, self._gather) + 1e-6
         return curvature, slope / (1 + (squares / allowed) ** 2)[:, None]
 
     def _improved(self, paths: Floats) -> Floats:
-        xp, manner, (curvature, slope) = here().library, self._manner, self._equations(paths)
+        xp, parameters, (curvature, slope) = here().library, self._parameters, self._equations(paths)
         noise = (xp.diff(slope, 2, 0) ** 2).mean(axis=(0, 1)) / 6
         stiffness = [
-            manner.stiffness + manner.by_noise[len(self._axes) - 2] * usual**0.5
+            parameters.stiffness + parameters.by_noise[len(self._axes) - 2] * usual**0.5
             for usual in weighted_median(noise, trace_of(curvature)).ravel().tolist()
         ]
         mean, functions = paths.mean(axis=0), _principal_functions(paths)
         fields, slopes = (_over_time(functions, values) for values in (paths, slope))
         rest = paths - mean - _over_time(functions.swapaxes(1, 2), fields)
-        rest *= (rest**2).sum(axis=1, keepdims=True) ** 0.5 > _SUDDEN
+        rest *= (rest**2).sum(axis=1, keepdims=True) ** 0.5 > TUNED.registration.sudden
         for index, own in enumerate(slopes):
-            fields[index] += self._mesh.fit(curvature, own, fields[index], stiffness, _KINK)
+            fields[index] += self._mesh.fit(
+                curvature, own, fields[index], stiffness, TUNED.registration.group_kink
+            )
         return mean + _over_time(functions.swapaxes(1, 2), fields) + rest
 
     def refined(self, paths: Floats) -> Floats:

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 from redpsm3d_kernels.separable import separable
 
+from ...storage.arrays import read_table
+from ...storage.stores import Store
 from ...storage.tiling import Region, shape_of
 from ..temporal import TemporalBasis, bsplines
 
@@ -93,3 +96,10 @@ class Deformation:
 @lru_cache(maxsize=16)
 def _temporal_basis(functions: int) -> TemporalBasis:
     return TemporalBasis("spline", functions + 1)
+
+
+def stored_motion(store: Store, settings: dict[str, Any]) -> Deformation | None:
+    if settings["motion"] == "off":
+        return None
+    modes = read_table(store, "motion_courses")
+    return Deformation(read_table(store, "motion"), settings["swelling"], modes=modes)

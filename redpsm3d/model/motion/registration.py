@@ -17,6 +17,7 @@ from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.separable import separable
 
+from ...constants import TUNED
 from ...storage.tiling import Region, corner_of, hull, shape_of
 from .filters import median, weighted_median
 from .mesh import Mesh
@@ -27,19 +28,7 @@ _SPACING = {2: 4, 3: 5}  # voxels between nodes, by the number of axes
 _STRIDE = {2: 1, 3: 1.6}  # and between the points that are compared
 _SCHEDULE = (8, 4, 2, 1, 1, 1)  # the mesh of each step, in spacings
 _WIDEST = 32  # voxels by which the box may spread on each side; what goes further is lost
-
-# Set on the benchmark's shear and sandstone. Values are in units of the frames' error.
-_STIFFNESS, _FINAL_STIFFNESS, _FINAL_ROUNDS = 2.0, 15.0, 3
-_KINK = 0.007  # voxels; see ``Mesh.fit``
-_MEMORY = 0.3  # the share of the displacement so far whose bending counts beside that of the speed
-_MOMENTUM = 0.8  # under 1, so that matter without texture comes to rest
-_REST = 1e-3  # the pull towards no speed
-_DAMPING = 0.02  # of a step along an edge, against one across it
-_MISMATCH = 12.0  # times the usual squared misfit, at which trust is halved
-_LEAST_MISMATCH = 0.02
-_SPOILT = 1.05  # times the misfit before a coarse step
-_STRONGEST = 15.0  # the most weight of a node, or the outline of a sample would drown its faint texture
-_RENEWAL = 0.25  # the share of each frame in the template
+_FINAL_ROUNDS = 3
 
 Read = Callable[[int, Region], Floats]
 """From the number of a frame and a region to its values."""
@@ -82,17 +71,19 @@ def _match(
         moments[a, b] = moments[b, a] = separable(parts[a] * parts[b], level.gather)
     curvature, slope, misfit = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
     energy = trace_of(curvature)
-    curvature += identity(count) * (_DAMPING * energy + 1e-4)
+    curvature += identity(count) * (TUNED.registration.damping * energy + 1e-4)
 
     # What no shift would explain is a change in the matter itself, as when a pore fills.
     shift = xp.linalg.solve(xp.moveaxis(curvature, (0, 1), (-2, -1)), xp.moveaxis(slope, 0, -1)[..., None])
     unexplained = misfit - (xp.moveaxis(shift[..., 0], -1, 0) * slope).sum(axis=0)
     usual = weighted_median(unexplained, energy + 1e-9)
-    trust = 1 / (1 + (unexplained / (_MISMATCH * usual).clip(_LEAST_MISMATCH)) ** 2)
+    trust = 1 / (
+        1 + (unexplained / (TUNED.registration.mismatch * usual).clip(TUNED.registration.least_mismatch)) ** 2
+    )
     # So is structure that only one side has. A new crack would otherwise be stretched out of sight.
     variance = separable(parts[-2:] ** 2, level.gather) - separable(parts[-2:], level.gather) ** 2
     trust *= (1 - misfit / (variance.sum(axis=0).clip(0) + 1e-3)).clip(0, 1) ** 2
-    weight = trust / (1 + energy / _STRONGEST)
+    weight = trust / (1 + energy / TUNED.registration.strongest)
     return curvature * weight, slope * weight, trust
 
 
@@ -125,7 +116,7 @@ class Follower:
         box = boxes[0]
         self._axes = axes = 2 if shape_of(box)[0] == 1 else 3
         self._mesh, points, self._points = mesh_of(box), points_of(box), places_of(boxes)
-        self._spread, self._rest = uploaded(self._mesh.onto(points)), _REST * identity(axes)
+        self._spread, self._rest = uploaded(self._mesh.onto(points)), TUNED.registration.rest * identity(axes)
         self._levels: dict[int, _Level] = {}
         for scale in set(_SCHEDULE):
             mesh, own = Mesh.over(box, scale * _SPACING[axes]), Mesh.over(box, scale * _STRIDE[axes])
@@ -170,15 +161,21 @@ class Follower:
 
     def _fit(self, scale: int, curvature: Floats, slope: Floats, base: Floats, stiffness: float) -> Floats:
         return self._levels[scale].mesh.fit(
-            curvature, slope, base, [stiffness] * len(self._boxes), _KINK * scale
+            curvature, slope, base, [stiffness] * len(self._boxes), TUNED.registration.kink * scale
         )
 
     def _step(self, scale: int, curvature: Floats, slope: Floats, moved: Floats, speed: Floats) -> Floats:
         """A coarse mesh cannot see the field's own bending, so it keeps only its correction smooth."""
         level = self._levels[scale]
         own = separable(speed, level.from_finest)
-        bent = own + _MEMORY * moved if scale == 1 else here().zeros(*own.shape)
-        step = self._fit(scale, curvature + self._rest, slope + _REST * own, bent, _STIFFNESS / scale**2)
+        bent = own + TUNED.registration.memory * moved if scale == 1 else here().zeros(*own.shape)
+        step = self._fit(
+            scale,
+            curvature + self._rest,
+            slope + TUNED.registration.rest * own,
+            bent,
+            TUNED.registration.bending / scale**2,
+        )
         return separable(step.clip(-scale, scale), level.to_finest)
 
     def _harmless(self, scale: int, before: Floats, after: Floats) -> Floats:
@@ -189,14 +186,18 @@ class Follower:
         level, xp = self._levels[scale], here().library
         assert level.blur is not None
         old, new = separable(separable(xp.log1p(xp.stack([before, after]) ** 2), level.blur), level.gather)
-        return separable(xp.asarray(new <= _SPOILT * old, dtype=xp.float32), level.to_finest)
+        return separable(
+            xp.asarray(new <= TUNED.registration.spoilt * old, dtype=xp.float32), level.to_finest
+        )
 
     def _smoothing(self, curvature: Floats, moved: Floats, smoothing: Floats) -> Floats:
         """What to add to the answer, from a guess. A field this stiff has a clean strain, but would lose track."""
         curvature = curvature + self._rest
         for _ in range(_FINAL_ROUNDS):
             pull = (curvature * smoothing).sum(axis=1)
-            smoothing = smoothing + self._fit(1, curvature, pull, moved + smoothing, _FINAL_STIFFNESS)
+            smoothing = smoothing + self._fit(
+                1, curvature, pull, moved + smoothing, TUNED.registration.final_bending
+            )
         return smoothing
 
     def follow(self, count: int) -> Iterator[Floats]:
@@ -216,8 +217,10 @@ class Follower:
                     tried = self._pulled_back(frame, moved + speed + step)[0]
                     step *= self._harmless(scale, (values - template) * seen, (tried - template) * seen)
                 speed = speed + step
-            moved, speed = moved + speed, _MOMENTUM * speed
-            renewal = (1 - separable(trust, self._spread)).clip(max(_RENEWAL, 1 / (index + 1)))
+            moved, speed = moved + speed, TUNED.registration.momentum * speed
+            renewal = (1 - separable(trust, self._spread)).clip(
+                max(TUNED.registration.renewal, 1 / (index + 1))
+            )
             template += renewal * (self._pulled_back(frame, moved)[0] - template)
             smoothing = self._smoothing(curvature, moved, smoothing)
             yield moved + smoothing

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
 
+from ...constants import TUNED
 from ...storage.tiling import Region
 from .alignment import NOISY, Alignment
 from .filters import blurred, slopes_along
@@ -13,10 +14,6 @@ from .registration import Follower, Read, mesh_of, points_of
 
 FARTHEST = {2: 64, 3: 32}
 """Voxels along an axis from the middle frame, by the number of axes. Matter that goes further is not followed there."""
-_ROUGH_ERROR = 1.5  # of a frame with its blurred residual, over that of a denoised one
-_MERIT = (1.08, 1.23)  # paths fit a little of the noise too
-_EXCESS = (3.0, 1.8)  # what paths leave unexplained is change, as where a pore is born
-_STRETCH = (2.0, 1.4)  # beyond this, the middle frame has too few voxels for what they become
 
 
 def tracing_bytes(box: Region, count: int) -> int:
@@ -53,13 +50,16 @@ def trace(
             clean, noisy = (source(count // 2 + side * index, region) for source in (denoised, unbiased))
             return clean + blurred(noisy - clean, 1, axes)
 
-        return list(Follower(read, shape, boxes, _ROUGH_ERROR).follow(frames))
+        return list(Follower(read, shape, boxes, TUNED.following.noisy_error).follow(frames))
 
     alignment, farthest = Alignment(unbiased, shape, boxes, NOISY), FARTHEST[len(axes)]
     paths = here().stack(from_middle(-1, count // 2 + 1)[:0:-1] + from_middle(1, count - count // 2))
     paths = alignment.refined(paths.clip(-farthest, farthest)).clip(-farthest, farthest)
     traced = here().zeros(count, 4, *paths.shape[2:])
     merit, excess = alignment.judged(paths)
-    traced[:, axes.start : 3], traced[:, 3] = paths, _ramp(merit, _MERIT) * _ramp(excess, _EXCESS)
-    traced[:, 3] *= _ramp(_stretch(paths.swapaxes(0, 1), boxes[0]), _STRETCH)
+    traced[:, axes.start : 3], traced[:, 3] = (
+        paths,
+        _ramp(merit, TUNED.following.merit) * _ramp(excess, TUNED.following.excess),
+    )
+    traced[:, 3] *= _ramp(_stretch(paths.swapaxes(0, 1), boxes[0]), TUNED.following.stretch)
     return traced

@@ -27,6 +27,8 @@ class Frames:
     movie: Movie
     geometry: Geometry
     settings: dict[str, Any]
+    weight_unit: float = 1.0
+    """The weight of the scan's usual ray."""
 
     @property
     def times(self) -> Doubles:

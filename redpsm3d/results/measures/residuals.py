@@ -13,9 +13,9 @@ from redpsm3d_kernels.simd import kernel
 from redpsm3d_kernels.windows import paste, soften
 
 from ...geometry.rays import Rays, central_slopes
-from ...projector.slabs import fourier_backend, is_faster, whole_rows
+from ...projector.fourier_route import fourier_backend, is_faster, whole_rows
 from ...runtime.devices import backend
-from ...scans.blocks import read_block
+from ...scans.blocks import read_block, read_weights
 from ...scans.scan import Scan
 from ...storage.tiling import Grid, Region, corner_of, shape_of
 from .frames import Frames
@@ -131,6 +131,10 @@ class Residuals:
         ramp = np.minimum(np.arange(columns) / columns, 1 / max(rays.pitch(self.frames.movie.shape), 1)) / 2
         for image, view, pixels_per_mm in zip(images, views, np.linalg.norm(slopes, axis=1), strict=True):
             if image.size:
-                misfit = read_block(self.scan.projections, (slice(view, view + 1), rows))[0] - image
+                place, weights = (slice(view, view + 1), rows), self.scan.weights
+                misfit = read_block(self.scan.projections, weights, place)[0] - image
+                if weights is not None:  # a ray that counts for less leaves the frames' own value
+                    relative = read_weights(weights, 1, place)[0] / self.frames.weight_unit
+                    misfit *= relative.clip(max=1)
                 image[:] = scipy.fft.idct(scipy.fft.dct(misfit) * ramp) * (np.pi * pixels_per_mm)
         return Filtered(images, rows.start, rays.matrices)

@@ -1,7 +1,6 @@
 """The displacement of a movie that has no motion field, by registering its frames.
 
-The volume is cut into fixed blocks that overlap and fade into each other, so a voxel's displacement does not
-depend on the region that is asked for. A block is followed through all frames when it is first needed.
+A block is followed through all frames when it is first needed.
 """
 
 import itertools
@@ -24,6 +23,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from redpsm3d_kernels.separable import separable
 
 from ...model.motion.alignment import DENOISED, Alignment
+from ...model.motion.blocks import FADE, SPACING, Blocks
 from ...model.motion.outer_frames import NEAREST, OUTER, USED, steadied
 from ...model.motion.registration import Follower, mesh_of
 from ...runtime.budget import MiB
@@ -34,13 +34,12 @@ from .frames import Frames
 TRACKING_BYTES = 256 * MiB
 """What following one block takes."""
 
-_BLOCK = {2: 320, 3: 96}  # the longest edge, by the number of axes
+_EDGES, _HALOS = (320, 96), (16, 16)  # see ``Blocks``. Strain needs more room than the prior's paths
 _ALIGNED, _SHARED = 20, 4  # frames that are aligned together; and with the next ones too
 _AT_REST = 0.03  # voxels: paths that spread less are not aligned, as a change would pass for motion
-_FADE, _HALO = 4, 16  # voxels, on each side of a block's face
 _NOISE_LEFT = 0.33  # of FBP's, in a frame
 _LEAST_NOISE = 0.01  # of the matter's value
-_THINNEST = 8  # slices, for motion across them to be followed
+_NARROWEST = 8  # voxels
 
 
 class _Followed:
@@ -72,10 +71,14 @@ class Tracking:
                 _FOLLOWED[self.frames.movie] = _Followed()
             return _FOLLOWED[self.frames.movie]
 
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self.frames.shape, 0 in self.frames.axes, _EDGES, _HALOS)
+
     @property
     def is_flat(self) -> bool:
         """Whether each slice is followed on its own."""
-        return 0 not in self.frames.axes or self.frames.shape[0] < _THINNEST
+        return 0 not in self._blocks.axes
 
     @cached_property
     def _times(self) -> Doubles:
@@ -83,28 +86,28 @@ class Tracking:
         instants = self.frames.movie.clock.instants
         return np.concatenate([instants[:1], self.frames.times, instants[-1:]])
 
-    def _reach(self, voxels: int) -> tuple[int, ...]:
-        return (0 if self.is_flat else voxels, voxels, voxels)
+    def _reached(self, block: Region) -> Region:
+        """The voxels in which a block has a share."""
+        return widened(
+            self._blocks.voxels(block), self._blocks.along_axes(FADE + SPACING // 2 - 1), self.frames.shape
+        )
 
     def blocks(self, region: Region) -> Iterator[Region]:
         """Those that have a say in ``region``."""
-        edges = (1, _BLOCK[2], _BLOCK[2]) if self.is_flat else (_BLOCK[3],) * 3
-        wide = widened(region, self._reach(_FADE), self.frames.shape)
-        return itertools.product(
-            *(
-                [span for span in _spans(size, edge) if span.start < part.stop and part.start < span.stop]
-                for size, edge, part in zip(self.frames.shape, edges, wide, strict=True)
-            )
-        )
+        return map(self._blocks.grid.region, self._blocks.near(self._blocks.nodes(region)))
 
     def block_around(self, voxel: tuple[int, ...]) -> Region:
         """The voxels, near this one, whose displacement and strain need one block only."""
-        rims, shape = self._reach(_FADE + 1), self.frames.shape
-        blocks = self.blocks(tuple(slice(at, at + 1) for at in voxel))
-        block = next(b for b in blocks if all(p.start <= at < p.stop for p, at in zip(b, voxel, strict=True)))
+        blocks = self._blocks
+        block = blocks.grid.region(
+            np.floor_divide(voxel, np.multiply(blocks.spacing, blocks.grid.box)).tolist()
+        )
+        sides = zip(
+            blocks.voxels(block), blocks.along_axes(SPACING + 1), block, blocks.grid.shape, strict=True
+        )
         return tuple(
-            slice(part.start + rim * (part.start > 0), part.stop - rim * (part.stop < size))
-            for part, rim, size in zip(block, rims, shape, strict=True)
+            slice(part.start + rim * (own.start > 0), part.stop - rim * (own.stop < count))
+            for part, rim, own, count in sides
         )
 
     def _read(self, first: int, error: float, index: int, region: Region) -> Floats:
@@ -175,16 +178,9 @@ class Tracking:
 
     def _matrix(self, axis: int, block: Region, nodes: Doubles, part: slice) -> Doubles:
         """From a block's nodes to the voxels of ``part``, with the block's share of each."""
-        voxels, own = np.arange(part.start, part.stop), block[axis]
+        voxels = np.arange(float(part.start), part.stop)
         matrix = make_interp_spline(nodes, np.eye(len(nodes)), min(len(nodes) - 1, 3))(voxels)
-        if self._reach(_FADE)[axis]:
-            for inner, depth in (
-                (own.start > 0, voxels + 0.5 - own.start),
-                (own.stop < self.frames.shape[axis], own.stop - voxels - 0.5),
-            ):
-                if inner:
-                    matrix *= (0.5 + depth / (2 * _FADE)).clip(0, 1)[:, None]
-        return matrix
+        return matrix * self._blocks.share(block, axis, voxels)[:, None]
 
     def displacement(self, time: float, region: Region) -> Floats:
         """In voxels since the first instant, as ``(3, z, y, x)``. It is NaN in slices that are not finished."""
@@ -193,24 +189,24 @@ class Tracking:
         if ready[0].stop <= ready[0].start:
             return moved
         moved[:, *within(ready, region)] = 0
-        if len(frames.times) < 2 or min(frames.shape[1:]) < _THINNEST:
+        if len(frames.times) < 2 or min(frames.shape[1:]) < _NARROWEST:
             return moved
         for block in self.blocks(ready) if time > self._times[0] else ():
-            box = widened(block, self._reach(_HALO), frames.shape)
+            box = self._blocks.box(block)
             nodes, places = self._nodes(box, time), mesh_of(box).places
-            part = overlap(widened(block, self._reach(_FADE), frames.shape), ready)
+            part = overlap(self._reached(block), ready)
             matrices = [self._matrix(axis, block, places[axis], part[axis]) for axis in range(3)]
             moved[-len(nodes) :, *within(part, region)] += separable(nodes, matrices)
         return moved
 
     def gradient(self, time: float, region: Region) -> Floats:
         """``(3, 3, z, y, x)``: the slope of each component of the displacement along each axis."""
-        wide = widened(region, self._reach(1), self.frames.movie.shape)
+        wide = widened(region, self._blocks.along_axes(1), self.frames.movie.shape)
         ready = overlap(wide, whole(self.frames.shape))
         slopes = np.full((3, 3, *shape_of(wide)), np.nan, np.float32)
         if ready[0].stop > ready[0].start:
             moved = self.displacement(time, ready)
-            for axis, reach in enumerate(self._reach(1)):
+            for axis, reach in enumerate(self._blocks.along_axes(1)):
                 sloped = reach and moved.shape[axis + 1] > 1
                 slopes[:, axis][:, *within(ready, wide)] = np.gradient(moved, axis=axis + 1) if sloped else 0
         return slopes[:, :, *within(region, wide)]

@@ -12,7 +12,7 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ...model.motion.strain import green_lagrange
 from ...projector.fbp import windowed_fbp
-from ...scans.scan import Scan
+from ...scans.scan import Scan, on_geometry
 from ...storage.arrays import ChunkedArray
 from ...storage.tiling import Region, overlap, whole, within
 from ..excerpt import shown
@@ -166,7 +166,7 @@ class Preview:
         shape = [geometry.volume_shape[axis] if axis == normal else self.shape[axis] for axis in range(3)]
         if tuple(shape) != geometry.volume_shape:
             coarse: Any = {"volume_shape": tuple(shape), "voxel_size": tuple(self.extent / shape)}
-            scan = Scan(scan.projections, replace(geometry, **coarse), scan.times)
+            scan = on_geometry(scan, replace(geometry, **coarse))
         return shown(windowed_fbp(scan, time, (*[slice(None)] * normal, self.voxel(normal))))
 
 
@@ -174,7 +174,8 @@ def held_if_small(scan: Scan) -> Scan:
     views, rows, columns = scan.geometry.projection_shape
     if views * rows * columns > _HELD_PIXELS:
         return scan
-    return Scan(np.asarray(scan.projections[:views, :rows]), scan.geometry, scan.times)
+    held = [None if part is None else np.asarray(part[:, :]) for part in (scan.projections, scan.weights)]
+    return Scan(held[0], scan.geometry, scan.times, held[1])
 
 
 def evenly_spaced(values: NDArray[Any], most: int) -> NDArray[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._version import __version__
 from ...errors import InputError
-from ...scans.scan import Scan
+from ...scans.scan import Scan, on_geometry
 from ...storage.stores import FolderStore
 from ...storage.tiling import corner_of, shape_of
 from ..drafts import destination, drafted
@@ -62,7 +62,7 @@ def report(
     try:
         source = given or result._scan_from(None)
         if ready is not result:
-            source = Scan(source.projections, ready.geometry, source.times)
+            source = on_geometry(source, ready.geometry)
         methods.append(sections.fbp_slices(preview, source, methods[0].times))
     except (InputError, OSError) as error:
         if given is not None:

@@ -3,12 +3,13 @@
 The mean of a whole view is never used: it changes when the sample takes up or loses matter.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .frames import Image, Indices
+from .frames import Filter, Image, Indices
 from .survey import Survey
 
 _LEAST_DRIFT = 1e-3  # in line integral
@@ -93,3 +94,12 @@ def find_drift(survey: Survey, sample: Image, always: bool) -> tuple[Drift | Non
         f"{np.exp(-offsets.min()):.1%} of the flat, and each view is scaled to make that 100% (--drift off "
         "if they are not air)."
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Levelled(Filter):
+    drift: Drift
+
+    def read(self, indices: Indices, rows: range) -> Iterator[Image]:
+        for offset, image in zip(self.drift.offsets(indices), self.frames.read(indices, rows), strict=True):
+            yield image - np.float32(offset)

@@ -8,6 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ..blocks import interpolated
+
 Indices = NDArray[np.int64]
 Image = NDArray[np.float32]
 
@@ -52,6 +54,8 @@ class ArrayFrames:
     """Any three-dimensional array that can be sliced."""
 
     array: Any
+    weights: Any = None
+    """As in a ``Scan``. Rays of weight 0 are then read as interpolated."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -64,7 +68,26 @@ class ArrayFrames:
 
     def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
         for run in runs(indices, len(rows) * self.shape[2]):
-            yield from np.asarray(self.array[run, as_slice(rows)])
+            if self.weights is None:
+                yield from np.asarray(self.array[run, as_slice(rows)])
+            else:
+                yield from interpolated(self.array, self.weights, run, slice(rows[0], rows[-1] + 1))[
+                    :, :: rows.step
+                ]
+
+
+@dataclass(frozen=True, eq=False)
+class Repeated:
+    """A stack with length 1 along some axes, broadcast to a ``shape``."""
+
+    frames: Frames
+    shape: tuple[int, int, int]
+    dtype = np.dtype(np.float32)
+
+    def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
+        count, height, _ = self.frames.shape
+        for frame in self.frames.read(indices % count, rows if height > 1 else range(1)):
+            yield np.broadcast_to(frame, (len(rows), self.shape[2]))
 
 
 @dataclass(frozen=True, eq=False)

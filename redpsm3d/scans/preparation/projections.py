@@ -1,13 +1,12 @@
 """Line integrals that are prepared when they are read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .corrected import Corrected
 from .frames import Frames, Indices
 
 
@@ -22,6 +21,8 @@ class Projections:
     rows: range
     """Detector rows, a whole number of bins."""
     binning: tuple[int, int]
+    steps: tuple[str, ...] = ()
+    """The names of those that prepare them."""
 
     ndim = 3
 
@@ -32,12 +33,6 @@ class Projections:
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.frames.dtype
-
-    def as_in_version_1(self) -> "Projections":
-        """As they were prepared for a result of that format version."""
-        if not isinstance(self.frames, Corrected) or not self.frames.first_stripes:
-            return self
-        return replace(self, frames=replace(self.frames, stripes=self.frames.first_stripes()))
 
     def __len__(self) -> int:
         return len(self.views)

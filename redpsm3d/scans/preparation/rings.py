@@ -1,5 +1,6 @@
 """Ring removal: one offset for each pixel, the same in every view, so that no change in time is touched."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ...geometry.rays import angular_gaps
 from .flatfield import Calibrations
-from .frames import Frames, Image, Indices, sampled_indices
+from .frames import Filter, Frames, Image, Indices, sampled_indices, within
 from .level_rings import DIRECTIONS, Polar, level_stripes
 from .lopsided_stripes import lopsided_stripes
 from .rotation import wrapped
@@ -161,3 +162,13 @@ def visible_rings(frames: Frames, rows: range, turning: Turning) -> float:
     size = float(np.sqrt(np.mean(find_stripes(frames, (), rows, turning, always=False) ** 2)))
     contrast = np.ptp(Survey.of(frames, rows, ()).read(sampled_indices(frames.shape[0], 8)).mean(axis=0))
     return size if size > _VISIBLE * contrast else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Destriped(Filter):
+    stripes: Image
+    rows: range
+    """Those that the stripes were found for."""
+
+    def read(self, indices: Indices, rows: range) -> Iterator[Image]:
+        return (image - self.stripes[within(rows, self.rows)] for image in self.frames.read(indices, rows))

@@ -16,7 +16,7 @@ _LEAST_BINS = 80  # fewer do not show how rough a row is
 
 def steady_stripes(means: Image, centers: NDArray[np.float64], always: bool) -> Image:
     """``means`` is ``(group of directions, row, column)``. Wider stripes are narrow ones of a binned row."""
-    stripes, columns = narrow_stripes(means, centers, always), means.shape[2]
+    stripes, columns = _narrow_stripes(means, centers, always), means.shape[2]
     for scale in _SCALES:
         if (bins := columns // scale) < _LEAST_BINS:
             break
@@ -25,7 +25,7 @@ def steady_stripes(means: Image, centers: NDArray[np.float64], always: bool) -> 
             count = min(bins, (columns - first) // scale)
             part = slice(first, first + count * scale)
             binned = (means - stripes)[..., part].reshape(*means.shape[:2], count, scale).mean(axis=3)
-            coarse = narrow_stripes(binned, (centers - first + 0.5) / scale - 0.5, always)
+            coarse = _narrow_stripes(binned, (centers - first + 0.5) / scale - 0.5, always)
             found[:, part] += coarse.repeat(scale, axis=1) / 3
         stripes += ndimage.uniform_filter1d(found, scale // 3, axis=1)
     return stripes
@@ -61,11 +61,8 @@ def _scale(values: Image) -> NDArray[Any]:
     return 1.48 * np.median(np.abs(values), axis=-1, keepdims=True)
 
 
-def narrow_stripes(
-    means: Image, centers: NDArray[np.float64], always: bool, sloping_edges: bool = True
-) -> Image:
-    own = slice(_WIDTH, -_WIDTH) if sloping_edges else slice(None)
-    coarse = median_along_rows(_continued(means) if sloping_edges else means)
+def _narrow_stripes(means: Image, centers: NDArray[np.float64], always: bool) -> Image:
+    coarse, own = median_along_rows(_continued(means)), slice(_WIDTH, -_WIDTH)
     coarse, trend = coarse[..., own], ndimage.gaussian_filter1d(coarse, 2.0, axis=2, mode="nearest")[..., own]
     detail = means - trend
     detail -= median_along_rows(detail)  # on a slope, a median filter alone would pass a stripe

@@ -14,7 +14,6 @@ from redpsm3d_kernels.protocol import Doubles
 from .frames import Filter, Indices, with_halo
 
 _LOBES = 3  # of Lanczos's kernel, which keeps more of the noise's spectrum than a cubic
-MOST_TILT = 15.0
 
 
 def slid(image: NDArray[Any], moves: Doubles, first: int, count: int) -> NDArray[Any]:

@@ -13,8 +13,9 @@ from ..preparation.flatfield import Calibrations
 from ..preparation.frames import Frames, sampled_rows, with_halo
 from ..preparation.rotation import Orbit, with_shifts
 from ..preparation.shifts import LEAST_SHIFT, shift_sign
-from ..preparation.straightening import MOST_TILT, Straightened
+from ..preparation.straightening import Straightened
 from ..preparation.survey import Plain, Survey
+from .declared import MOST_TILT
 from .raw_scan import Motor, Notes, RawScan
 
 _BAND = 96  # adjacent rows that are read, where frames must be turned or moved up

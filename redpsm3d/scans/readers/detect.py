@@ -1,8 +1,7 @@
-"""Choosing the reader from what a file or folder holds."""
+"""The registry of formats, and choosing among them by what a file or folder holds."""
 
 import os
-import re
-from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,25 +9,23 @@ import h5py
 
 from ...errors import InputError
 from ..preparation.frames import Exposures
-from .angles import is_range, listed_angles
 from .foreign import foreign_among, foreign_format, head_of
-from .formats import als, cil, hdf5
-from .formats.arrays import read_exposures, read_npy, read_npz
-from .formats.exchange import read_exchange
-from .formats.folders import Wanted, angles_beside, named_series, read_folder
+from .formats import als, cil, exchange, hdf5, image_files, nexus, nikon, numpy_files, zeiss
+from .formats.arrays import read_exposures
 from .formats.images import open_images
 from .formats.layouts import SUFFIXES, image_kind
-from .formats.nexus import exposures_in, read_nexus
-from .formats.nikon import read_nikon
-from .formats.scanners import read_with_header
-from .formats.series import FEW_FRAMES, Series, group_series, images_in, matching_images, visible
+from .formats.nexus import exposures_in
+from .formats.series import FEW_FRAMES, group_series, images_in, matching_images, visible
 from .formats.vendors import vendor_of
-from .formats.zeiss import OLE_MARK, read_zeiss, zeiss_frames
+from .formats.zeiss import OLE_MARK, zeiss_frames
 from .options import Options
-from .paths import matches, natural, pattern_for, split_entry
+from .paths import matches, pattern_for, split_entry
+from .plugins import read_by_plugin
 from .raw_scan import Notes, RawScan
-from .text_files.text import decode
+from .source import Source
 
+FORMATS = (image_files, numpy_files, exchange, cil, als, nexus, zeiss, nikon)
+"""Each has ``read(source)``, which gives None for what is not its own. They are asked in turn, after any plugins."""
 _MAIN_FILES = ((".xtekct",), (".txrm",), (".nxs", ".nx"), (".h5", ".hdf5", ".hdf"), (".npz",))
 
 
@@ -36,39 +33,25 @@ def is_scan(path: Path) -> bool:
     """Whether a file is of a kind that holds or describes projections."""
     if any(path.suffix.lower() in suffixes for suffixes in _MAIN_FILES):
         return True
-    return head_of(path).startswith((b"\x93NUMPY", b"\x89HDF")) or bool(vendor_of(path))
+    return head_of(path).startswith((b"\x93NUMPY", b"\x89HDF")) or bool(
+        vendor_of(path) or read_by_plugin(path, Notes(True))
+    )
 
 
 def read_raw_scan(name: str, options: Options, notes: Notes) -> RawScan:
     path, inside = split_entry(name)
-    if path.is_dir():
-        path = _main_file(path, notes)
-    if not path.is_file():
-        return _read_images(path, options, notes)
-    path = path.absolute()  # workers may have another working directory
-    head = head_of(path)
-    if image_kind(path) or vendor_of(path):
-        return _read_images(path, options, notes)
-    if head.startswith(b"\x93NUMPY"):
-        found = read_npy(path)
-        return replace(found, angles=angles_beside([path.parent], notes)) if options.angles is None else found
-    if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
-        if head.startswith(b"MATLAB"):
-            notes.warn(
-                f"{path} is a MATLAB 7.3 file, which stores an array's axes in reverse. The frames are read as "
-                "(column, row, view) in MATLAB's order; permute the array if it is otherwise."
-            )
-        return _read_hdf5(path, inside, notes)
-    if refusal := foreign_format(path, by_content=head.startswith(b"PK") and b".npy" in head[:200]):
-        raise refusal
-    if head.startswith(b"PK"):
-        return read_npz(path, notes)
-    if head.startswith(OLE_MARK):
-        return read_zeiss(path, notes)
-    if "[xtekct]" in decode(head).lower() or path.suffix.lower() == ".xtekct":
-        return read_nikon(path, notes, options.angles is None)
+    if path.exists() and (found := read_by_plugin(path.absolute(), notes)):
+        return found
+    path = (_main_file(path, notes) if path.is_dir() else path).absolute()
+    with ExitStack() as opened:
+        source = Source(path, inside, options, notes, opened)
+        for module in FORMATS:
+            if found := module.read(source):
+                return found
     kind = f"a {path.suffix} file" if path.suffix else "a file"
-    raise InputError(
+    raise foreign_format(
+        path, by_content=source.head.startswith(b"PK") and b".npy" in source.head[:200]
+    ) or InputError(
         f"{path} is {kind} of {path.stat().st_size} bytes in no format that redpsm3d reads: not HDF5, NeXus, TIFF, "
         "PNG, FITS, EDF, NumPy, TXRM or a known scanner's header. Export the projections as TIFF or HDF5."
     )
@@ -105,50 +88,6 @@ def _several(folder: Path, found: list[Path]) -> InputError:
         f"{folder} holds {len(found)} scans: {listed}. Give one of those files or, if they are one experiment, "
         f"the pattern '{pattern_for(found)}'."
     )
-
-
-def _wanted(options: Options) -> Wanted:
-    counts: tuple[int, ...] = ()
-    if options.angles is not None and not is_range(options.angles):
-        counts = (len(listed_angles(options.angles, Notes(silent=True)).values[options.angle_rows]),)
-    return Wanted(
-        frozenset(name for name in ("angles", "flats", "darks") if getattr(options, name) is None), counts
-    )
-
-
-def _read_images(path: Path, options: Options, notes: Notes, listed: Sequence[Path] = ()) -> RawScan:
-    path, wanted = path.absolute(), _wanted(options)
-    chosen = None if vendor_of(path) else named_series(path, listed)
-    return read_with_header(path, chosen, wanted, notes) or read_folder(path, chosen, wanted, notes)
-
-
-def read_listed_frames(names: Sequence[str], options: Options, notes: Notes) -> RawScan | None:
-    """None unless they are images of one folder, as a shell leaves them in the place of a pattern."""
-    paths = [Path(name).absolute() for name in names]
-    if len({path.parent for path in paths}) > 1 or any(
-        p.suffix.lower() not in SUFFIXES or not p.is_file() for p in paths
-    ):
-        return None
-    if len(group_series(paths)) > 1 or (
-        Series(paths[:1], []).count > 1 and names != sorted(names, key=natural)
-    ):
-        return None
-    return _read_images(paths[0], options, notes, paths)
-
-
-def _read_hdf5(path: Path, inside: str, notes: Notes) -> RawScan:
-    with hdf5.open_hdf5(path) as file:
-        if (
-            re.fullmatch(r"(exchange\w*)?", inside)
-            and hdf5.dataset(file, f"{inside or 'exchange'}/data") is not None
-        ):
-            return read_exchange(path, file, notes, inside)
-        data = hdf5.dataset(file, cil.DATA)
-        if data is not None and "data_type" in data.attrs:
-            return cil.read_cil(path, file, notes)
-        if group := als.frame_group(file, inside):
-            return als.read_als(path, group, notes)
-        return read_nexus(path, file, notes, inside)
 
 
 def given_exposures(path: Path, role: str) -> list[Exposures]:

@@ -56,7 +56,7 @@ def _with_given_exposures(found: RawScan, options: Options) -> RawScan:
 
 
 def _read_members(names: list[str], title: str, options: Options, notes: Notes) -> RawScan:
-    from .detect import read_listed_frames
+    from .formats.image_files import read_listed_frames
 
     if listed := read_listed_frames(names, options, notes):
         return with_readings(listed, options, notes)

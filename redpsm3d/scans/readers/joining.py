@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...geometry.geometry import Geometry
-from ..preparation.frames import Joined
+from ..preparation.frames import ArrayFrames, Joined, Repeated
 from .raw_scan import Motor, Notes, RawScan, Readings, check_stack
 from .timing import joined_times
 
@@ -83,6 +83,16 @@ def _geometry(parts: Sequence[RawScan]) -> Geometry | None:
     return replace(stored[0], vectors=tables["vectors"], angles=tables["angles"])
 
 
+def _weights(parts: Sequence[RawScan]) -> Joined | None:
+    if not any(part.weights for part in parts):
+        return None
+    own = [part.weights or ArrayFrames(np.ones((1, 1, 1))) for part in parts]
+    rows, columns = np.max([stack.shape[1:] for stack in own], axis=0).tolist()
+    return Joined(
+        tuple(Repeated(w, (part.frames.shape[0], rows, columns)) for w, part in zip(own, parts, strict=True))
+    )
+
+
 def _tomograms(part: RawScan) -> tuple[int, ...]:
     return part.tomograms if part.tomograms and part.repeats_angles else (part.frames.shape[0],)
 
@@ -115,6 +125,7 @@ def join(name: str, parts: Sequence[RawScan], notes: Notes, own_times: bool) -> 
         darks=[group for part in parts for group in part.darks],
         motors=_motors(parts, notes),
         geometry=_geometry(parts),
+        weights=_weights(parts),
         exposures=np.concatenate(exposures) if len(exposures) == len(parts) else None,
         counter=counter if counter[-1] >= len(counter) else None,
         tomograms=tuple(length for part in parts for length in _tomograms(part)),

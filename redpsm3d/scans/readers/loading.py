@@ -8,16 +8,18 @@ import numpy as np
 from ...errors import InputError
 from ...geometry.geometry import Geometry
 from ..preparation.corrected import Corrected
-from ..preparation.extent import crop_and_bin, widen
-from ..preparation.frames import ArrayFrames, Frames, mirrored
+from ..preparation.extent import crop_and_bin, sample_radius, widen
+from ..preparation.frames import ArrayFrames, Frames, Repeated, mirrored, with_halo
 from ..preparation.projections import Projections
 from ..scan import Scan
 from .calibration import find_calibrations
-from .corrections import corrected_frames, survey_margins
+from .context import Context
 from .gathering import gather
-from .options import Options, check_options, select
+from .option_checks import check_options
+from .options import Options, select
 from .placement import Placement, place, source_distances
 from .raw_scan import Notes, RawScan
+from .steps import STEPS
 from .timing import settle_times
 
 
@@ -41,24 +43,65 @@ def read_scan(path: Any, **given: Any) -> LoadedScan:
     times = settle_times(found, options, notes)
     calibrations = find_calibrations(found, options.values, notes)
     placement = place(found, calibrations, times, options, notes)
-    drift, pad = survey_margins(found, calibrations, options, placement.center, notes)
-    frames = corrected_frames(found, calibrations, placement, drift, (views, rows), options, notes)
+    context = Context(found, calibrations, placement, views, options.of_steps, notes)
+    pad, (frames, steps) = _padding(context, options.pad), _prepared(context, rows)
 
     geometry = crop_and_bin(_widened(found, placement.geometry, pad)[np.array(views)], rows, binning)
-    projections: Any = Projections(found.name, frames, views, rows, binning)
+    projections: Any = Projections(found.name, frames, views, rows, binning, steps)
     if found.format == "redpsm3d" and projections.shape == frames.shape and (saved := _untouched(frames)):
-        projections = saved.array
+        projections, weights = saved.array, saved.weights
     else:
         projections[0, :1], projections[-1, -1:]  # a missing codec or a cut file shows now, not an hour later
-    scan = Scan(projections, geometry, times[np.array(views)])
+        weights = found.weights and _part_of_weights(found.weights, projections)
+    scan = Scan(projections, geometry, times[np.array(views)], weights)
     return LoadedScan(scan, _facts(found, scan, bool(calibrations), placement), tuple(notes), notes.warned)
 
 
+def _prepared(context: Context, rows: range) -> tuple[Frames, tuple[str, ...]]:
+    """Line integrals of these ``rows``, and the names of the steps that made them."""
+    planned = [
+        (module.__name__.rpartition(".")[2], step) for module in STEPS if (step := module.plan(context))
+    ]
+    frames, names = context.found.frames, []
+    for at, (name, step) in enumerate(planned):
+        halo = sum(later.halo for _, later in planned[at + 1 :])
+        before, frames = frames, step.apply(frames, with_halo(rows, halo, frames.shape[1]))
+        names += [name] * (frames is not before)
+    return frames, tuple(names)
+
+
 def _untouched(frames: Frames) -> ArrayFrames | None:
-    if not isinstance(frames, Corrected) or not isinstance(frames.frames, ArrayFrames):
+    if not isinstance(frames, Corrected) or frames.flat_fields or frames.zingers:
         return None
-    changed = frames.flat_fields or frames.zingers or frames.drift or frames.stripes is not None
-    return None if changed else frames.frames
+    return frames.frames if isinstance(frames.frames, ArrayFrames) else None
+
+
+def _part_of_weights(weights: Frames, like: Projections) -> Projections:
+    """Cut and binned as the projections are, along the axes that they do not broadcast over."""
+    views, rows, columns = (size > 1 for size in weights.shape)
+    binning = (like.binning[0] ** rows, like.binning[1] ** columns)
+    frames = Repeated(weights, weights.shape)
+    return Projections(
+        like.name, frames, like.views if views else range(1), like.rows if rows else range(1), binning
+    )
+
+
+def _padding(context: Context, asked: float | str) -> float:
+    """How much wider than the detector the volume must be, on each side."""
+    center, columns = context.placement.center, context.found.frames.shape[2]
+    if asked != "auto" or context.found.geometry is not None or center is None:
+        return asked if isinstance(asked, float) else 0.0
+    sample = context.sample[1]
+    if (context.calibrations or context.is_on("drift")) and (drift := context.drift[0]):
+        sample = sample - np.array([drift.offset_of(image) for image in sample], np.float32)[:, None, None]
+    if (radius := sample_radius(sample, center)) <= columns / 2 + 1:
+        return 0.0
+    pad = round(radius / columns - 0.5, 3)
+    context.notes.append(
+        f"The sample reaches about {radius:.0f} columns from the axis, so the volume is "
+        f"{1 + 2 * pad:.2f} times as wide as the detector (--pad {pad:g}; 0 for none)."
+    )
+    return pad
 
 
 def _binned_rows(found: RawScan, options: Options, notes: Notes) -> tuple[range, tuple[int, int]]:

@@ -67,7 +67,12 @@ def place(
         geometry = _stored(found, found.geometry, radians, options)
     orbit = orbit_of(geometry)
     alignment = settle_tilt(
-        found, settle_shifts(found, calibrations, geometry, notes), orbit, times, options.tilt, notes
+        found,
+        settle_shifts(found, calibrations, geometry, notes),
+        orbit,
+        times,
+        options.of_steps.get("tilt"),
+        notes,
     )
     if options.center is None and found.geometry is not None:
         notes.append("The geometry is the stored one (--center auto finds the axis in the data).")

@@ -139,6 +139,8 @@ class RawScan:
     parts: tuple["RawScan", ...] = ()
     """Those of a series, with their own flats and darks."""
     readings: Readings | None = None
+    weights: Frames | None = None
+    """As in a ``Scan``."""
 
 
 def counter_of(numbers: NDArray[Any], keep: NDArray[np.bool_] | None = None) -> Indices | None:

@@ -15,6 +15,7 @@ from ....errors import InputError
 from ...preparation.frames import Exposures, Indices, as_slice
 from ..paths import natural
 from ..raw_scan import Angles, Notes, RawScan, check_stack, counter_of
+from ..source import Source
 from ..text_files.text import to_number
 from . import hdf5
 from .folders import role_of
@@ -105,3 +106,8 @@ def read_als(path: Path, group: h5py.Group, notes: Notes) -> RawScan:
         tomograms=tuple(runs.tolist()),
         repeats_angles=True,
     )
+
+
+def read(source: Source) -> RawScan | None:
+    group = frame_group(source.hdf5, source.inside) if source.hdf5 else None
+    return read_als(source.path, group, source.notes) if group else None

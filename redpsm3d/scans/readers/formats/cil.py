@@ -12,6 +12,7 @@ from ....checks import lengths
 from ....errors import InputError
 from ....geometry.geometry import Geometry
 from ..raw_scan import Notes, RawScan, Times
+from ..source import Source
 from . import hdf5
 
 DATA = "entry1/tomo_entry/data/data"
@@ -92,4 +93,13 @@ def _geometry(path: Path, file: h5py.File, angles: Doubles, shape: tuple[int, in
     voxel = (height * shrink, width * shrink, width * shrink)
     return Geometry(
         "cone" if cone else "parallel", vectors, np.asarray(angles), shape, (*shape, shape[1]), voxel
+    )
+
+
+def read(source: Source) -> RawScan | None:
+    data = hdf5.dataset(source.hdf5, DATA) if source.hdf5 else None
+    return (
+        read_cil(source.path, source.hdf5, source.notes)
+        if data is not None and "data_type" in data.attrs
+        else None
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...preparation.frames import Exposures
 from ..raw_scan import Motor, Notes, RawScan, by_tomogram
+from ..source import Source
 from ..units import kiloelectronvolts
 from . import clocks, hdf5
 from .hdf5_alignment import stated_alignment
@@ -155,3 +156,14 @@ def read_exchange(path: Path, file: h5py.File, notes: Notes, inside: str = "") -
         repeats_angles=True,
         **stated_alignment(file, datasets, frames.shape[1:], notes, axis_names=_AXIS),
     )
+
+
+def read(source: Source) -> RawScan | None:
+    file, inside = source.hdf5, source.inside
+    if (
+        not file
+        or not re.fullmatch(r"(exchange\w*)?", inside)
+        or hdf5.dataset(file, f"{inside or 'exchange'}/data") is None
+    ):
+        return None
+    return read_exchange(source.path, file, source.notes, inside)

@@ -15,6 +15,7 @@ from ....errors import InputError
 from ...preparation.frames import Exposures, Frames, Subset
 from ..paths import pattern_for, shared_start
 from ..raw_scan import Angles, Notes, RawScan, by_tomogram
+from ..source import Source
 from . import clocks, hdf5
 from .folders import role_of
 from .nexus_geometry import stated_geometry
@@ -242,3 +243,8 @@ def read_nexus(path: Path, file: h5py.File, notes: Notes, inside: str = "") -> R
         repeats_angles=True,
         **stated_geometry(file, stack.name, datasets, keep, notes),
     )
+
+
+def read(source: Source) -> RawScan | None:
+    """Any HDF5 file that no other format has claimed."""
+    return read_nexus(source.path, source.hdf5, source.notes, source.inside) if source.hdf5 else None

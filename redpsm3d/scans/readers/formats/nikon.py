@@ -7,7 +7,10 @@ import numpy as np
 
 from ....errors import InputError
 from ..angles import read_angle_file, take_rows
+from ..foreign import foreign_format
 from ..raw_scan import Angles, Notes, RawScan, check_stack
+from ..source import Source
+from ..text_files.text import decode
 from ..units import millimetres
 from .headers import Header
 from .images import open_images
@@ -115,3 +118,10 @@ def _find_images(path: Path, header: Header, shape: tuple[int, int, int], notes:
             "holds no TIFF or PNG images. Copy the scan's images beside the header."
         )
     return choose_series(path.parent, series, (shape[0], shape[0] + 1), notes)
+
+
+def read(source: Source) -> RawScan | None:
+    is_ours = "[xtekct]" in decode(source.head).lower() or source.path.suffix.lower() == ".xtekct"
+    if not is_ours or foreign_format(source.path):
+        return None
+    return read_nikon(source.path, source.notes, source.options.angles is None)

@@ -5,7 +5,7 @@ from ....storage.arrays import stored_header
 from ....storage.stores import open_store
 from ...preparation.frames import ArrayFrames
 from ...saved import is_saved_scan
-from ...scan import open_scan
+from ...scan import Scan, open_scan
 from ..raw_scan import RawScan, Times, check_stack
 
 
@@ -20,9 +20,13 @@ def read_saved(name: str) -> RawScan:
             f"{name} is not a scan that redpsm3d saved completely. Other Zarr arrays can be wrapped in "
             "Python with redpsm3d.Scan; scanner files must be on a local or mounted disk."
         )
-    scan = open_scan(name)
-    frames = ArrayFrames(scan.projections)
+    return as_raw_scan(name, "redpsm3d", open_scan(name))
+
+
+def as_raw_scan(name: str, kind: str, scan: Scan) -> RawScan:
+    frames, times = ArrayFrames(scan.projections, scan.weights), Times(scan.times, "")
     check_stack(name, frames.shape, frames.dtype)
+    weights = None if scan.weights is None else ArrayFrames(scan.weights)
     return RawScan(
-        name, "redpsm3d", frames, times=Times(scan.times, ""), values="line-integrals", geometry=scan.geometry
+        name, kind, frames, times=times, values="line-integrals", geometry=scan.geometry, weights=weights
     )

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from ....errors import InputError
 from ...preparation.frames import ArrayFrames, Exposures, Frames, Indices
+from ..foreign import foreign_format
 from ..raw_scan import Angles, Motor, Notes, RawScan, Times, check_stack, unreadable
+from ..source import Source
 from ..text_files.moments import read_stamps
 
 OLE_MARK = b"\xd0\xcf\x11\xe0"
@@ -190,3 +192,8 @@ def read_zeiss(path: Path, notes: Notes) -> RawScan:
             exposures=file.each("ImageInfo/ExpTimes", views),
             energy=(file.first("ImageInfo/Energy") or 0) / 1e3 or None,
         )
+
+
+def read(source: Source) -> RawScan | None:
+    is_ours = source.head.startswith(OLE_MARK) and not foreign_format(source.path)
+    return read_zeiss(source.path, source.notes) if is_ours else None

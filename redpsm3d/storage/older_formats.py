@@ -1,0 +1,38 @@
+"""All that results of earlier format versions need. docs/formats.md says how they differ."""
+
+from typing import Any
+
+DEFAULT_SETTINGS = {
+    "motion": "off",
+    "swelling": None,
+    "pace": 1.0,
+    "upright_planes": True,
+    "runs": False,
+    "follows_motion": False,
+    "route": "tiles",
+    "piece": None,
+}
+"""For those that a version, or a method, does not have."""
+
+
+def upgraded(header: dict[str, Any]) -> dict[str, Any]:
+    """A result's header, as the present version would have written it."""
+    version = header["format_version"]
+    added: dict[int, dict[str, Any]] = {
+        2: {"has_phases": False},
+        3: {"slabs": None},
+        4: dict.fromkeys(("survey", "calibration", "constants")),
+    }
+    for since, entries in added.items():
+        header = entries | header if version < since else header
+    return header | {"settings": DEFAULT_SETTINGS | header["settings"]} if header.get("settings") else header
+
+
+def is_same_option(name: str, stored: Any, asked: Any) -> bool:
+    """Version 1 stored its default basis by name."""
+    return bool(stored == asked) or (name, stored, asked) == ("basis", "dct", "auto")
+
+
+def has_other_rings(has_phases: bool, survey: dict[str, Any] | None) -> bool:
+    """Whether a job's digest is still that of version 1, whose ring removal is gone."""
+    return not has_phases and survey is None
