@@ -99,6 +99,20 @@ def vortex(size, seed=0):
     return at
 
 
+def fading(size, seed=0):
+    """Nothing moves. Each grain takes up or loses matter, over a third of the scan."""
+    places, radius, density = _grains(0.44 * size, seed + 3)
+    begins = np.random.default_rng(seed).uniform(0, 2 / 3, len(places))
+    return lambda phase: _in_matrix(
+        0.47 * size,
+        0.5,
+        places.real,
+        places.imag,
+        radius,
+        density * (1 - 1.6 * (3 * (phase - begins)).clip(0, 1)),
+    )
+
+
 def _row(discs, angle, columns):
     """A pixel's mean chord is a difference of the areas of circular segments."""
     x, y, radius, density = discs[discs[:, 2] > 0].T

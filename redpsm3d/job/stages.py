@@ -26,7 +26,7 @@ from .site import Job, Site, blocked
 from .solve import solve
 from .survey import Survey, in_place, read_all
 
-_SAME_NOISE = 0.2  # the relative difference that other ring offsets may make
+_SAME_NOISE = 0.5  # the relative difference that other ring offsets may make
 
 
 def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) -> None:

@@ -48,7 +48,14 @@ def _own_threads(count: int) -> ThreadPoolExecutor:
 
 
 def _run(task: bytes, indices: range, threads: int) -> list[Any]:
-    return list(_own_threads(threads).map(cloudpickle.loads(task), indices))
+    try:
+        return list(_own_threads(threads).map(cloudpickle.loads(task), indices))
+    except Exception as error:
+        try:
+            cloudpickle.loads(cloudpickle.dumps(error))
+        except Exception:  # sending it would end the worker
+            raise RuntimeError(f"{type(error).__name__}: {error}") from error
+        raise
 
 
 class _Worker:

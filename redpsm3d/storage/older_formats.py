@@ -11,6 +11,7 @@ DEFAULT_SETTINGS = {
     "follows_motion": False,
     "route": "tiles",
     "piece": None,
+    "limits_noise": True,
 }
 """For those that a version, or a method, does not have."""
 
@@ -25,7 +26,12 @@ def upgraded(header: dict[str, Any]) -> dict[str, Any]:
     }
     for since, entries in added.items():
         header = entries | header if version < since else header
-    return header | {"settings": DEFAULT_SETTINGS | header["settings"]} if header.get("settings") else header
+    if not header.get("settings"):
+        return header
+    # A job of version 1 chose its strength without that limit, and would end worse with it.
+    return header | {
+        "settings": DEFAULT_SETTINGS | {"limits_noise": header.get("has_phases")} | header["settings"]
+    }
 
 
 def is_same_option(name: str, stored: Any, asked: Any) -> bool:

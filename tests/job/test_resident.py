@@ -21,7 +21,7 @@ from redpsm3d.job.forecast import forecast
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.projector import fourier_route
-from redpsm3d.solver import following
+from redpsm3d.solver.local import following
 from redpsm3d.storage.stores import TRAFFIC
 from redpsm3d.tuning.selection import local_settings
 from redpsm3d_kernels.cuda.lanes import Lane

@@ -97,7 +97,7 @@ def test_it_is_taken_where_it_is_faster():
         not taken(100, (1, 64)) and not taken(4, (64, 1024)) and not taken(64, (64, 256), volumes=32, seen=32)
     )
     cone = rp.Geometry.cone(ANGLES.repeat(100), (64, 256), source_to_axis=500, source_to_detector=1000)
-    assert quickest(make_operator(cone, "cpu")).slabs is None
+    assert quickest(make_operator(cone, "cpu")).stacks is None
 
 
 def test_the_public_functions_and_fbp_agree_with_the_tile_kernels(request):

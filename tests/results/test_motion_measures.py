@@ -104,7 +104,7 @@ PRESSED, RATES, VOXEL = (20, 24, 40), np.array([-0.02, 0, 0.01]), (2.0, 1.0, 1.0
 def pressed(tmp_path_factory):
     """It is two blocks long."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(tracking._BLOCK, 3, 24)
+        patch.setattr(tracking, "_EDGES", (320, 24))
         frames = movie(PRESSED, 5, lambda at, k: (at.T / (1 + RATES * k)).T)
         yield result_of(frames, voxel=VOXEL, path=tmp_path_factory.mktemp("pressed"))
 
@@ -137,7 +137,7 @@ def test_strain_is_exported_and_reported(pressed, tmp_path):
     path = rp.export(pressed, tmp_path / "a.tif", quantity="strain", times=[3])
     np.testing.assert_allclose(tifffile.imread(path).swapaxes(0, 1), pressed.strain(3), atol=1e-5)
     page = rp.report(pressed, tmp_path / "a.html", at=(9, 9, 9)).read_text(encoding="utf-8")
-    assert all(part in page for part in ('id="strain"', "registering the frames", "0:20,0:24,0:15"))
+    assert all(part in page for part in ('id="strain"', "registering the frames", "0:20,0:24,0:16"))
 
 
 def test_slices_to_come_are_nan():

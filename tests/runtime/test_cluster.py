@@ -21,7 +21,6 @@ from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner
 from redpsm3d.runtime.remote import check_workers
-from redpsm3d.runtime.scheduling import in_order
 from redpsm3d.storage.stores import open_store
 from redpsm3d.tuning.selection import local_settings
 
@@ -118,7 +117,7 @@ def test_a_free_worker_does_not_wait_for_a_slow_one(client, tmp_path):
         (tmp_path / str(index)).touch()
         return index, (tmp_path / "4").exists()
 
-    found = [result for results in in_order(ClusterRunner(client), task, 5, 2) for result in results]
+    found = [result for results in ClusterRunner(client).in_order(task, 5, 2) for result in results]
     assert found == [(0, True), (1, False), (2, False), (3, False), (4, True)]
 
 

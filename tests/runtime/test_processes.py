@@ -105,11 +105,11 @@ def test_leaving_long_tasks_ends_them():
         assert is_gone(pid)
 
 
-def test_an_error_that_cannot_be_sent_does_not_hang_the_job():
+def test_an_error_that_cannot_be_sent_is_still_named():
     def task(_):
         raise ValueError("locked", threading.Lock())
 
-    with local_workers([1], [{}]) as runner, pytest.raises(Exception, match="pickle"):
+    with local_workers([1], [{}]) as runner, pytest.raises(RuntimeError, match=r"ValueError.*locked"):
         runner.map(task, 1)
 
 

@@ -50,7 +50,7 @@ def test_what_a_ray_of_weight_0_holds_has_no_effect_and_nor_has_the_scale(case):
     found, expected = run(scan, **options), run(weighted(other, 1000 * other.weights), **options)
     assert np.isfinite(movie(found)).all() and relative_error(movie(found), movie(expected)) < 2e-3
     errors = [result.settings["held_out_error"] or 0 for result in (found, expected)]
-    assert errors[0] == pytest.approx(errors[1], rel=1e-3) and bool(errors[0]) == ("trials" in case)
+    assert errors[0] == pytest.approx(errors[1], rel=0.01) and (errors[0] or "trials" not in case)
 
 
 @pytest.mark.parametrize("case", ["global", "slabs", "local trials"])

@@ -16,6 +16,7 @@ from small import ball, frames, run
 import redpsm3d as rp
 from redpsm3d.storage import checksums
 from redpsm3d.storage.arrays import ChunkedArray, stored_header
+from redpsm3d.storage.results import FORMAT_VERSION
 from redpsm3d.storage.stores import open_store
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -105,7 +106,8 @@ def test_every_chunk_of_a_result_is_checked(tmp_path, kind):
         rp.reconstruct(drainage(8, 44)[0], tmp_path, **LOCAL | {"iterations": 1})
     else:
         run(ball()[0], tmp_path, tile=12, iterations=1)
-    chunks = [c for c in tmp_path.rglob("c.*") if c.parent.name not in ("dual", "frames", "warm_start")]
+    for_continuing = ("dual", "frames", "warm_start", "view_survey")
+    chunks = [c for c in tmp_path.rglob("c.*") if c.parent.name not in for_continuing]
     assert sum(chunk.parent.name == "spatial" for chunk in chunks) > 2
     for chunk in chunks:
         flip(chunk, 2)
@@ -128,7 +130,7 @@ def test_an_older_result_gains_checksums_when_it_is_continued(tmp_path):
     shutil.unpack_archive(FORMATS / "version-2.zip", tmp_path)
     path = tmp_path / "local.zarr"
     rp.reconstruct(rp.load_scan(tmp_path / "scan.zarr"), path, **LOCAL | {"iterations": 4})
-    assert stored_header(open_store(path))["format_version"] == 3
+    assert stored_header(open_store(path))["format_version"] == FORMAT_VERSION
     flip(chunk := min(path.glob("generations/*/spatial/c.*")), 2)
     with names(chunk):
         movie(rp.open_result(path))

@@ -36,6 +36,8 @@ class LowRank(Method):
     trial_speedup: float = 3.0
     temporal: Doubles | None = None
     """Z to start from. By default the smoothest functions."""
+    limits_noise: bool = True
+    """Whether σ stays above the noise that reaches a network."""
 
     @property
     def usual_iterations(self) -> int:
@@ -48,7 +50,7 @@ class LowRank(Method):
             clock, scan.times[::parts], basis, parts, options.nodes == "all", not as_in_paper
         )
         transfer = None
-        if is_plug_and_play(options) and is_network(options.denoiser):
+        if self.limits_noise and is_plug_and_play(options) and is_network(options.denoiser):
             penalties = (model.modes.T @ model.penalty_form @ model.modes).diagonal()[
                 ::parts
             ] / model.instants
@@ -138,4 +140,9 @@ class LowRank(Method):
     @classmethod
     def load(cls, store: Store, settings: dict[str, Any], **shared: Any) -> Self:
         temporal = read_table(store, "first_temporal") if store.names("first_temporal") else None
-        return cls(motion=stored_motion(store, settings), temporal=temporal, **shared)
+        return cls(
+            motion=stored_motion(store, settings),
+            temporal=temporal,
+            limits_noise=settings["limits_noise"],
+            **shared,
+        )
