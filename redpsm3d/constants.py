@@ -46,14 +46,13 @@ class Local:
     first_sigma: float = 1.25  # of the noise in FBP
     last_sigma: float = 0.22
     decay: float = 0.7
-    streaks: float = 1.5  # σ, over the mean attenuation, that the sparsest views add at the start
     noise_weight: float = 0.25  # β/2 over the variance ratio (noise / σ)²
     relaxation: float = 0.8  # f goes this share of its step further
     relaxation_damping: float = 0.7  # of that, held back by the filter; with less the steps could diverge
     overshoot: float = 1.5  # the longest step, over the exact line search's; under 2 it cannot diverge
     sharpness: float = 0.08  # undoes the variance 2/12 of two boxes: a voxel is a mean, projected as a box
     level_sharpness: float = 0.06  # where rays stay in their slices
-    fewest_knots: int = 6  # for the method to be tried at all
+    fewest_knots: int = 6  # for the method to be tried at all, and to follow motion
     many_views: int = 1000  # a scan with more is long, and gets no low-rank trials
     dense: tuple[float, float] = (32, 0.25)  # so is one with these views in a sweep, and over voxels across
     slab_slices: int = 16
@@ -82,7 +81,6 @@ class Resting:
 class Following:
     """The prior along the paths of moving matter. Set on shear, foam, block, pores and the pressed sandstone."""
 
-    fewest_knots: int = 12  # with 8 it gained nothing, and paths fit any change
     frame_error: float = 0.21  # of a denoised frame, over the first σ
     noisy_error: float = 1.5  # of a frame with its blurred residual, over that
     moving_cells: float = 0.15  # the least share of a block's cells, for it to be traced
@@ -91,8 +89,6 @@ class Following:
     little_change: float = 20.0  # summed over a cell, in the same unit; less proves nothing
     merit: tuple[float, float] = (1.08, 1.23)  # the misfit at rest, over that along a path
     excess: tuple[float, float] = (3.0, 1.8)  # the latter over the noise; more is change, as a new pore
-    stretch: tuple[float, float] = (2.0, 1.4)  # beyond it the middle frame has too few voxels
-    followed: float = 0.25  # the mean trust in its paths at which a cell joins the motion mask
     along: float = 0.6  # the share of the first network's answer that comes along the paths
 
 
@@ -122,8 +118,7 @@ class MotionField:
     """The fit of a low-rank movie's motion field. Set on the walnut, shell, rat and crack."""
 
     knot_spacing: float = 5.0  # voxels
-    variation: float = 0.003  # the least weight of the image's total variation
-    variation_by_noise: float = 0.25
+    variation: float = 0.003  # the weight of the image's total variation
     variation_corner: float = 0.03  # of the object's level, below which it is quadratic
     bending: float = 1.5
     drift: float = 1e-6  # holds the field at zero where there is nothing to see
@@ -137,7 +132,6 @@ class Trials:
     worth_it: float = 0.995  # of the error, which a costlier or less usual setting has to reach
     local_worth_it: float = 0.997  # a long scan's error is nearly all noise of the held-out views
     sharper_worth_it: float = 0.97
-    overfitting: float = 1.007  # against a weak local prior, which predicts views well but spoils the volume
     blur_handicap: float = 0.06  # against a strong low-rank one: twice the strength must gain 4%
     motion_margin: tuple[float, float] = (0.93, 0.065)  # a field must reach a + b / rank of the error
     other_noise: float = 1.2  # the ratio from which the held-out misfit replaces the survey's noise
@@ -159,9 +153,7 @@ class Reference:
     miss: float = 0.5  # the misfit at which it does, over the structure's contrast
     least_miss: float = 0.3  # and where there is none
     displaced: float = 0.14  # voxels: the same for its displacement
-    blurred: float = 0.1  # and for half the variance of its blur
-    unconfirmed: float = 0.75  # the weight of a fit
-    confirming: float = 4.0  # and its rise with the share of the step that the data call for
+    weight: float = 0.75  # of a fit
 
 
 @dataclass(frozen=True)

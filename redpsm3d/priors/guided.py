@@ -2,7 +2,7 @@
 
 In each small window the plane is fitted as ``a · reference + b`` (the guided filter of He, Sun and Tang, IEEE TPAMI
 2013). So the reference gives only the shape of edges, and every grey value comes from the scan: a pore that has filled
-keeps its outline, and a grain that has gone has a = 0. The fit is dropped where it misses, is displaced, or is blurred.
+keeps its outline, and a grain that has gone has a = 0. The fit is dropped where it misses or is displaced.
 """
 
 import numpy as np
@@ -51,29 +51,12 @@ def _fit(planes: Planes, reference: Planes) -> tuple[Planes, Planes, Planes]:
 
 def correction(noisy: Planes, denoised: Planes, reference: Planes) -> Planes:
     """What to add to ``denoised``. All are ``(plane, row, column)`` in units of σ, and right ``HALO`` from a cut."""
-    taken = noisy - denoised
-    fit, structure, edge = _fit(denoised + TUNED.reference.restored * taken, reference)
+    fit, structure, edge = _fit(denoised + TUNED.reference.restored * (noisy - denoised), reference)
     step = fit - denoised
     miss = _narrow(_narrow(step * step)) / (
         TUNED.reference.miss**2 * _narrow(_narrow(structure)) + TUNED.reference.least_miss**2
     )
     between = denoised + step / 2
     displaced = sum(_share(step, correlate1d(between, [-0.5, 0, 0.5], axis)) ** 2 for axis in (-1, -2))
-    curvature = correlate1d(between, [1, -2, 1], -1) + correlate1d(between, [1, -2, 1], -2)
-    blurred = np.maximum(_share(step, curvature), 0)
-    confirmed = _share(taken, step - TUNED.reference.restored * _narrow(_narrow(taken)))
-    weight = (
-        np.clip(TUNED.reference.unconfirmed + TUNED.reference.confirming * confirmed, 0, 1)
-        * edge
-        / (edge + TUNED.reference.edge**2)
-    )
-    return (
-        step
-        * weight
-        / (
-            1
-            + miss**2
-            + (displaced / TUNED.reference.displaced**2) ** 2
-            + (blurred / TUNED.reference.blurred) ** 2
-        )
-    )
+    weight = TUNED.reference.weight * edge / (edge + TUNED.reference.edge**2)
+    return step * weight / (1 + miss**2 + (displaced / TUNED.reference.displaced**2) ** 2)

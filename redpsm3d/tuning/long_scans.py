@@ -125,9 +125,7 @@ def _differs(noise: float, assumed: float) -> bool:
 
 def _best_strength(search: Search, local: Local) -> Local:
     def error(strength: float) -> float:
-        return search.error(replace(local, strength=strength), True) * (
-            TUNED.trials.overfitting if strength < 1 else 1
-        )
+        return search.error(replace(local, strength=strength), True)
 
     usual = STRENGTHS.index(1)
     return replace(local, strength=climb(error, STRENGTHS, usual, usual, TUNED.trials.local_worth_it))

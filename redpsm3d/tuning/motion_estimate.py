@@ -119,13 +119,6 @@ class _Level:
         self.ramp = np.exp(-0.5 * np.linspace(0, 1, len(own)) ** 2) / (
             operator.rays.gain * (1 + shared / own)
         )
-        self.variation = max(
-            TUNED.motion_field.variation,
-            TUNED.motion_field.variation_by_noise
-            * sample.noise
-            / level
-            / math.sqrt(operator.rays.gain * views),
-        )
         zoom = np.divide((sample.parts, *shape), start.image.shape)
         self.image = ndimage.zoom(start.image, zoom, order=1, mode="nearest", grid_mode=True)
 
@@ -187,11 +180,13 @@ class _Level:
             + (self.stiffness * spectrum**2).sum()
         )
         slopes: list[Any] = [
-            (by_image + np.float32(self.variation) * by_variation + negative).ravel(),
+            (by_image + np.float32(TUNED.motion_field.variation) * by_variation + negative).ravel(),
             ((self._to_modes(by_knots / self.voxels) + self.stiffness * spectrum) * self.scale).ravel(),
             [by_swelling * _SWELLING_SPAN * math.cos(angle) * self.swelling_scale],
         ]
-        return float(squares / 2 + self.variation * variation), np.concatenate(slopes, dtype=np.float32)
+        return float(squares / 2 + TUNED.motion_field.variation * variation), np.concatenate(
+            slopes, dtype=np.float32
+        )
 
 
 def estimate_motion(

@@ -9,7 +9,7 @@ from redpsm3d_kernels.protocol import Floats
 from ...constants import TUNED
 from ...storage.tiling import Region
 from .alignment import NOISY, Alignment
-from .filters import blurred, slopes_along
+from .filters import blurred
 from .registration import Follower, Read, mesh_of, points_of
 
 FARTHEST = {2: 64, 3: 32}
@@ -23,16 +23,6 @@ def tracing_bytes(box: Region, count: int) -> int:
 
 def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
     return ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
-
-
-def _stretch(moved: Floats, box: Region) -> Floats:
-    """The most by which a line along an axis grows. The first axis of ``moved`` is the direction."""
-    lengths = []
-    for axis in range(-len(moved), 0):
-        slopes = slopes_along(moved, mesh_of(box).places[axis], axis)
-        slopes[axis] += 1
-        lengths.append((slopes**2).sum(axis=0) ** 0.5)
-    return here().library.amax(here().stack(lengths), 0)
 
 
 def trace(
@@ -61,5 +51,4 @@ def trace(
         paths,
         _ramp(merit, TUNED.following.merit) * _ramp(excess, TUNED.following.excess),
     )
-    traced[:, 3] *= _ramp(_stretch(paths.swapaxes(0, 1), boxes[0]), TUNED.following.stretch)
     return traced

@@ -109,7 +109,7 @@ class Local(Method):
             options.motion != "off"
             and is_network(options.denoiser)
             and extent.parts == 1
-            and self.rank >= TUNED.following.fewest_knots
+            and self.rank >= TUNED.local.fewest_knots
             and min(plane) >= _FEWEST_VOXELS
         )
         routes = replace(self, piece=piece_shape(rays, self.rank, depth))._routes(extent, rays, 2)

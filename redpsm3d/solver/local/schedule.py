@@ -6,7 +6,6 @@
 ``constants.py`` has the numbers.
 """
 
-import math
 from dataclasses import dataclass
 
 from ...constants import TUNED
@@ -49,7 +48,7 @@ class LocalSchedule:
         unmodelled = (tuned.model_error * self.level) ** 2 * self.gain
         variance = self.strength**0.5 * (self.noise**2 + unmodelled)
         relative = (share * tuned.fbp_noise) ** 2 / (self.gain * self.sampling)
-        sigma = math.hypot((variance * relative) ** 0.5, tuned.streaks * (1 - self.pace) * self.level * decay)
+        sigma = (variance * relative) ** 0.5
         penalty = 2 * tuned.noise_weight * self.strength**0.5 / relative
         further = tuned.relaxation * (iteration > 0)
         return Parameters(
