@@ -157,6 +157,32 @@ class Reference:
 
 
 @dataclass(frozen=True)
+class Instrument:
+    """Finding an instrument's flaws. Set on a simulated rock with each flaw, and on the flawless scenes for tuning."""
+
+    starved: float = 4.6  # the line integral of a transmission of 1%
+    far_darker: float = 2.0  # than the usual ray, or the brightest part of the usual row
+    dense: float = 0.7  # above the usual ray through the sample
+    steep: tuple[float, float] = (
+        0.15,
+        0.05,
+    )  # a dense edge's slope a pixel that costs no weight; and half of it
+    most_speed: float = 0.012  # by which a stage may be faster than stated; more is the sample's own turn
+    rigid: float = 0.2  # the scatter of that share between places, over the share
+    least_turn: float = 0.3  # pixels of the band, at its rim, between the frames that are compared
+    agreement: float = 0.2  # the correlation, beyond chance, between the shifts of the detector's halves
+    least_jitter: float = 0.08  # pixels rms; it costs about 0.1 dB
+    least_drift: float = 0.1  # likewise, for what is smooth
+    creep: float = 0.3  # pixels that the axis drifts in a window, for a slow rise to be the source's too
+    flicker: float = 15.0  # the variance of a mode of the flats, over the usual one
+    coloured: float = 0.6  # the noise's power at the highest frequency over the lowest, to be whitened
+    electronic_noise: float = 0.02  # the most of that power that is taken to carry no picture
+    least_floor: float = 0.002  # which bounds the whitening filter's gain to 22
+    long_tails: float = 0.15  # the rms misfit of one Gaussian to the spectrum
+    filtered: float = 25.0  # with those, the fall of the power that shows a filter of the user's
+
+
+@dataclass(frozen=True)
 class Tuned:
     low_rank: LowRank = field(default_factory=LowRank)
     local: Local = field(default_factory=Local)
@@ -165,6 +191,7 @@ class Tuned:
     registration: Registration = field(default_factory=Registration)
     motion_field: MotionField = field(default_factory=MotionField)
     trials: Trials = field(default_factory=Trials)
+    instrument: Instrument = field(default_factory=Instrument)
     reference: Reference = field(default_factory=Reference)
 
 

@@ -4,12 +4,14 @@ import difflib
 import math
 import numbers
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from .errors import InputError
 
 MAX_TEMPORAL_DIM = 256
+MAX_BLUR = 5
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -43,6 +45,14 @@ class Options:
     reference: Any = _option(
         None, "a cleaner scan, result or volume of the sample at rest", changes_answer=False
     )  # it does change it, and is compared by its checksum
+    shifts: Any = _option("auto", "align the views: auto, off, or a file of each view's shift in pixels")
+    speed: str = _option("auto", "correct a stage that turns faster than stated", ("auto", "off"))
+    blur: Any = _option(
+        "auto", "auto takes out the blur that the noise shows; off; or a further one, as σ in pixels"
+    )
+    flicker: str = _option(
+        "auto", "take out changes of the beam's profile that the flats show", ("auto", "off")
+    )
     iterations: int | None = _option(
         None,
         "ADMM iterations; raise it to extend a finished run (default: 24, or 12 to 40 with a local basis)",
@@ -84,6 +94,9 @@ class Options:
             elif option.metadata["kind"] is not str:
                 value = _checked(option.name, value, option.metadata["kind"], option.metadata["least"])
             object.__setattr__(self, option.name, value)
+        object.__setattr__(self, "blur", _checked_blur(self.blur))
+        if isinstance(self.shifts, bool):
+            object.__setattr__(self, "shifts", "auto" if self.shifts else "off")
         if self.memory is not None:
             object.__setattr__(self, "memory", parse_size(self.memory))
         if self.rank and self.temporal_dim and self.rank > self.temporal_dim:
@@ -136,8 +149,8 @@ class Options:
 
 def _checked(name: str, value: Any, kind: Any, least: float) -> Any:
     if isinstance(kind, tuple):
-        if isinstance(value, bool) and "on" in kind:
-            return "on" if value else "off"
+        if isinstance(value, bool) and "off" in kind:
+            return "off" if not value else "on" if "on" in kind else "auto"
         if not isinstance(value, str) or value not in kind:
             raise InputError(f"{name} must be one of {', '.join(kind)}, not {value!r}.")
         return value
@@ -146,6 +159,17 @@ def _checked(name: str, value: Any, kind: Any, least: float) -> Any:
         wanted = "a whole number" if kind is int else "a finite number"
         raise InputError(f"{name} must be {wanted} of at least {least:g}, not {value!r}.")
     return kind(value)
+
+
+def _checked_blur(value: Any) -> str | float:
+    if isinstance(value, bool) or (isinstance(value, str) and value in ("auto", "off")):
+        return value if isinstance(value, str) else "auto" if value else "off"
+    with suppress(TypeError, ValueError):
+        if 0 <= float(value) <= MAX_BLUR:
+            return float(value)
+    raise InputError(
+        f"blur must be auto, off, or a standard deviation of 0 to {MAX_BLUR} pixels, not {value!r}."
+    )
 
 
 def parse_size(size: Any) -> int:

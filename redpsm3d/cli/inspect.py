@@ -16,23 +16,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..job.forecast import forecast
+    from ..job.forecast import forecast, quick_findings
     from ..options import Options
 
     loaded = load(arguments)
+    findings = quick_findings(loaded.scan)
     try:
         plan = forecast(loaded.scan, Options())
     except InputError as error:  # the scan was read, so say what is in it all the same
         plan = {"Refused": str(error)}
     if arguments.json:
-        print(json.dumps(loaded.facts | {"assumptions": loaded.assumptions, "plan": plan}, indent=2))
+        print(
+            json.dumps(
+                loaded.facts | {"assumptions": loaded.assumptions, "findings": findings, "plan": plan},
+                indent=2,
+            )
+        )
         return
     for label, text in describe(loaded.facts).items():
         print(f"{label:<12}{text}")
-    print("\nAssumptions")
-    for assumption in loaded.assumptions:
-        lines = textwrap.wrap(assumption, 106, break_long_words=False, break_on_hyphens=False)
-        print("  - " + "\n    ".join(lines))
+    in_the_job = "The instrument, as `reconstruct` would find it in the first turns"
+    for title, sentences in {
+        "Assumptions": loaded.assumptions,
+        in_the_job: findings or ["Nothing to correct."],
+    }.items():
+        print(f"\n{title}")
+        for sentence in sentences:
+            print(
+                "  - "
+                + "\n    ".join(textwrap.wrap(sentence, 106, break_long_words=False, break_on_hyphens=False))
+            )
     print("\nPlan at the defaults (`reconstruct --dry-run` also estimates the time)")
     for label, text in plan.items():
         print(f"{label:<12}{text}")

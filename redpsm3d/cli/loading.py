@@ -23,6 +23,8 @@ _OPTIONS = {
     "source_to_axis": ("MM", "for a cone beam"),
     "source_to_detector": ("MM", "for a cone beam"),
     "center": ("COLUMN|auto", "the axis, from 0 before binning (default: a stored geometry's, or else auto)"),
+    "axis": ("{auto,vertical,horizontal}", "how the axis lies in the stored frames"),
+    "lean": ("DEGREES", "of the axis towards the source, as in laminography"),
     **{name: (option.metavar, option.about) for name, option in steps.OPTIONS.items()},
     "pad": ("FRACTION|auto", "widen the volume on each side, for a sample wider than the detector"),
     "bin": ("N", "average N x N pixels, for a quick look"),

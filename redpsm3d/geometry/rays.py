@@ -24,6 +24,10 @@ _MAX_SPLIT = 4
 _VIEWS_AT_ONCE = 4096  # so that the temporary arrays of a long scan stay small
 
 
+Blur = tuple[list[float], ...] | None
+"""The taps of a filter down the detector, and of one across it."""
+
+
 @dataclass(frozen=True)
 class Windows:
     """Where one tile falls in some views. Views that miss it are left out."""
@@ -109,6 +113,17 @@ class Rays:
         if self.layout == "planar" or (one_to_one and not moving):
             down = self.softening[0]
         return replace(self, softening=(down, across))
+
+    def blurred(self, blur: Blur) -> "Rays":
+        """Rows that are problems of their own stay so."""
+        if blur is None:
+            return self
+        down, across = (
+            np.convolve(*taps).astype(np.float32) for taps in zip(self.softening, blur, strict=True)
+        )
+        return replace(
+            self, softening=(self.softening[0] if self.layout == "planar" or self.level else down, across)
+        )
 
     def pitch(self, shape: tuple[int, ...]) -> float:
         """Columns of the detector to a voxel, at the volume's centre."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError, InputWarning
 from ..geometry.rays import Rays
+from ..instrument.given_shifts import given_shifts
 from ..model.pacing import Pacing
 from ..options import Options
 from ..priors import load_denoiser
@@ -32,6 +33,7 @@ def check_job(scan: Scan, options: Options) -> None:
         )
     options.check_times(len(np.unique(scan.times)))
     load_denoiser(options.denoiser)
+    given_shifts(options.shifts, scan.geometry.projection_shape)
     if options.init == "prosep":
         circular_scan(Rays.of(scan.geometry))
     if parts_of(scan.projections) == 2 and options.nonnegative == "on":

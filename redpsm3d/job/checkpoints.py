@@ -9,6 +9,7 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ..constants import TUNED
 from ..errors import InputError
+from ..instrument.given_shifts import identity
 from ..options import Options
 from ..priors import denoiser_identity
 from ..results.result import stored_clock
@@ -23,6 +24,7 @@ from ..storage.lock import LOCK_NAMES
 from ..storage.older_formats import DEFAULT_SETTINGS, is_same_option
 from ..storage.results import Record
 from ..storage.stores import Store, is_vacant
+from .earlier_releases import was_prepared_otherwise
 
 _SHARED_SETTINGS = ("basis", "rank", "temporal_dim", "strength", "detector_sharpness")
 
@@ -35,10 +37,11 @@ def check_ownership(store: Store) -> None:
         )
 
 
-def _answer_options(options: Options) -> dict[str, Any]:
+def _answer_options(options: Options, scan: Scan) -> dict[str, Any]:
     names = [option.name for option in dataclasses.fields(options) if option.metadata["changes_answer"]]
     return {name: getattr(options, name) for name in names} | {
-        "denoiser": denoiser_identity(options.denoiser)
+        "denoiser": denoiser_identity(options.denoiser),
+        "shifts": identity(options.shifts, scan.geometry.projection_shape),
     }
 
 
@@ -61,7 +64,12 @@ def _changes(store: Store, record: Record, scan: Scan, asked: dict[str, Any]) ->
     if (old := record.options.get("reference", "none")) != (new := asked.get("reference", "none")):
         changes.append(f"reference was {old} and is now {new}")
     geometry, times = read_acquisition(store, {"geometry": record.geometry})
-    changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (geometry != scan.geometry)
+    is_excused = (
+        was_prepared_otherwise(record, scan) and geometry.projection_shape == scan.geometry.projection_shape
+    )
+    changes += [f"the geometry differs ({geometry}; now {scan.geometry})"] * (
+        geometry != scan.geometry and not is_excused
+    )
     return changes + ["the times differ"] * (not np.array_equal(times, scan.times))
 
 
@@ -72,7 +80,7 @@ def open_record(
 
     ``reference`` is the identity of ``options.reference``.
     """
-    asked = _answer_options(options) | ({"reference": reference} if reference else {})
+    asked = _answer_options(options, scan) | ({"reference": reference} if reference else {})
     record = Record.read(store) if stored_header(store) else Record(asked)
     changes = _changes(store, record, scan, asked) if record.digest else []
     if (method := stored_method(store, record, np.unique(scan.times)) if not changes else None) is None:

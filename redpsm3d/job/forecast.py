@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..geometry.rays import Rays
+from ..instrument.calibrate import calibrate
 from ..model.pacing import Pacing
 from ..options import Options
 from ..runtime.progress import Reporter
@@ -35,6 +36,7 @@ from .site import blocked
 from .survey import glance, in_place
 
 _USUAL_RANK = 8
+_LOOKING_BYTES = 1 << 28
 _REHEARSED_SWEEPS = (40, 20, 10)
 _SMALL = 1 << 23  # voxels at all knots: a rehearsal takes so few whole
 
@@ -209,3 +211,9 @@ def forecast(
         **lines,
         **reference,
     }
+
+
+def quick_findings(scan: Scan) -> list[str]:
+    """What a job at the defaults would find of the instrument, from its first window of time."""
+    with local_threads(available_cores()) as runner:
+        return calibrate(scan, Options(), np.inf, MemoryStore(), _LOOKING_BYTES, runner, windows=1).findings

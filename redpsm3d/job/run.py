@@ -19,6 +19,7 @@ from ..storage.stores import FolderStore, MemoryStore, Store, copy_to_memory, op
 from . import checkpoints
 from .admission import check_job, first_plan
 from .deployment import deploy, is_threaded
+from .earlier_releases import as_begun, was_prepared_otherwise
 from .reference import preparation
 from .reference.opening import identity, with_open_reference
 from .site import Job
@@ -82,8 +83,12 @@ def _run_checked(
             ):  # before the scan is read, as a reference's job takes the whole budget
                 preparation.forget(store)
                 matched = preparation.prepare(scan, options, store, reporter, run_job) if reference else {}
+            is_earlier, scan = was_prepared_otherwise(record, scan), as_begun(store, record, scan)
             run_stages(
-                Job(scan, options, store, deployment, reporter, confirm, running), record, plan, matched
+                Job(scan, options, store, deployment, reporter, confirm, running, is_earlier),
+                record,
+                plan,
+                matched,
             )
     return Result(store)
 

@@ -35,6 +35,8 @@ class Job:
     """Checks that the store is still ours."""
     running: ExitStack
     """Holds the workers of the present plan."""
+    is_from_earlier_release: bool
+    """See ``was_prepared_otherwise``."""
 
     def start_workers(self, host: Partition) -> Workspace:
         runner = self.running.enter_context(self.deployment.runner(host.workers, self.store))

@@ -9,24 +9,25 @@ import numpy as np
 
 from ..errors import InputWarning
 from ..geometry.rays import Rays
+from ..instrument.calibrate import calibrate
+from ..instrument.calibration import Calibration
 from ..model.temporal import Clock
 from ..runtime.remote import is_portable
 from ..runtime.scheduling import GpuRunner, available_cores, local_threads
-from ..scans.preparation.projections import Projections
 from ..scans.scan import split_geometry
+from ..solver.data_term import DataTerm
 from ..solver.method import Method
-from ..storage.older_formats import has_other_rings
+from ..solver.workspace import Workspace
 from ..storage.results import Record
 from ..tuning.decision import decide
 from ..tuning.search import Bench
 from . import checkpoints
 from .admission import extent_of, operator_for, plan_for, routed
+from .earlier_releases import is_taken_for_the_same
 from .planning import Plan, check_disk
 from .site import Job, Site, blocked
 from .solve import solve
 from .survey import Survey, in_place, read_all
-
-_SAME_NOISE = 0.5  # the relative difference that other ring offsets may make
 
 
 def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) -> None:
@@ -39,11 +40,14 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
         done = not record.slabs and (record.iteration == method.iterations(options) or converged)
     if not done:
         check_disk(store, plan, resuming=record.generation is not None)
-    site, survey, record = _survey(job, record, plan, keep=not done)
+    space = job.start_workers(plan.host)
+    data, survey, record = _survey(job, record, plan, space, keep=not done)
     if done:
         job.reporter.say(f"{store} is complete already.")
     else:
-        site, record = _calibrate(job, site, record)
+        job, data, survey, record = _calibrate(job, record, plan, space, data, survey)
+        operator = operator_for(Rays.of(split_geometry(job.scan)), plan.host, job.deployment.device)
+        site = Site(plan, space, *blocked(job.scan, data, operator))
         if method is None:
             method, record = _choose(job, site, survey, record, matched)
             check_disk(store, plan := plan_for(job.scan, options, method, resources))
@@ -54,60 +58,91 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
         replace(record, finished=True).commit(store)
 
 
-def _check_data(job: Job, record: Record, noise: float) -> None:
-    """For a digest that differs from that of a job with settings."""
-    assert record.settings is not None
-    projections = job.scan.projections
-    excused = (
-        has_other_rings(record.has_phases, record.survey)
-        and isinstance(projections, Projections)
-        and "rings" in projections.steps
-    )
-    if not excused or abs(noise - record.settings["noise"]) > _SAME_NOISE * noise:
-        raise checkpoints.another_job(
-            job.store, "the data differ (the projections' values or weights have changed)"
-        )
-    warnings.warn(
-        f"{job.store} was begun by a release that removed rings in another way, so its data cannot be compared "
-        "exactly. It is taken for the same scan, and any further iterations use the rings as they are removed now.",
-        InputWarning,
-        stacklevel=6,
-    )
-
-
-def _survey(job: Job, record: Record, plan: Plan, keep: bool) -> tuple[Site, Survey, Record]:
-    """Read the scan. With ``keep`` it is copied into blocks on the way, unless each slab can read its own."""
-    scan, space = job.scan, job.start_workers(plan.host)
-    job.reporter.say(f"Reading {scan.geometry}")
+def _read(
+    job: Job, plan: Plan, space: Workspace, keep: bool, known: dict[str, Any] | None
+) -> tuple[str, Survey, DataTerm]:
+    """With ``keep`` the scan is copied into blocks on the way, unless each slab can read its own."""
+    scan, blocks = job.scan, plan.host.blocks
     reachable = job.deployment.resources.kind == "threads" or is_portable(scan.projections, scan.weights)
-    data, copying = in_place(scan, plan.host.blocks), keep and not (plan.in_slabs and reachable)
-    operator = operator_for(Rays.of(split_geometry(scan)), plan.host, job.deployment.device)
-    copy, known = (
-        space.projections(operator) if copying else None,
-        record.survey and Survey.load(job.store, record.survey),
+    data, copy = (
+        in_place(scan, blocks),
+        space.rows(blocks.shape, blocks.box) if keep and not (plan.in_slabs and reachable) else None,
     )
     with nullcontext(space.runner) if reachable else local_threads(1) as runner:
-        digest, survey = read_all(data, copy, runner, known or None)
-        if digest != record.digest and record.settings is not None:
-            _check_data(job, record, survey.noise)
-        elif digest != record.digest and known:  # another scan, but nothing was solved from the first
-            survey, known, record = read_all(data, None, runner)[1], None, replace(record, calibration=None)
+        digest, survey = read_all(data, copy, runner, Survey.load(job.store, known) if known else None)
         data = survey.applied_to(data)
         if copy is not None:
-            weights = data.weights and replace(space, runner=runner).copied(data.weights, operator)
-            data = replace(data, projections=copy, weights=weights)
-    if keep and not known:
-        record = replace(record, digest=digest, survey=survey.save(job.store)).commit(job.store)
-    return Site(plan, space, *blocked(scan, data, operator)), survey, record
+            data = replace(
+                data,
+                projections=copy,
+                weights=data.weights and replace(space, runner=runner).copied(data.weights, blocks),
+            )
+    return digest, survey, data
 
 
-def _calibrate(job: Job, site: Site, record: Record) -> tuple[Site, Record]:
-    """Settle the model of the instrument, and put it in the data term. So far that is white noise of one level."""
-    if record.calibration is None:
-        record = replace(record, calibration={"noise": site.scan.data.noise}).commit(job.store)
-    assert record.calibration is not None
-    data = replace(site.scan.data, noise=record.calibration["noise"])
-    return replace(site, scan=replace(site.scan, data=data)), record
+def _survey(
+    job: Job, record: Record, plan: Plan, space: Workspace, keep: bool
+) -> tuple[DataTerm, Survey, Record]:
+    """Read the scan as it was measured."""
+    job.reporter.say(f"Reading {job.scan.geometry}")
+    digest, survey, data = _read(job, plan, space, keep, record.survey)
+    if digest != record.digest and record.settings is not None:
+        if not (job.is_from_earlier_release and is_taken_for_the_same(job.store, record, survey.noise)):
+            raise checkpoints.another_job(
+                job.store, "the data differ (the projections' values or weights have changed)"
+            )
+    elif digest != record.digest and record.survey:  # another scan, but nothing was solved from the first
+        data.delete()
+        return _survey(job, replace(record, survey=None, calibration=None), plan, space, keep)
+    if keep and record.survey is None:
+        record = replace(record, digest=digest, survey=survey.save(job.store, "view_survey")).commit(
+            job.store
+        )
+    return data, survey, record
+
+
+def _calibrate(
+    job: Job, record: Record, plan: Plan, space: Workspace, data: DataTerm, survey: Survey
+) -> tuple[Job, DataTerm, Survey, Record]:
+    """Find the instrument's flaws, and go on with a scan that lacks them. An earlier release's job gets none."""
+    store, stored = job.store, record.calibration
+    if stored is None and record.settings is None:
+        with local_threads(_own_cores(job, plan)) as threads:
+            calibration = calibrate(job.scan, job.options, survey.peak, store, plan.host.spare_bytes, threads)
+    else:
+        calibration = Calibration.load(store, stored)
+    changes_values, job = (
+        calibration.changes_values(job.scan.geometry),
+        replace(job, scan=calibration.applied(job.scan)),
+    )
+    if changes_values:
+        data.delete()
+        _, survey, data = _read(job, plan, space, True, stored and stored["survey"])
+    if stored is None:
+        facts = survey.save(store, "calibrated_survey") if changes_values else record.survey
+        assert facts is not None
+        if calibration.screen and facts["rays_left_out"]:
+            warnings.warn(
+                f"{_left_out(facts)} Give weights=1, or --bad-rays off, to keep them.",
+                InputWarning,
+                stacklevel=5,
+            )
+        findings = [_left_out(facts)] * bool(facts["rays_left_out"]) + calibration.findings
+        stored = replace(calibration, findings=findings).save(store) | {"survey": facts}
+        record = replace(record, calibration=stored).commit(store)
+    for finding in stored["findings"]:
+        job.reporter.say(finding)
+    return job, replace(data, blur=calibration.blur), survey, record
+
+
+def _left_out(survey: dict[str, Any]) -> str:
+    views = f", with {survey['views_left_out']} whole views" * bool(survey["views_left_out"])
+    return f"{survey['rays_left_out']:.2%} of the rays are left out{views}."
+
+
+def _own_cores(job: Job, plan: Plan) -> int:
+    """For what runs in this process."""
+    return available_cores() if job.deployment.resources.kind == "cluster" else plan.host.workers
 
 
 def _choose(
@@ -117,8 +152,7 @@ def _choose(
     deployment, host, rays = job.deployment, site.plan.host, site.scan.operator.rays
     options, here = survey.settled(job.options, site.scan.parts), deployment.resources.kind == "threads"
     device, gpus = (deployment.device, len(deployment.gpus)) if here else ("cpu", 0)
-    cores = available_cores() if deployment.resources.kind == "cluster" else host.workers
-    with local_threads(cores, gpus=gpus) as threads:
+    with local_threads(_own_cores(job, site.plan), gpus=gpus) as threads:
         resident = GpuRunner((0,)) if here and site.plan.on_gpus else None
         bench = Bench(threads, device, job.reporter, host.spare_bytes, resident)
         method, trials = decide(split_geometry(job.scan), site.scan, site.pacing, options, site.space, bench)
@@ -134,6 +168,7 @@ def _choose(
         "noise": method.noise or site.scan.data.noise,
         "held_out_error": next((trial["held_out_error"] for trial in trials if trial["chosen"]), None),
         "denoiser": method.denoiser_identity(options),
+        "findings": (record.calibration or {})["findings"],
     }
     return method, checkpoints.commit_method(
         job.store, replace(record, selection=trials), method, facts | matched

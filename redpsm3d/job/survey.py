@@ -27,7 +27,6 @@ from ..storage.tiling import Grid, Region, overlap, whole
 _DIFFERENCES = 6
 _SQUARED_TAPS = np.array([1, 6, 15, 20, 15, 6, 1]) ** 2  # of those differences; white noise gains their sum
 _GLANCED_PIXELS = 1 << 24
-_TABLE = "view_survey"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +67,8 @@ class Survey:
     coverage: Doubles
     unit: float
     """See ``DataTerm`` for these three."""
+    peak: float
+    """The largest value."""
     weighted: bool
     """False if all rays have the same weight."""
     noise: float
@@ -85,16 +86,22 @@ class Survey:
         weights = data.weights if self.weighted else None
         return DataTerm(data.projections, self.noise, self.energy, self.coverage, weights, self.unit)
 
-    def save(self, store: Store) -> dict[str, Any]:
+    def save(self, store: Store, table: str) -> dict[str, Any]:
         """Return its entry in the header."""
-        write_table(store, _TABLE, np.array([self.energy, self.coverage]))
+        write_table(store, table, np.array([self.energy, self.coverage]))
         facts = {name: value for name, value in vars(self).items() if not np.ndim(value)}
-        return facts | {"rays_left_out": float(1 - self.coverage.mean())}
+        return facts | {
+            "table": table,
+            "views_left_out": int(np.sum(self.coverage == 0)),
+            "rays_left_out": float(1 - self.coverage.mean()),
+        }
 
     @classmethod
     def load(cls, store: Store, facts: dict[str, Any]) -> "Survey":
-        energy, coverage = read_table(store, _TABLE)
-        return cls(energy, coverage, facts["unit"], facts["weighted"], facts["noise"], facts["signed"])
+        energy, coverage = read_table(store, facts["table"])
+        return cls(
+            energy, coverage, *(facts[name] for name in ("unit", "peak", "weighted", "noise", "signed"))
+        )
 
 
 def row_noise(block: Floats, weights: Floats | None = None) -> Doubles:
@@ -154,11 +161,11 @@ def _read_block(data: DataTerm, out: ChunkedArray | None, measure: bool, index: 
     )
     if out is not None:
         out.write(region, block)
-    checksums, extremes = np.zeros((2, len(block)), np.uint64), (1.0, 1.0)
+    checksums, extremes = np.zeros((2, len(block)), np.uint64), (1.0, 1.0, block.max())
     checksums[0] = _checksums(block, rows)
     if weights is not None:
         checksums[1] = _checksums(np.broadcast_to(weights, (len(weights), len(rows), weights.shape[2])), rows)
-        extremes = (weights.min(), weights.max())
+        extremes = (weights.min(), weights.max(), extremes[2])
     step = max(
         data.projections.shape[1] // 64, 1
     )  # medians are slow, so a tall detector gives some of its rows
@@ -178,7 +185,7 @@ def read_all(
     for region, (checksum, _, part) in zip(blocks, results, strict=True):
         checksums[:, region[0]] += checksum
         sums[:, region[0]] += part
-    extremes = np.array([pair for _, pair, _ in results])
+    extremes, peaks = np.split(np.array([found for _, found, _ in results]), [2], axis=1)
     if not extremes.any():
         raise InputError("All weights are 0, so there is nothing to reconstruct from.")
     weighted = bool(np.ptp(extremes))
@@ -189,7 +196,9 @@ def read_all(
     unit = float(f"{weight / rays:.7g}")
     noise, energy = float(f"{np.sqrt(variance / unit / max(lines, 1)):.5g}"), sums[0] / unit
     signed = negative / unit > 0.02 * energy.sum() + noise**2 * rays
-    return digest, Survey(energy, sums[2] / (rows * columns), unit, weighted, noise, bool(signed))
+    return digest, Survey(
+        energy, sums[2] / (rows * columns), unit, float(peaks.max()), weighted, noise, bool(signed)
+    )
 
 
 def glance(data: DataTerm, parts: int, runner: Runner) -> tuple[Survey, float]:

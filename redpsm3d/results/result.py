@@ -27,6 +27,7 @@ from ..storage.tiling import Region, index_box, shape_of, split, within
 from .movie import Movie
 
 if TYPE_CHECKING:
+    from ..instrument.calibration import Calibration
     from .measures.frames import Frames
     from .measures.tracking import Tracking
 
@@ -111,11 +112,13 @@ class Result:
     def settings(self) -> dict[str, Any]:
         """The settings used, those chosen from the data included, and ``held_out_error`` if any were.
 
+        ``findings`` has a sentence for each flaw of the instrument that the job took out.
+
         Example:
             >>> result.settings["rank"], result.settings["iterations"]
             (2, 3)
         """
-        return {**(self._record.settings or {}), "iterations": self._record.iteration}
+        return {**copy.deepcopy(self._record.settings or {}), "iterations": self._record.iteration}
 
     @property
     def history(self) -> list[dict[str, float]]:
@@ -237,7 +240,20 @@ class Result:
     def _frames(self, movie: Movie) -> "Frames":
         from .measures.frames import Frames
 
-        return Frames(movie, self.geometry, self.settings, (self._record.survey or {}).get("unit", 1.0))
+        survey, calibration = (self._record.calibration or {}).get("survey") or {}, self._calibration
+        return Frames(
+            movie,
+            calibration.geometry(self.geometry),
+            self.settings,
+            survey.get("unit", 1.0),
+            calibration.blur,
+        )
+
+    @property
+    def _calibration(self) -> "Calibration":
+        from ..instrument.calibration import Calibration
+
+        return Calibration.load(self._store, self._record.calibration)
 
     @property
     def _is_registered(self) -> bool:
@@ -267,7 +283,9 @@ class Result:
         from .measures.change_time import change_times
 
         def measure(movie: Movie) -> None:
-            for piece, times in change_times(self._frames(movie), scan, box, memory):
+            for piece, times in change_times(
+                self._frames(movie), scan and self._calibration.applied(scan), box, memory
+            ):
                 write(piece, times)
 
         self._read(measure)

@@ -17,13 +17,18 @@ def parts_of(projections: Any) -> int:
     return 2 if np.dtype(projections.dtype).kind == "c" else 1
 
 
-def read_rows(array: Any, views: slice, rows: slice) -> NDArray[Any]:
-    """A new array of single precision, from any array-like."""
-    block = array[views, rows]
+def computed(block: Any) -> NDArray[Any]:
+    """A Dask array is worked out in this thread, unless its parts lie on a cluster."""
     if hasattr(block, "__dask_graph__"):
         from dask.distributed import futures_of
 
         block = block.compute(scheduler=None if futures_of(block) else "synchronous")
+    return np.asarray(block)
+
+
+def read_rows(array: Any, views: slice, rows: slice) -> NDArray[Any]:
+    """A new array of single precision, from any array-like."""
+    block = computed(array[views, rows])
     with np.errstate(over="ignore"):
         return np.array(block, np.complex64 if parts_of(array) == 2 else np.float32, order="C")
 

@@ -16,7 +16,7 @@ from ..storage.tiling import Region
 from .blocks import parts_of, read_rows, read_weights
 
 FORMAT_VERSION = 3
-"""A scan without weights is written as version 2, which earlier releases read."""
+"""A scan without weights, or with all at 1, is written as version 2, which earlier releases read."""
 _CHUNK_PIXELS = 1 << 20
 _PARTS = ("projections", "weights", "vectors", "angles", "times")
 
@@ -59,12 +59,16 @@ def write_scan(
     if not is_vacant(store):
         raise InputError(f"{store} already exists. Choose another name, or delete it first.")
 
+    extremes: set[float] = set()
+
     def check(block: NDArray[Any], region: Region) -> None:
-        counted = block if weights is None else np.where(read_weights(weights, 1, region) > 0, block, 0)
-        require_finite(counted, "The projections", region[0].start)
+        own = np.ones(()) if weights is None else read_weights(weights, 1, region)
+        extremes.update((float(own.min()), float(own.max())))
+        require_finite(np.where(own > 0, block, 0), "The projections", region[0].start)
 
     try:
         _write_array(store, "projections", projections, check)
+        weights = None if extremes == {1} else weights
         if weights is not None:
             _write_array(store, "weights", weights, lambda *_: None)  # ``check`` has read them all
         header = {"geometry": write_acquisition(store, geometry, times)}

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ..geometry.rays import Blur
 from ..projector.operator import Operator, Partials
 from ..scans.weights import spanned_by
 from ..storage.arrays import ChunkedArray
@@ -38,6 +39,8 @@ class DataTerm:
     """As the scan gives them, with length 1 along the axes that they broadcast over. None is 1 everywhere."""
     unit: float = 1.0
     """The mean of those that are above 0, which counts as 1."""
+    blur: Blur = None
+    """Of the detector, which the operator has to model."""
     trusts_interpolation: bool = False
     """For a start: in a view with any valid ray, the interpolated ones count as measured."""
 
@@ -79,8 +82,8 @@ class DataTerm:
 
     def moved(self, space: Workspace, operator: Operator) -> "DataTerm":
         """Into ``space``, in the blocks of ``operator``. The present arrays are deleted."""
-        weights = self.weights and space.copied(self.weights, operator)
-        moved = replace(self, projections=space.copied(self.projections, operator), weights=weights)
+        weights = self.weights and space.copied(self.weights, operator.blocks)
+        moved = replace(self, projections=space.copied(self.projections, operator.blocks), weights=weights)
         self.delete()
         return moved
 

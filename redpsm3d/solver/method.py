@@ -123,7 +123,9 @@ class Method(ABC):
         return [replace(self, fourier=fourier) for fourier in dict.fromkeys((faster, False))]
 
     def _operator(self, scan: BlockedScan) -> Operator:
-        rays = scan.operator.rays.sharpened(self.detector_sharpness, self.motion is not None)
+        rays = scan.operator.rays.sharpened(self.detector_sharpness, self.motion is not None).blurred(
+            scan.data.blur
+        )
         phases = (self.clock or scan.clock).phase(scan.times)
         return replace(scan.operator, rays=rays, motion=self.motion, phases=phases)
 

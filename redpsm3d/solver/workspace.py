@@ -12,6 +12,7 @@ from ..projector.operator import Layout, Operator, Partials
 from ..runtime.scheduling import Runner
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import MemoryStore, Store, without_sync
+from ..storage.tiling import Grid
 from .sums import Sum
 
 GENERATIONS, SCRATCH = "generations", "scratch"
@@ -64,9 +65,9 @@ class Workspace:
     def volumes(self, layout: Layout) -> ChunkedArray:
         return ChunkedArray(self.scratch_volumes or without_sync(self.state), self._scratch_name(), *layout)
 
-    def copied(self, projections: ChunkedArray, operator: Operator) -> ChunkedArray:
-        """The same projections, or their weights, in the blocks of ``operator``."""
-        copy = self.rows(projections.shape, operator.blocks.box)
+    def copied(self, projections: ChunkedArray, blocks: Grid) -> ChunkedArray:
+        """The same projections, or their weights, in other ``blocks``."""
+        copy = self.rows(projections.shape, blocks.box)
         self.write(projections, copy)
         return copy
 

@@ -37,8 +37,3 @@ def upgraded(header: dict[str, Any]) -> dict[str, Any]:
 def is_same_option(name: str, stored: Any, asked: Any) -> bool:
     """Version 1 stored its default basis by name."""
     return bool(stored == asked) or (name, stored, asked) == ("basis", "dct", "auto")
-
-
-def has_other_rings(has_phases: bool, survey: dict[str, Any] | None) -> bool:
-    """Whether a job's digest is still that of version 1, whose ring removal is gone."""
-    return not has_phases and survey is None

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..geometry.geometry import Geometry, regrid_detector, regrid_volume
-from ..geometry.rays import central_slopes, projection_matrices
+from ..geometry.rays import Blur, central_slopes, projection_matrices
 from ..model.temporal import Clock
 from ..runtime.scheduling import Runner
 from ..solver.data_term import DataTerm
@@ -85,6 +85,8 @@ class ReducedScan:
     """How much larger its voxels are than the real problem's."""
     weights: Floats | None = None
     """Of the shape of the projections, with 1 for the whole scan's usual ray."""
+    blur: Blur = None
+    """Binning leaves too little of it to model."""
 
     @classmethod
     def of(
@@ -92,7 +94,9 @@ class ReducedScan:
     ) -> "ReducedScan":
         """``images`` are the projections of these ``views``, and then any weights."""
         facts = (scan.times[views], scan.clock, scan.sweeps, scan.parts, scan.data.noise)
-        return cls(geometry, images[0], *facts, weights=images[1] if len(images) > 1 else None)
+        return cls(
+            geometry, images[0], *facts, weights=images[1] if len(images) > 1 else None, blur=scan.data.blur
+        )
 
     def whitened(self, values: Floats) -> Floats:
         """``W^½ values``."""
@@ -128,6 +132,7 @@ class ReducedScan:
             weights=weights[0] if weights else None,
             noise=noise,
             factor=self.factor * factor,
+            blur=None,
         )
 
 
@@ -170,4 +175,9 @@ def reduce_scan(geometry: Geometry, scan: BlockedScan, memory: float, runner: Ru
         runner.map(partial(_bin_views, scan.data, groups, small.detector_shape), len(groups)), axis=1
     )
     noise = scan.data.noise * math.sqrt(images[0, 0].size / math.prod(geometry.detector_shape))
-    return replace(ReducedScan.of(scan, small, chosen, images), noise=noise, factor=factor)
+    return replace(
+        ReducedScan.of(scan, small, chosen, images),
+        noise=noise,
+        factor=factor,
+        blur=scan.data.blur if factor == 1 else None,
+    )

@@ -82,6 +82,7 @@ def blocked(sample: ReducedScan, space: Workspace, device: str) -> BlockedScan:
         energy,
         coverage,
         None if weights is None else stored(weights),
+        blur=sample.blur,
     )
     return BlockedScan(operator, data, sample.times, sample.clock, sample.sweeps, sample.parts)
 
@@ -146,7 +147,9 @@ class Trials:
         operator = operator_in_memory(
             unseen.geometry, np.dot(basis, temporal), available_cores(), self._scan.operator.device
         )
-        rays = operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None)
+        rays = operator.rays.sharpened(settings.detector_sharpness, settings.motion is not None).blurred(
+            unseen.blur
+        )
         operator = replace(operator, rays=rays, motion=settings.motion, phases=phases)
         predicted = forward(quickest(operator), self._space.runner, spatial)
         return unseen.whitened(predicted - unseen.projections)

@@ -190,7 +190,7 @@ def test_fbp_the_measures_the_report_and_the_forecast_pass_over_lost_rays(tmp_pa
     assert errors[0] < 1.15 * errors[1]
     result = run(holed, tmp_path / "r", **LOCAL | {"iterations": 8})
     assert result.change_time(scan=holed)[0, 11, 8] == pytest.approx(4.3, abs=0.15)
-    assert f"{1 - valid.mean():.1%} have weight 0" in rp.report(result, scan=holed).read_text()
+    assert f"{1 - valid.mean():.2%} of the rays are left out" in rp.report(result, scan=holed).read_text()
     assert "Time" in forecast(holed, Options(basis="local", strength=1, detector_sharpness=0), timed=True)
 
 

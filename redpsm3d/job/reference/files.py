@@ -25,7 +25,16 @@ from .volumes import Volume, volume_of
 _ARRAY_FILES = (".npy", ".npz", ".tif", ".tiff", ".zarr")
 _ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
 _GRID = ("bin", "rows")
-_SET_UP = ("pixel_size", "source_to_axis", "source_to_detector", "center", "pad", *steps.OPTIONS)
+_SET_UP = (
+    "pixel_size",
+    "source_to_axis",
+    "source_to_detector",
+    "center",
+    "axis",
+    "lean",
+    "pad",
+    *steps.OPTIONS,
+)
 """The loading options that describe the set-up or the preparation, and not one scan's own files and views."""
 
 

@@ -43,8 +43,21 @@ def static_job(reference: Scan, found: Match, options: Options) -> tuple[Scan, O
     geometry, finer = reference.geometry, np.array([1, _FINER, _FINER])
     size = np.array(geometry.voxel_size)
     geometry = regrid_volume(geometry, finer * geometry.volume_shape, size / finer, size * found.shift)
-    shared = ("denoiser", "nonnegative", "seed", "memory", "tile", "workers", "scheduler", "device")
+    shared = (
+        "denoiser",
+        "nonnegative",
+        "seed",
+        "memory",
+        "tile",
+        "workers",
+        "scheduler",
+        "device",
+        "speed",
+        "blur",
+        "flicker",
+    )
     kept = {name: getattr(options, name) for name in shared}
+    kept["shifts"] = "off"  # which would move it off the grid that it was matched on
     on_rows = geometry.volume_shape[0] == 1 or (Rays.of(geometry).level and not found.shift[0])
     sharpness, iterations = _ON_ROWS if on_rows else _ACROSS_ROWS
     static = Options(

@@ -10,7 +10,7 @@ import numpy as np
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ...geometry.geometry import Geometry
-from ...geometry.rays import Rays
+from ...geometry.rays import Blur, Rays
 from ...storage.tiling import Region
 from ..movie import Movie
 
@@ -29,6 +29,7 @@ class Frames:
     settings: dict[str, Any]
     weight_unit: float = 1.0
     """The weight of the scan's usual ray."""
+    blur: Blur = None
 
     @property
     def times(self) -> Doubles:

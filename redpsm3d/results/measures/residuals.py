@@ -68,7 +68,7 @@ class Residuals:
     @cached_property
     def rays(self) -> Rays:
         sharpness = self.frames.settings.get("detector_sharpness") or 0
-        return Rays.of(self.frames.geometry).sharpened(sharpness, moving=False)
+        return Rays.of(self.frames.geometry).sharpened(sharpness, moving=False).blurred(self.frames.blur)
 
     @cached_property
     def _fourier(self) -> bool:

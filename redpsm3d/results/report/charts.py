@@ -95,6 +95,19 @@ def view_residuals(residuals: Doubles) -> str:
         return _url(figure)
 
 
+def by_view(curves: dict[str, Doubles], label: str) -> str:
+    """Of many views, the least and the largest of each run are drawn."""
+    with styled(5.6, 3.1) as figure:
+        axes = _axes(figure, "view", label)
+        for (name, values), colour in zip(curves.items(), COLOURS, strict=False):
+            runs = np.array_split(np.arange(len(values)), min(len(values), _POINTS // 2))
+            shown = np.unique([run[pick(values[run])] for run in runs for pick in (np.argmin, np.argmax)])
+            axes.plot(shown, values[shown], ".", markersize=3, color=colour, label=name)
+        if any(curves):
+            axes.legend()
+        return _url(figure)
+
+
 def temporal_function(times: Doubles, weights: Doubles, colour: str, tall: bool) -> str:
     """``weights`` is ``(times, parts)``. An imaginary part is dashed."""
     with styled(2.6, 2.4 if tall else 1.35) as figure:

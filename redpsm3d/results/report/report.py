@@ -63,7 +63,7 @@ def report(
         source = given or result._scan_from(None)
         if ready is not result:
             source = on_geometry(source, ready.geometry)
-        methods.append(sections.fbp_slices(preview, source, methods[0].times))
+        methods.append(sections.fbp_slices(preview, result._calibration.applied(source), methods[0].times))
     except (InputError, OSError) as error:
         if given is not None:
             raise
@@ -87,6 +87,7 @@ def report(
         resolution=sections.time_resolution(result),
         basis_count=len(result._movie.spatial),
         fit=sections.fit(result),
+        instrument=sections.instrument(result),
         settings=sections.settings(result),
     )
     with drafted(target, is_report) as draft:

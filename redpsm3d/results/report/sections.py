@@ -15,6 +15,7 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ...model.pacing import Pacing
 from ...scans.scan import Scan
+from ...storage.arrays import read_table
 from ..grey_levels import grey_limits, to_grey
 from ..result import Result
 from . import charts
@@ -208,3 +209,21 @@ def settings(result: Result) -> list[dict[str, str]]:
         }
         rows += [{"name": name, "value": value, "origin": "automatic"} for name, value in found.items()]
     return rows
+
+
+def instrument(result: Result) -> dict[str, Any]:
+    calibration, survey = result._calibration, (result._record.calibration or {}).get("survey")
+    curves = (
+        {}
+        if calibration.shifts is None
+        else dict(zip(("rows", "columns"), calibration.shifts.T, strict=True))
+    )
+    valid = read_table(result._store, survey["table"])[1] if survey and survey["rays_left_out"] else None
+    return {
+        "findings": calibration.findings,
+        "shifts": curves
+        and charts.by_view({name: curve for name, curve in curves.items() if curve.any()}, "shift (pixels)"),
+        "weights": None
+        if valid is None
+        else charts.by_view({"": 100 * valid[:: len(valid) // len(result.geometry)]}, "rays that count (%)"),
+    }

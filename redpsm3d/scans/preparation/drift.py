@@ -36,13 +36,13 @@ class Drift:
     def offset_of(self, image: Image) -> float:
         sides = [
             float(np.median(margin[rows]))
-            for margin, rows in zip(_margins(image), self.air, strict=True)
+            for margin, rows in zip(margins_of(image), self.air, strict=True)
             if rows.any()
         ]
         return sum(sides) / len(sides) if max(sides) - min(sides) <= self.agreement else min(sides)
 
 
-def _margins(images: Image) -> Image:
+def margins_of(images: Image) -> Image:
     """The outer twentieth of the columns from the edge inwards, with the side as a new first axis."""
     width = max(2, round(images.shape[-1] / 20))
     return np.stack([images[..., :width], images[..., ::-1][..., :width]])
@@ -56,7 +56,7 @@ def find_drift(survey: Survey, sample: Image, always: bool) -> tuple[Drift | Non
     """
     if sample.shape[2] < 8:
         return None, "The frames are too narrow to measure the beam's drift."
-    margins = _margins(sample)
+    margins = margins_of(sample)
     width = margins.shape[3]
     outer = np.median(margins, axis=3)  # (side, view, row)
     noise = 1.05 * float(np.median(np.abs(np.diff(margins, axis=3))))

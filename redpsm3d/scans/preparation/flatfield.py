@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .frames import Exposures, Image, Indices, by_part, sampled_indices, within
+from .screening import Screen
 
 _FIELD_PIXELS = 1 << 23  # of all averaged flats together; beyond it, neighbours in time are merged
 _MOST_EXPOSURES = 100  # averaged from one group
+_COMPARED_FLATS, _FAR_BRIGHTER = 6, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,21 @@ class Calibration:
     dimming: NDArray[np.float32] | None = None
     start: int = 0
     """The first view that it holds for."""
+    dark: float = 0.0
+    """The darks' mean level."""
+    screen: Screen | None = None
+
+    def _stuck(self, rows: range, columns: int) -> NDArray[np.bool_]:
+        """The few pixels of a row that are the same in all flats, where the others have noise; or far too bright."""
+        if not self.flats:
+            return np.zeros((len(rows), columns), bool)
+        frames = self.flats[0].frames
+        few = np.array(list(frames.read(sampled_indices(frames.shape[0], _COMPARED_FLATS), rows)), np.float32)
+        spans, level = np.ptp(few, axis=0), few.mean(axis=0)
+        still = (spans == 0) & (np.quantile(spans, 0.15, axis=1, keepdims=True) >= 16) & (len(few) >= 4)
+        return np.asarray(
+            still | (level > _FAR_BRIGHTER * np.abs(np.quantile(level, 0.75, axis=1, keepdims=True)) + 1e4)
+        )
 
     def measure(self, rows: range, columns: int) -> FlatField:
         dark = _average_groups(self.darks, rows, 0.0)
@@ -77,7 +94,13 @@ class Calibration:
         gain = np.broadcast_to(flat.images.min(axis=0) - dark.images.max(axis=0), (len(rows), columns))
         beside = np.pad(gain, ((0, 0), (2, 2)), mode="reflect")
         alive = (gain > 0) & np.isfinite(gain) & ~(gain < 0.02 * np.minimum(beside[:, :-4], beside[:, 4:]))
-        return FlatField(flat, dark, ~alive, self.floor, self.dimming)
+        return FlatField(
+            flat,
+            dark,
+            ~alive | (self.screen is not None) & self._stuck(rows, columns),
+            self.floor,
+            self.dimming,
+        )
 
 
 Calibrations = tuple[Calibration, ...]

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks import interpolated
+from ..blocks import computed, interpolated
 
 Indices = NDArray[np.int64]
 Image = NDArray[np.float32]
@@ -69,7 +69,7 @@ class ArrayFrames:
     def read(self, indices: Indices, rows: range) -> Iterator[NDArray[Any]]:
         for run in runs(indices, len(rows) * self.shape[2]):
             if self.weights is None:
-                yield from np.asarray(self.array[run, as_slice(rows)])
+                yield from computed(self.array[run, as_slice(rows)])
             else:
                 yield from interpolated(self.array, self.weights, run, slice(rows[0], rows[-1] + 1))[
                     :, :: rows.step

@@ -29,6 +29,18 @@ def _taps(lengths: tuple[float, float], halo: int, width: int) -> Image:
     return taps.astype(np.float32)
 
 
+def across_rows(spectra: Image, taps: Image) -> Image:
+    """A symmetric filter down the rows, with other ``taps`` for each frequency. The halo is used up."""
+    halo = len(taps) - 1
+    filtered = spectra[halo : len(spectra) - halo] * taps[0]
+    for start in range(0, len(filtered), _ROWS_AT_ONCE):
+        part = filtered[start : start + _ROWS_AT_ONCE]
+        for k in range(1, halo + 1):
+            below, above = (spectra[start + halo + step :][: len(part)] for step in (-k, k))
+            part += (below + above) * taps[k]
+    return filtered
+
+
 @dataclass(frozen=True, eq=False)
 class Retrieved(Filter):
     """Line integrals of the filtered transmission, with the frame's edges repeated outwards.
@@ -53,12 +65,6 @@ class Retrieved(Filter):
             wide = np.pad(
                 np.exp(-image.clip(-80, 80)), ((0, 0), (margin, width - columns - margin)), mode="edge"
             )
-            spectra = fft.dct(wide, overwrite_x=True)[places]
-            filtered = spectra[halo : len(spectra) - halo] * taps[0]
-            for start in range(0, len(filtered), _ROWS_AT_ONCE):
-                part = filtered[start : start + _ROWS_AT_ONCE]
-                for k in range(1, halo + 1):
-                    below, above = (spectra[start + halo + step :][: len(part)] for step in (-k, k))
-                    part += (below + above) * taps[k]
+            filtered = across_rows(fft.dct(wide, overwrite_x=True)[places], taps)
             transmission = fft.idct(filtered, overwrite_x=True)[:, margin : margin + columns]
             yield -np.log(np.maximum(transmission, np.float32(1e-6)))

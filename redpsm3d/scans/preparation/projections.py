@@ -23,6 +23,8 @@ class Projections:
     binning: tuple[int, int]
     steps: tuple[str, ...] = ()
     """The names of those that prepare them."""
+    flats: "Projections | None" = None
+    """Minus the logarithms of some that were taken together, in the same rows and bins."""
 
     ndim = 3
 

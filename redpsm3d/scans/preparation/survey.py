@@ -7,16 +7,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..weights import interpolate_rows
 from .flatfield import Calibrations, FlatFields
 from .frames import Filter, Frames, Image, Indices
 
 _LARGEST = 1e15  # so that squares stay finite in float32; NaNs are refused when the view is read
 _BANDS = 8
+_FARTHEST = 14  # as a power of 2, in views
+
+
+def is_saturated(counts: NDArray[Any]) -> NDArray[np.bool_]:
+    """Lone pixels at the largest integer. Where the air is cut off there, it is still nearer the truth than nothing."""
+    if counts.dtype.kind not in "iu":
+        return np.zeros((1, 1), bool)
+    at_limit = counts == np.iinfo(counts.dtype).max
+    return np.asarray(at_limit & (at_limit.mean(axis=-1, keepdims=True) < 0.1))
 
 
 @dataclass(frozen=True, eq=False)
 class Plain(Filter):
-    """Line integrals without any correction; of complex data, their magnitude."""
+    """Line integrals without any correction; of complex data, their magnitude.
+
+    So that rays which do not count mislead nothing, they are interpolated, and a view without beam is replaced by a
+    near one.
+    """
 
     flat_fields: FlatFields | None
 
@@ -25,17 +39,59 @@ class Plain(Filter):
         """It reads only within ``rows``."""
         return cls(frames, FlatFields.of(calibrations, rows, frames.shape[2]) if calibrations else None)
 
+    def _measured(self, fields: FlatFields, indices: Indices, rows: range) -> Iterator[tuple[Image, Image]]:
+        """With their weights."""
+        screen = fields.calibrations[0].screen
+        for view, frame, (field, part) in zip(
+            indices, self.frames.read(indices, rows), fields.each(indices, rows), strict=True
+        ):
+            image = field.line_integrals(frame, view, part)
+            weights = screen.weights(image) if screen else np.ones((1, 1), np.float32)
+            yield image, weights * ~(field.dead[part] | is_saturated(frame)) if screen else weights
+
+    def weights(self, indices: Indices, rows: range) -> Iterator[Image]:
+        assert self.flat_fields is not None
+        return (weights for _, weights in self._measured(self.flat_fields, indices, rows))
+
+    def _filled(self, fields: FlatFields, view: int, image: Image, weights: Image, rows: range) -> Image:
+        others = (view + side * 2**power for power in range(_FARTHEST) for side in (-1, 1))
+        while not weights.any() and (other := next(others, None)) is not None:
+            if 0 <= other < self.shape[0]:
+                image, weights = next(self._measured(fields, np.array([other]), rows))
+        if not weights.all():
+            interpolate_rows(image, (weights > 0) | ~weights.any(axis=1, keepdims=True))
+        return image
+
     def read(self, indices: Indices, rows: range) -> Iterator[Image]:
-        frames = self.frames.read(indices, rows)
-        if self.flat_fields:
-            for view, frame, (field, part) in zip(
-                indices, frames, self.flat_fields.each(indices, rows), strict=True
-            ):
-                yield field.line_integrals(frame, view, part)
+        if fields := self.flat_fields:
+            for view, measured in zip(indices.tolist(), self._measured(fields, indices, rows), strict=True):
+                yield self._filled(fields, view, *measured, rows)
         else:
-            for frame in frames:
+            for frame in self.frames.read(indices, rows):
                 real = np.abs(frame) if frame.dtype.kind == "c" else frame
                 yield np.where(np.abs(real) < np.float64(_LARGEST), real, 0).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class RayWeights(Filter):
+    """Those of the counts behind a ``Plain``."""
+
+    frames: Plain
+
+    def read(self, indices: Indices, rows: range) -> Iterator[Image]:
+        return self.frames.weights(indices, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class OpenBeam(Filter):
+    """Minus the logarithm of flats."""
+
+    dark: float
+    least: float
+
+    def read(self, indices: Indices, rows: range) -> Iterator[Image]:
+        for frame in self.frames.read(indices, rows):
+            yield -np.log(np.fmax(frame.astype(np.float32) - np.float32(self.dark), np.float32(self.least)))
 
 
 @dataclass(frozen=True, eq=False)

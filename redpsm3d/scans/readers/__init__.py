@@ -39,6 +39,10 @@ def load_scan(
     rows: _Selection | None = None,
     views: _Selection | None = None,
     geometry: _Path | None = None,
+    axis: str | None = None,
+    lean: float | None = None,
+    beam_hardening: "str | ArrayLike | None" = None,
+    bad_rays: str | None = None,
     **unknown: Any,
 ) -> "Scan":
     """Open a scan in any supported format. Its projections are read and prepared when they are sliced.
@@ -60,6 +64,10 @@ def load_scan(
         center: the axis's column, counted from 0 before binning, or ``"auto"``. By default a stored geometry
             is kept, and otherwise the axis is found in the data.
         tilt: the axis's lean in degrees, positive if its column grows with the row, or ``"auto"``.
+        axis: ``"vertical"``, ``"horizontal"`` or ``"auto"``: how it lies in the stored frames.
+        lean: the axis's lean towards the source in degrees, as in laminography.
+        beam_hardening: ``"auto"``, ``"off"``, or a polynomial's coefficients from the constant up.
+        bad_rays: ``"auto"`` gives weight 0 to rays without information, such as frames without beam; or ``"off"``.
         paganin: δ/β of the sample, for single-distance phase retrieval. It needs the next two.
         energy, propagation_distance: in keV, and in mm from the sample to the detector, if the files lack them.
         rings, drift, zingers: ``"auto"``, ``"on"`` or ``"off"``. Auto leaves line integrals as they are.

@@ -7,11 +7,14 @@ import numpy as np
 from ...errors import InputError
 from ..preparation.flatfield import Calibration, Calibrations, FlatFields, brightening
 from ..preparation.frames import Exposures, Frames, sampled_indices, sampled_rows
+from ..preparation.screening import Screen
 from ..preparation.survey import Survey
+from .exposures import name_bad_counts, without_bad_exposures
 from .joining import for_each
 from .raw_scan import Notes, RawScan
 
 _COUNTED_PIXELS = 1 << 26
+_SCREENED_VIEWS, _WORTH_NAMING = 32, 1e-3
 _SAME_EXPOSURE = 0.02  # cameras report their times with some jitter
 
 
@@ -89,6 +92,8 @@ def _calibration(found: RawScan, values: str, notes: Notes) -> Calibration | Non
                 )
     found, duration = _matching(found, notes)
     rows = sampled_rows(range(height), columns)
+    name_bad_counts(found, rows, notes)
+    found = without_bad_exposures(found, rows, notes)
     dark = _level(found.darks[0], rows) if found.darks else 0.0
     levels = [(_level(group, rows) - dark) * brightening(group, duration) for group in found.flats]
     flats = [
@@ -122,7 +127,7 @@ def _calibration(found: RawScan, values: str, notes: Notes) -> Calibration | Non
         notes.append("There are no darks; the dark level is taken as 0.")
     # Half a count where the numbers are counts; otherwise less than any detector resolves.
     return Calibration(
-        flats, found.darks, white, 0.5 / (white - dark) if white - dark > 50 else 1e-6, duration
+        flats, found.darks, white, 0.5 / (white - dark) if white - dark > 50 else 1e-6, duration, dark=dark
     )
 
 
@@ -156,27 +161,48 @@ def _open_beam(found: RawScan, sample: np.ndarray, dark: float, blank: int, note
     return white
 
 
-def report_bad_pixels(name: str, frames: Frames, flat_fields: FlatFields, views: range, notes: Notes) -> None:
-    """One warning for dead pixels and missing counts. A large scan is sampled, and of a series its first part."""
-    rows, later = flat_fields.rows, [calibration.start for calibration in flat_fields.calibrations[1:]]
-    most = int(np.clip(_COUNTED_PIXELS // (len(rows) * flat_fields.columns), 4, 4096))
-    chosen = np.array(views)
-    chosen = chosen[chosen < next((start for start in later if start > views[0]), np.inf)]
-    chosen = chosen[sampled_indices(len(chosen), most)]
-    flat_field, _ = next(flat_fields.each(chosen, rows))
-    dead = int(flat_field.dead.sum())
-    starved = sum(
-        int(flat_field.starved(frame, view).sum())
-        for view, frame in zip(chosen, frames.read(chosen, rows), strict=True)
+def screened(frames: Frames, calibrations: Calibrations) -> Calibrations:
+    """With the limits of the rays that count, from views all over the scan."""
+    count, height, columns = frames.shape
+    sample = Survey.of(frames, sampled_rows(range(height), columns), calibrations).read(
+        sampled_indices(count, _SCREENED_VIEWS)
     )
-    problems = []
+    screen = Screen.of(sample)
+    return tuple(replace(calibration, screen=screen) for calibration in calibrations)
+
+
+def report_bad_pixels(name: str, frames: Frames, flat_fields: FlatFields, views: range, notes: Notes) -> None:
+    """A warning for dead pixels and missing counts, and one for rays that do not count. A large scan is sampled."""
+    rows, screen = flat_fields.rows, flat_fields.calibrations[0].screen
+    most = int(np.clip(_COUNTED_PIXELS // (len(rows) * flat_fields.columns), 4, 1024))
+    chosen, totals = np.array(views)[sampled_indices(len(views), most)], np.zeros(3, int)
+    dead, where = 0, "" if len(chosen) == len(views) else f" in the {len(chosen)} views examined"
+    for view, frame, (field, part) in zip(
+        chosen, frames.read(chosen, rows), flat_fields.each(chosen, rows), strict=True
+    ):
+        lost = screen.weights(field.line_integrals(frame, view, part)) == 0 if screen else np.zeros(1, bool)
+        totals += (0, 1, 0) if lost.all() else (field.starved(frame, view, part).sum(), 0, lost.sum())
+        dead = max(dead, int(field.dead.sum()))
+    starved, dark, blocked = totals.tolist()
+    problems, share = [], blocked / (len(chosen) * len(rows) * flat_fields.columns)
     if dead:
-        problems.append(f"dead pixels, whose flat is not above the dark level, are interpolated: {dead}")
-    if starved:
-        where = "" if len(chosen) == len(views) else f" in the {len(chosen)} views examined"
         problems.append(
-            f"{starved} values{where} are not above the dark level, and are given their neighbours' value "
-            f"or a transmission of {flat_field.floor:.2g}"
+            f"dead pixels, whose flat is stuck or not above the dark level, are interpolated: {dead}"
         )
+    if starved:
+        fate = (
+            "left out" if screen else f"given their neighbours' value or a transmission of {field.floor:.2g}"
+        )
+        problems.append(f"{starved} values{where} are not above the dark level, and are {fate}")
     if problems:
         notes.warn(f"{name}: {'; '.join(problems)}.")
+    if dark:
+        notes.warn(
+            f"{name}: {dark} of {len(chosen)} views{' examined' * bool(where)} have no beam, and are left out "
+            "(--bad-rays off)."
+        )
+    if share > _WORTH_NAMING:
+        notes.warn(
+            f"{name}: {share:.1%} of the rays{where} are blocked, as by metal or a rig, and are left out. What blocks "
+            "them will not show in the frames (--bad-rays off)."
+        )

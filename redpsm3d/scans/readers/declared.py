@@ -12,7 +12,7 @@ MOST_TILT = 15.0  # degrees
 
 @dataclass(frozen=True)
 class Option:
-    """One of some ``words``, or a number that ``is_valid``."""
+    """One of some ``words``; or a number that ``is_valid``, or if it ``is_list`` several."""
 
     metavar: str
     about: str
@@ -21,6 +21,7 @@ class Option:
     is_valid: Callable[[float], bool] | None = None
     rule: str = ""
     """Completes "--name ..., not 5" for a number that is not valid."""
+    is_list: bool = False
 
 
 def switch(about: str) -> Option:

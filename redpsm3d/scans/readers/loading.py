@@ -9,18 +9,23 @@ from ...errors import InputError
 from ...geometry.geometry import Geometry
 from ..preparation.corrected import Corrected
 from ..preparation.extent import crop_and_bin, sample_radius, widen
+from ..preparation.flatfield import Calibrations
 from ..preparation.frames import ArrayFrames, Frames, Repeated, mirrored, with_halo
 from ..preparation.projections import Projections
+from ..preparation.survey import OpenBeam, Plain, RayWeights
 from ..scan import Scan
-from .calibration import find_calibrations
+from .calibration import find_calibrations, screened
 from .context import Context
 from .gathering import gather
 from .option_checks import check_options
 from .options import Options, select
+from .orientation import mention_lean, with_lean, with_upright_axis
 from .placement import Placement, place, source_distances
 from .raw_scan import Notes, RawScan
 from .steps import STEPS
 from .timing import settle_times
+
+_MOST_FLATS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,23 +41,35 @@ class LoadedScan:
 def read_scan(path: Any, **given: Any) -> LoadedScan:
     """``load_scan``, together with what it read and assumed."""
     options, notes = check_options(given), Notes()
-    found = gather(path, options, notes)
+    found = with_upright_axis(gather(path, options, notes), options.axis, notes)
     views = select(options.views, found.frames.shape[0], "views", found.name)
     rows, binning = _binned_rows(found, options, notes)
 
     times = settle_times(found, options, notes)
     calibrations = find_calibrations(found, options.values, notes)
+    screens = bool(calibrations) and options.of_steps["bad_rays"] == "auto"
+    calibrations = screened(found.frames, calibrations) if screens else calibrations
     placement = place(found, calibrations, times, options, notes)
     context = Context(found, calibrations, placement, views, options.of_steps, notes)
     pad, (frames, steps) = _padding(context, options.pad), _prepared(context, rows)
 
-    geometry = crop_and_bin(_widened(found, placement.geometry, pad)[np.array(views)], rows, binning)
-    projections: Any = Projections(found.name, frames, views, rows, binning, steps)
+    geometry = _widened(found, placement.geometry, pad)
+    if options.lean is None and found.geometry is None and not placement.tilt and not found.motors:
+        mention_lean(found, calibrations, geometry, placement.focal_length, notes)
+    geometry = crop_and_bin(
+        (with_lean(geometry, options.lean) if options.lean else geometry)[np.array(views)], rows, binning
+    )
+    projections: Any = Projections(
+        found.name, frames, views, rows, binning, steps, _flats(found.name, calibrations, rows, binning)
+    )
     if found.format == "redpsm3d" and projections.shape == frames.shape and (saved := _untouched(frames)):
         projections, weights = saved.array, saved.weights
     else:
         projections[0, :1], projections[-1, -1:]  # a missing codec or a cut file shows now, not an hour later
-        weights = found.weights and _part_of_weights(found.weights, projections)
+        stack = _ray_weights(frames) if screens else found.weights
+        weights = stack and _part_of_weights(stack, projections)
+    if weights is None and options.of_steps["bad_rays"] == "off":
+        weights = 1  # or the job would look for them
     scan = Scan(projections, geometry, times[np.array(views)], weights)
     return LoadedScan(scan, _facts(found, scan, bool(calibrations), placement), tuple(notes), notes.warned)
 
@@ -74,6 +91,23 @@ def _untouched(frames: Frames) -> ArrayFrames | None:
     if not isinstance(frames, Corrected) or frames.flat_fields or frames.zingers:
         return None
     return frames.frames if isinstance(frames.frames, ArrayFrames) else None
+
+
+def _ray_weights(frames: Any) -> Frames:
+    """They share the averaged flats of the first step."""
+    while not isinstance(frames, Corrected):
+        frames = frames.frames
+    return RayWeights(Plain(frames.frames, frames.flat_fields))
+
+
+def _flats(
+    name: str, calibrations: Calibrations, rows: range, binning: tuple[int, int]
+) -> Projections | None:
+    if not calibrations or not (first := calibrations[0]).flats:
+        return None
+    group = max(first.flats, key=lambda group: group.frames.shape[0]).frames
+    frames = OpenBeam(group, first.dark, 0.02 * (first.white - first.dark))
+    return Projections(name, frames, range(min(group.shape[0], _MOST_FLATS)), rows, binning)
 
 
 def _part_of_weights(weights: Frames, like: Projections) -> Projections:

@@ -9,6 +9,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...checks import finite_array, lengths
 from ...errors import InputError
 from . import steps
@@ -16,7 +18,11 @@ from .angles import is_range
 from .options import Options, flag
 from .text_files.text import entry_number, plain, read_entries, read_text
 
-_CHOICES = {"angle_unit": ("degrees", "radians"), "values": ("auto", "counts", "line-integrals")}
+_CHOICES = {
+    "angle_unit": ("degrees", "radians"),
+    "values": ("auto", "counts", "line-integrals"),
+    "axis": ("auto", "vertical", "horizontal"),
+}
 _FILES = ("angles", "times", "flats", "darks")
 
 
@@ -93,9 +99,9 @@ def _number(name: str, value: Any) -> float:
 def _checked(name: str, value: Any) -> Any:
     word = plain(value).strip().lower() if isinstance(value, str) else None
     option = steps.OPTIONS.get(name)
-    if choices := option.words if option and not option.is_valid else _CHOICES.get(name):
+    if choices := option.words if option and not (option.is_valid or option.is_list) else _CHOICES.get(name):
         if isinstance(value, bool) or word in ("true", "false"):
-            word = "on" if value is True or word == "true" else "off"
+            word = ("on" if "on" in choices else "auto") if value is True or word == "true" else "off"
         if word not in choices:
             raise InputError(f"{flag(name)} must be one of {', '.join(choices)}, not {value!r:.60}.")
         return word
@@ -107,6 +113,9 @@ def _checked(name: str, value: Any) -> Any:
         return _selection(name, value)
     if word in (option.words if option else ("auto",) * (name in ("center", "pad"))):
         return word
+    if option and option.is_list:
+        parts = re.split(r"[\s,;]+", word.strip("[]() ")) if word is not None else np.ravel(value).tolist()
+        return "off" if value is False else tuple(_number(name, part) for part in parts)
     if name == "pixel_size":
         return lengths(value if word is None else _number(name, value), 2, flag(name))
     number = _number(name, value)
@@ -114,6 +123,8 @@ def _checked(name: str, value: Any) -> Any:
         raise InputError(f"--bin must be a whole number from 1, not {number:g}.")
     if name == "pad" and not 0 <= number <= 2:
         raise InputError(f"--pad is a fraction of the width, from 0 to 2, not {number:g}.")
+    if name == "lean" and abs(number) > 80:
+        raise InputError(f"--lean is in degrees, at most 80 either way, not {number:g}.")
     if name.startswith("source"):
         lengths(number, 1, flag(name))
     if option and option.is_valid and not option.is_valid(number):

@@ -22,6 +22,8 @@ class Options:
     source_to_axis: float | None = None
     source_to_detector: float | None = None
     center: float | str | None = None
+    axis: str = "auto"
+    lean: float | None = None
     pad: float | str = "auto"
     bin: int = 1
     rows: slice = field(default_factory=lambda: slice(None))

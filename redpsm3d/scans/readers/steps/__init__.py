@@ -4,7 +4,7 @@ To add one, write a module like these and list it here. Its ``OPTIONS`` become a
 and its ``plan`` says what it does to a scan. ``redpsm3d --help`` imports them all, so heavy imports are deferred.
 """
 
-from . import drift, flat_field, phase, rings, tilt
+from . import drift, flat_field, hardening, phase, rings, tilt
 
-STEPS = (flat_field, drift, rings, tilt, phase)
+STEPS = (flat_field, drift, rings, hardening, tilt, phase)
 OPTIONS = {name: option for step in STEPS for name, option in step.OPTIONS.items()}

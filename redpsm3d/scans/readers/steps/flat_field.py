@@ -2,13 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from ..declared import Step, switch
+from ..declared import Option, Step, switch
 
 if TYPE_CHECKING:
     from ...preparation.frames import Frames
     from ..context import Context
 
-OPTIONS = {"zingers": switch("replace lone bright pixels")}
+OPTIONS = {
+    "zingers": switch("replace lone bright pixels"),
+    "bad_rays": Option("{auto,off}", "leave out rays without information", ("auto", "off"), "auto"),
+}
 
 
 def plan(context: "Context") -> Step:

@@ -1,0 +1,154 @@
+"""Finding an instrument's flaws in a scan: the rays that count, the stage's speed, the views' places, and the blur."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+
+from redpsm3d_kernels.protocol import Doubles
+
+from ..geometry.rays import central_rays
+from ..options import Options
+from ..runtime.scheduling import Runner
+from ..scans.blocks import parts_of, read_block, read_weights
+from ..scans.preparation.frames import ArrayFrames, sampled_indices, sampled_rows
+from ..scans.preparation.projections import Projections
+from ..scans.preparation.rotation import orbit_of
+from ..scans.preparation.screening import Screen
+from ..scans.preparation.survey import Survey
+from ..scans.scan import Scan
+from ..storage.stores import Store
+from .band import Band
+from .calibration import Calibration, stored_modes
+from .flicker import flicker_modes
+from .given_shifts import given_shifts
+from .noise import FEWEST_VALUES, NoiseSpectrum, noise_spectrum
+from .placement import place_views
+from .speed import excess_speed
+
+_NOISE_VALUES, _NOISE_ROWS, _NOISE_VIEWS = 1 << 18, 8, 128
+_LARGEST_STEP = (
+    8.0  # pixels that the sample's rim may move from view to view, for the views to show their noise
+)
+_KINDS = {
+    "offset": "the axis is {:.2f} pixels from its stated place",
+    "drift": "the axis drifts by {:.2f} pixels rms",
+    "runout": "the stage swings by {:.2f} pixels rms within a turn",
+    "jitter": "the views jitter by {:.2f} pixels rms",
+}
+
+
+def _screened(scan: Scan, peak: float) -> Calibration:
+    """A scan from counts has its weights already. ``peak`` is its largest value."""
+    views, rows, columns = scan.geometry.projection_shape
+    lines = sampled_rows(range(rows), columns)
+    sample = Survey(ArrayFrames(scan.projections), lines).read(sampled_indices(views, 32))
+    screen = Screen.of(sample, Screen.looks_counted(sample))
+    return Calibration(screen) if screen and peak > min(screen.blocked, screen.no_beam) else Calibration()
+
+
+def _spectrum(scan: Scan, prepared: Projections | None, shifts: Doubles | None) -> NoiseSpectrum | None:
+    """From the flats if they are many, as they hold no sample. Otherwise from the views, if those follow closely."""
+    (views, rows, columns), beams = scan.geometry.projection_shape, central_rays(scan.geometry)
+    band = slice(max(rows - _NOISE_ROWS, 0) // 2, min((rows + _NOISE_ROWS) // 2, rows))
+    flats = prepared.flats[:, band] if prepared and prepared.flats else np.zeros((0, 1, 1), np.float32)
+    step = np.median(np.linalg.norm(np.diff(beams, axis=0), axis=1)) * columns / 2 if views > 1 else np.inf
+    if (
+        (len(flats) >= 8 and flats.size >= FEWEST_VALUES)
+        or step > _LARGEST_STEP
+        or (prepared and "phase" in prepared.steps)
+    ):
+        return noise_spectrum(flats, of_views=False)
+    count = min(max(_NOISE_VALUES // ((band.stop - band.start) * columns), _NOISE_VIEWS), views)
+    region = (slice((views - count) // 2, (views + count) // 2), band)
+    frames = read_block(scan.projections, scan.weights, region)
+    if shifts is not None:  # by a phase, which leaves the spectrum as it is
+        phases = np.exp(2j * np.pi * scipy.fft.rfftfreq(2 * columns) * shifts[region[0], 1, None, None])
+        mirrored = scipy.fft.rfft(np.concatenate([frames, frames[..., ::-1]], axis=2))
+        frames = scipy.fft.irfft(mirrored * phases.astype(np.complex64))[..., :columns]
+    if (
+        scan.weights is not None
+    ):  # a gap in the views would reach every frequency in time, so the longest run is taken
+        valid = np.broadcast_to(read_weights(scan.weights, 1, region) > 0, frames.shape).mean(axis=(1, 2))
+        whole = np.flatnonzero(valid >= 0.9 * np.quantile(valid, 0.9)) if valid.any() else np.arange(0)
+        frames = frames[max(np.split(whole, np.flatnonzero(np.diff(whole) > 1) + 1), key=len)]
+    return noise_spectrum(frames, of_views=True)
+
+
+def _placed(
+    found: Calibration, band: Band, options: Options, prepared: Projections | None, store: Store
+) -> Calibration:
+    stated, findings = band.scan.geometry, list(found.findings)
+    if (
+        options.speed == "auto"
+        and (orbit := orbit_of(stated))
+        and (speed := excess_speed(band.windows(stated), orbit.pivot))
+    ):
+        findings.append(
+            f"The stage turns {abs(speed):.3%} {'faster' if speed > 0 else 'more slowly'} than its angles say, and "
+            "they "
+            "are corrected (--speed off if the sample itself turns)."
+        )
+        found = replace(found, speed=speed)
+    modes = None
+    if (
+        options.flicker == "auto"
+        and prepared
+        and prepared.flats
+        and not {"tilt", "phase"} & set(prepared.steps)
+    ):
+        modes = flicker_modes(prepared.flats, "drift" in prepared.steps)
+    in_band = None if modes is None else band.binned(modes[:, band.rows.start : band.rows.stop])
+    placement = place_views(
+        band, found.geometry(stated), in_band, isinstance(options.shifts, str) and options.shifts == "auto"
+    )
+    if placement.sizes:
+        flaws = ", and ".join(_KINDS[kind].format(size) for kind, size in placement.sizes.items())
+        findings.append(f"The views are aligned, as {flaws} (--shifts off).")
+        found = replace(found, shifts=placement.shifts)
+    if modes is not None:
+        size = np.sqrt(np.mean(placement.flicker**2, axis=0) @ np.mean(modes**2, axis=(1, 2)))
+        findings.append(
+            f"The beam's profile flickers by {size:.1%} rms in {len(modes)} modes, which are taken out (--flicker off)."
+        )
+        found = replace(found, flicker=placement.flicker, modes=stored_modes(store, modes))
+    return replace(found, findings=findings)
+
+
+def calibrate(
+    scan: Scan,
+    options: Options,
+    peak: float,
+    store: Store,
+    memory: int,
+    runner: Runner,
+    windows: int | None = None,
+) -> Calibration:
+    """From a sample of the scan, within ``memory`` bytes. A quick look takes only so many ``windows`` of time."""
+    found, shape = Calibration(), scan.geometry.projection_shape
+    prepared, is_real = (
+        scan.projections if isinstance(scan.projections, Projections) else None,
+        parts_of(scan.projections) == 1,
+    )
+    if is_real and scan.weights is None:
+        found = _screened(scan, peak)
+    screened = found.applied(scan)
+    if (shifts := given_shifts(options.shifts, shape)) is not None:
+        sentence = (
+            f"The views are moved back by the given shifts, of up to {np.abs(shifts).max():.2f} pixels."
+        )
+        found = replace(found, shifts=shifts, findings=[sentence])
+    if is_real and (band := Band.of(screened, memory, runner)):
+        found = _placed(found, replace(band, parts=band.parts[:windows]), options, prepared, store)
+    findings, spectrum = (
+        list(found.findings),
+        _spectrum(screened, prepared, found.shifts) if is_real and options.blur != "off" else None,
+    )
+    if spectrum:
+        findings.append(
+            f"The noise of neighbouring pixels correlates by {spectrum.correlation:.2f}, as from a blur of "
+            f"{spectrum.width:.2f} pixels. Both are taken out (--blur off)."
+        )
+    focal = 0.0 if isinstance(options.blur, str) else options.blur
+    findings += [f"A further blur of {focal:g} pixels is modelled, as given."] * bool(focal)
+    return replace(found, spectrum=spectrum, focal_blur=focal, findings=findings)
