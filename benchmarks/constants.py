@@ -57,6 +57,7 @@ GATES = {
     "following.sudden": (9, "small-drainage spheres"),
     "following.merit": (OPEN, "roots sandstone small-foam small-shear"),
     "following.excess": ((2e9, 1e9), "pores roots heart small-foam"),
+    "following.followed": (9, "crack small-shear sandstone block heart"),
     "local.relaxed_power": (1, "crack"),
     "local.light_iterations": (0, "small-drainage"),
     "local.level_sharpness": (0.08, "small-drainage small-bright small-shear heart rat"),

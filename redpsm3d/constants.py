@@ -89,6 +89,7 @@ class Following:
     little_change: float = 20.0  # summed over a cell, in the same unit; less proves nothing
     merit: tuple[float, float] = (1.08, 1.23)  # the misfit at rest, over that along a path
     excess: tuple[float, float] = (3.0, 1.8)  # the latter over the noise; more is change, as a new pore
+    followed: float = 0.25  # the mean trust in its paths at which a cell joins the motion mask
     along: float = 0.6  # the share of the first network's answer that comes along the paths
 
 
@@ -163,16 +164,14 @@ class Instrument:
     starved: float = 4.6  # the line integral of a transmission of 1%
     far_darker: float = 2.0  # than the usual ray, or the brightest part of the usual row
     dense: float = 0.7  # above the usual ray through the sample
-    steep: tuple[float, float] = (
-        0.15,
-        0.05,
-    )  # a dense edge's slope a pixel that costs no weight; and half of it
+    steep: tuple[float, float] = (0.15, 0.05)  # a dense edge's slope: free of cost; more that halves a weight
     most_speed: float = 0.012  # by which a stage may be faster than stated; more is the sample's own turn
     rigid: float = 0.2  # the scatter of that share between places, over the share
     least_turn: float = 0.3  # pixels of the band, at its rim, between the frames that are compared
     agreement: float = 0.2  # the correlation, beyond chance, between the shifts of the detector's halves
     least_jitter: float = 0.08  # pixels rms; it costs about 0.1 dB
     least_drift: float = 0.1  # likewise, for what is smooth
+    own_motion: float = 2.5  # the power of the sample's slow shifts, over what jitter alone would give
     creep: float = 0.3  # pixels that the axis drifts in a window, for a slow rise to be the source's too
     flicker: float = 15.0  # the variance of a mode of the flats, over the usual one
     coloured: float = 0.6  # the noise's power at the highest frequency over the lowest, to be whitened

@@ -75,15 +75,21 @@ class Aligner:
     def __init__(self, window: Window, modes: Floats | None, may_shift: bool = True) -> None:
         self._window, self._modes, self._may_shift = window, modes, may_shift
         self._slow, self._vertical = window.hats(2.0), window.images.shape[1] >= FEWEST_ROWS
-        self._own_motion = np.hstack(
-            [self._slow * wave[:, None] for wave in _waves(window.angles, range(1, 2)).T]
-        )
+        self._own_motion, self._own_rise = self._swings(self._slow), self._slow
         self._runout = (
             _waves(window.angles, _HARMONICS) if window.sweeps[-1] > 1.9 else np.zeros((len(self._slow), 1))
         )
         self.shifts, self._creeps = np.zeros((len(self._slow), 2)), False
         self.flicker = np.zeros((len(self._slow), 0 if modes is None else len(modes)))
         self.reconstruct(_KNOT_SWEEPS)
+
+    @property
+    def views_a_sweep(self) -> int:
+        return max(round(len(self._slow) / self._window.sweeps[-1]), 5)
+
+    def _swings(self, functions: Doubles) -> Doubles:
+        """The shifts across the detector of a sample that moves by these functions of time."""
+        return np.hstack([functions * wave[:, None] for wave in _waves(self._window.angles, range(1, 2)).T])
 
     def reconstruct(self, spacing: float) -> None:
         """Anew, with knots so many sweeps apart."""
@@ -143,17 +149,16 @@ class Aligner:
 
     def _without_own_motion(self, shifts: Doubles) -> Doubles:
         parts = self.parts(shifts[:, 1])
-        along = shifts[:, 0] - (0 if self._creeps else _fitted(self._slow, shifts[:, 0]))
+        along = shifts[:, 0] - (0 if self._creeps else _fitted(self._own_rise, shifts[:, 0]))
         return np.column_stack([along, parts.drift + parts.runout + parts.rest])
 
     def parts(self, across: Doubles) -> Parts:
-        length = max(round(len(across) / self._window.sweeps[-1]), 5)
         basis, count = np.hstack([self._own_motion, self._runout]), self._own_motion.shape[1]
         both = np.hstack([self._slow, basis])
         drift = self._slow @ np.linalg.lstsq(both, across, rcond=1e-3)[0][: self._slow.shape[1]]
         for _ in range(3):
             fit = np.linalg.lstsq(basis, across - drift, rcond=1e-3)[0]
-            drift = ndimage.median_filter(across - basis @ fit, length, mode="reflect")
+            drift = ndimage.median_filter(across - basis @ fit, self.views_a_sweep, mode="reflect")
         return Parts(drift, self._runout @ fit[count:], across - drift - basis @ fit)
 
     def centres_of_mass(self) -> Doubles | None:
@@ -162,7 +167,8 @@ class Aligner:
         lines = window.images.mean(axis=1, dtype=float)
         rim, places = max(lines.shape[1] // 40, 2), np.linspace(0, 1, lines.shape[1])
         sides = np.array([lines[:, :rim].mean(axis=1), lines[:, -rim:].mean(axis=1)])
-        valid = np.broadcast_to(window.weights, window.images.shape).mean(axis=(1, 2)) > 0.8
+        shares = np.broadcast_to(window.weights, window.images.shape).mean(axis=(1, 2))
+        valid = shares > 0.99 * np.median(shares)  # not where a rig hides a part
         if valid.mean() < 0.5 or np.quantile(np.abs(sides[:, valid]), 0.9) > 0.06 * np.median(
             lines.max(axis=1)
         ):
@@ -170,6 +176,11 @@ class Aligner:
         mass = lines.sum(axis=1)
         valid &= mass > 0.5 * np.median(mass)
         centres = lines[valid] @ places * (len(places) - 1) / mass[valid]
+        width = np.sqrt(np.cov(places, aweights=lines[valid].mean(axis=0).clip(min=0))) * len(places)
+        both = np.hstack([self._slow, self._runout])[valid]
+        swing = self._runout[valid] @ np.linalg.lstsq(both, mass[valid], rcond=1e-3)[0][self._slow.shape[1] :]
+        if swing.std() / mass[valid].mean() * width > 2 * TUNED.instrument.least_drift:
+            return None  # a mass that depends on the direction, as with a white beam, moves its centre too
         found = np.zeros(len(lines))
         basis = np.hstack([self._own_motion, np.ones((len(lines), 1))])[valid]
         found[valid] = centres - basis @ np.linalg.lstsq(basis, centres, rcond=1e-3)[0]
@@ -203,8 +214,24 @@ class Aligner:
         if self._may_shift and (start := self.centres_of_mass()) is not None:
             self.shifts[:, 1] = start
             self.reconstruct(_KNOT_SWEEPS)
-        for blur in _BLURS:
+        for blur in _BLURS[:3]:
             self.measure(blur, advance=True)
+        self._doubt_own_motion()
+        for blur in _BLURS[3:]:
+            self.measure(blur, advance=True)
+
+    def _doubt_own_motion(self) -> None:
+        """Some of any jitter looks like a moving sample. Where there is no more than that, the sample is at rest."""
+        left, still = self.measure(_BLURS[3], advance=False)[0], self._window.hats(np.inf)
+        along, across = (
+            np.sum(_fitted(basis, left[:, axis]) ** 2) / basis.shape[1]
+            < TUNED.instrument.own_motion * np.var(np.diff(self.shifts[:, axis])) / 2
+            for axis, basis in enumerate((self._own_rise, self._own_motion))
+        )
+        self._own_rise = still if along else self._own_rise
+        self._own_motion = self._swings(still) if across else self._own_motion
+        if along and across:
+            self.reconstruct(np.inf)
 
     def follow_creep(self) -> None:
         """Take slow shifts along the axis for the source's. One volume serves, as a slow one would go along."""

@@ -27,9 +27,7 @@ from .placement import place_views
 from .speed import excess_speed
 
 _NOISE_VALUES, _NOISE_ROWS, _NOISE_VIEWS = 1 << 18, 8, 128
-_LARGEST_STEP = (
-    8.0  # pixels that the sample's rim may move from view to view, for the views to show their noise
-)
+_LARGEST_STEP = 8.0  # pixels that the rim may move between views, for those to show their noise
 _KINDS = {
     "offset": "the axis is {:.2f} pixels from its stated place",
     "drift": "the axis drifts by {:.2f} pixels rms",
@@ -66,9 +64,7 @@ def _spectrum(scan: Scan, prepared: Projections | None, shifts: Doubles | None) 
         phases = np.exp(2j * np.pi * scipy.fft.rfftfreq(2 * columns) * shifts[region[0], 1, None, None])
         mirrored = scipy.fft.rfft(np.concatenate([frames, frames[..., ::-1]], axis=2))
         frames = scipy.fft.irfft(mirrored * phases.astype(np.complex64))[..., :columns]
-    if (
-        scan.weights is not None
-    ):  # a gap in the views would reach every frequency in time, so the longest run is taken
+    if scan.weights is not None:  # the longest run, as a gap would reach every frequency in time
         valid = np.broadcast_to(read_weights(scan.weights, 1, region) > 0, frames.shape).mean(axis=(1, 2))
         whole = np.flatnonzero(valid >= 0.9 * np.quantile(valid, 0.9)) if valid.any() else np.arange(0)
         frames = frames[max(np.split(whole, np.flatnonzero(np.diff(whole) > 1) + 1), key=len)]

@@ -19,9 +19,7 @@ from ..constants import TUNED
 _WIDTHS = 0.4 * 1.15 ** np.arange(16)  # pixels, of the Gaussians in B
 _MIDDLE = 0.15  # cycles a pixel
 FEWEST_VALUES, _BINS = 8000, 32
-_QUANTILE = (
-    0.3  # of the power over the frequencies in time. The sample fills some of those, and the noise all
-)
+_QUANTILE = 0.3  # of the power over the frequencies in time, of which the sample fills only some
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..constants import TUNED
 from ..geometry.geometry import Geometry
-from .alignment import Aligner
+from .alignment import Aligner, spread
 from .band import Band, Window
 
 _FIRST_BLUR = 1.4  # pixels
@@ -35,7 +35,8 @@ class Evidence:
             shared(*(half.runout for half in halves)), 0 if centres is None else aligner.odd_runout(centres)
         )
         jitter = np.array([aligner.jitter(left[:, axis], right[:, axis]) for axis in (0, 1)])
-        return cls(jitter, shared(*(half.drift for half in halves)), runout)
+        chance = 2 * max(spread(half.rest) for half in halves) / np.sqrt(aligner.views_a_sweep)
+        return cls(jitter, shared(*(half.drift for half in halves)) - chance, runout)
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,7 @@ def place_views(band: Band, geometry: Geometry, modes: Floats | None, may_shift:
         np.zeros((len(geometry), 0 if modes is None else len(modes))),
     )
     looks = [Evidence.of(Aligner(window, modes)) for window in band.windows(geometry)] if may_shift else []
-    least = max(
-        tuned.least_drift / scale[1], tuned.least_drift / 2
-    )  # binning hides the sample's motion less well
+    least = tuned.least_drift / min(scale[1], 2)  # coarser pixels cannot show less
     shakes = np.max([look.jitter for look in looks] or [np.zeros(2)], axis=0) * scale > tuned.least_jitter
     is_displaced = shakes.any() or any(max(look.drift, look.runout) > least for look in looks)
     if not is_displaced and modes is None:

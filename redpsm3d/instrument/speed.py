@@ -78,7 +78,7 @@ def _rotations(window: Window, pivot: complex) -> tuple[Doubles, Doubles, float]
     )
     turn = np.abs(progress) / (2 * np.pi) + 1e-4
     count = int(turn[-1] + 0.05)
-    if count < 2:
+    if count < 2 or np.mean(np.isclose(np.diff(progress), wrapped(np.diff(window.angles)))) < 0.9:
         return None
     frames = window.fbp(window.operator(1.0 * (turn.astype(int)[:, None] == np.arange(count))), window.images)
     axis = (np.array(plane) - 1) / 2 + np.array([pivot.imag, pivot.real]) / size[1:]

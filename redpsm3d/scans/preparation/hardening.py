@@ -19,7 +19,7 @@ from .rotation import Orbit
 
 _POWERS = np.arange(1, 4)
 _SIZE = 96  # pixels across the slice
-_RIDGE = 3e-4  # on the third power, which a thin rim alone would have to settle
+_RIDGE = 3e-2  # on the third power, which a thin rim alone would have to settle
 
 
 @dataclass(frozen=True, eq=False)

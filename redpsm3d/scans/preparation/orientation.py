@@ -17,14 +17,10 @@ from .frames import Filter, Indices, sampled_indices
 from .rotation import wrapped
 
 _PAIRS = 12
-_SIDEWAYS, _MIRRORED = (
-    2.5,
-    0.5,
-)  # the change of the rows' sums over the columns'; and their likeness, mirrored
-_LEAST_LEAN, _EXPLAINED = (
-    0.2,
-    0.75,
-)  # pixels that the rows' sums swing by, and the share of their change that it is
+_SIDEWAYS = 2.5  # the change of the rows' sums over that of the columns'
+_MIRRORED = 0.5  # the likeness of the former in opposite views, mirrored
+_LEAST_LEAN = 0.2  # pixels that the rows' sums swing by
+_EXPLAINED = 0.75  # the share of their change that the swing is
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +56,19 @@ def _changes(profiles: Doubles) -> Doubles:
     return np.asarray(smooth - smooth.mean(axis=2, keepdims=True))
 
 
-def is_sideways(of_rows: Doubles, of_columns: Doubles) -> bool:
-    """From the means of the rows and of the columns of ``opposite_views``."""
+def is_sideways(of_rows: Doubles, of_columns: Doubles, is_cone: bool) -> bool:
+    """From the means of the rows and of the columns of ``opposite_views``.
+
+    A wide cone mirrors opposite views only roughly. There the rows must change far more, and to and fro, unlike
+    those of a sample that fills or settles.
+    """
     first, second = rows = _changes(of_rows)
     mirrored = signal.fftconvolve(first, second, axes=1).sum(axis=0).max() / (np.sum(rows**2) / 2 or 1)
-    return bool(np.mean(rows**2) > _SIDEWAYS * np.mean(_changes(of_columns) ** 2) and mirrored > _MIRRORED)
+    ratio, in_time = np.mean(rows**2) / (np.mean(_changes(of_columns) ** 2) or 1e-30), np.concatenate(rows)
+    returns = np.abs(np.diff(in_time, axis=0)).sum() > 3 * np.ptp(in_time, axis=0).sum()
+    if is_cone and returns and ratio > 4 * _SIDEWAYS:
+        return bool(mirrored > _MIRRORED / 2)
+    return bool(ratio > _SIDEWAYS and mirrored > _MIRRORED)
 
 
 def swing(of_rows: Doubles, angles: Doubles) -> float:

@@ -41,7 +41,10 @@ class LoadedScan:
 def read_scan(path: Any, **given: Any) -> LoadedScan:
     """``load_scan``, together with what it read and assumed."""
     options, notes = check_options(given), Notes()
-    found = with_upright_axis(gather(path, options, notes), options.axis, notes)
+    found = gather(path, options, notes)
+    found = with_upright_axis(
+        found, options.axis, bool(options.source_to_axis or found.source_to_axis), notes
+    )
     views = select(options.views, found.frames.shape[0], "views", found.name)
     rows, binning = _binned_rows(found, options, notes)
 

@@ -53,14 +53,14 @@ def _turned(found: RawScan) -> RawScan:
     )
 
 
-def with_upright_axis(found: RawScan, asked: str, notes: Notes) -> RawScan:
+def with_upright_axis(found: RawScan, asked: str, is_cone: bool, notes: Notes) -> RawScan:
     if found.geometry is not None or asked == "vertical":
         return found
     if asked == "auto":
         can_tell = found.readings and min(found.frames.shape[1:]) >= _FEWEST_ROWS
         pairs = opposite_views(found.readings.choices[0][0]) if can_tell and found.readings else None
         counts = bool(found.flats) or found.frames.dtype.kind in "iu"
-        if pairs is None or not is_sideways(*_means(found.frames, pairs, counts)):
+        if pairs is None or not is_sideways(*_means(found.frames, pairs, counts), is_cone):
             return found
     sentence = (
         "The axis is horizontal in the frames, so they get a quarter turn. Rows and columns count after it"

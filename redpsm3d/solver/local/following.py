@@ -3,13 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.arrays import here
+from redpsm3d_kernels.protocol import Doubles, Floats
 
-from ...model.motion.registration import Read
+from ...constants import TUNED
+from ...model.motion.registration import Read, mesh_of
 from ...model.motion.tracing import trace
+from ...priors.resting import CELL
 from ...storage.tiling import Region, hull, shape_of
 from ..data_term import DataTerm
 from ..generation import Generation
@@ -23,6 +27,8 @@ from .paths import Lattice, Paths
 UNBIASED_STEPS = 3
 MOTION_MASK = "unrest"  # its name in a checkpoint
 _GPU_BYTES, _GPU_VOXELS = 1 << 31, 1 << 24  # of the blocks that are traced together; of a frame around them
+
+_Marked = tuple[Region, Doubles]
 
 
 def _unbiased(step: FilteredStep, data: DataTerm, frames: Sum, scratch: Scratch) -> Sum:
@@ -73,7 +79,7 @@ class Tracing:
 
         return read
 
-    def __call__(self, index: int) -> None:
+    def __call__(self, index: int) -> list[_Marked]:
         """Trace one of the ``batches``, and store its paths."""
         lattice, blocks = self.paths.lattice, self.batches[index]
         frames, boxes = lattice.frames(lattice.blocks[blocks[0]][0]), list(map(lattice.traced, blocks))
@@ -81,12 +87,27 @@ class Tracing:
         traced = trace(next(readers), next(readers), lattice.shape, boxes, frames.stop - frames.start)
         for at, block in enumerate(blocks):
             self.paths.write(block, traced[:, :, at])
+        return list(map(self._marked, blocks, here().download(traced[:, 3].mean(axis=0))))
+
+    def _marked(self, block: int, weights: Floats) -> _Marked:
+        """The mean of the nodes' ``weights`` in the cells that a block touches."""
+        lattice = self.paths.lattice
+        window, box = lattice.blocks[block][0], lattice.traced(block)
+        place = lattice.cells.span((window, *box))
+        cell_of = [
+            (nodes // edge).astype(int) - part.start
+            for nodes, edge, part in zip(mesh_of(box).places, CELL, place[1:], strict=True)
+        ]
+        sums, counts = np.zeros((2, *shape_of(place[1:])))
+        np.add.at(sums, np.ix_(*cell_of), weights)
+        np.add.at(counts, np.ix_(*cell_of), 1)
+        return place, sums / np.maximum(counts, 1)
 
 
 def traced(
     step: FilteredStep, data: DataTerm, lattice: Lattice, state: State, error: float, out: Generation
 ) -> State:
-    """With the paths of what moves. ``error`` is that of the state's frames."""
+    """With the paths of what moves, and those cells in the motion mask. ``error`` is that of the state's frames."""
     space, mask = out.space, np.array(state.arrays[MOTION_MASK]) if MOTION_MASK in state.arrays else None
     if not any(wanted := blocks_to_trace(lattice, mask, state.frames, error, space.on_device)):
         return state
@@ -95,6 +116,12 @@ def traced(
     paths = Paths(lattice, out.array("paths", lattice.layout))
     with space.scope() as scratch:
         task = Tracing(paths, state.frames, _unbiased(step, data, state.frames, scratch), error, together)
-        space.on_device.map(task, len(together))
+        marked = space.on_device.map(task, len(together))
     space.on_device.map(partial(_at_rest, paths, resting), len(resting))
-    return replace(state, arrays={**state.arrays, "paths": paths.slots})
+    arrays = {**state.arrays, "paths": paths.slots}
+    if mask is not None:
+        for place, weights in chain.from_iterable(marked):
+            mask[place] = np.maximum(mask[place], weights >= TUNED.following.followed)
+        table = arrays[MOTION_MASK] = out.scratch.volumes((mask.shape, mask.shape))
+        table.write(table.grid[0], mask.astype(np.float32))
+    return replace(state, arrays=arrays)

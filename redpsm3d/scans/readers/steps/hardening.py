@@ -64,8 +64,7 @@ def plan(context: "Context") -> Step | None:
     ):
         context.notes.warn(
             f"{name} shows cupping: the main material is {cupping.size:.0%} darker in the middle than at the rim. "
-            "If the "
-            "beam is white, --beam-hardening auto corrects that; --beam-hardening off silences this."
+            "If the beam is white, --beam-hardening auto corrects that; --beam-hardening off silences this."
         )
     if asked in (None, "off"):
         return None
@@ -73,8 +72,7 @@ def plan(context: "Context") -> Step | None:
     if asked == "auto" and not (cupping := _cupping(context)):
         context.notes.warn(
             f"{name}: beam hardening is not corrected, as the curve cannot be found. That needs a circular scan of "
-            "a sample "
-            "that is in view and has one main material. Give a polynomial, such as --beam-hardening 0,1,0.2."
+            "a sample that is in view and has one main material. Give a polynomial, such as --beam-hardening 0,1,0.2."
         )
         return None
     if asked == "auto" and cupping:
