@@ -113,7 +113,7 @@ def fading(size, seed=0):
     )
 
 
-def _row(discs, angle, columns):
+def chords(discs, angle, columns):
     """A pixel's mean chord is a difference of the areas of circular segments."""
     x, y, radius, density = discs[discs[:, 2] > 0].T
     middle, row = y * np.cos(angle) - x * np.sin(angle) + columns / 2, np.zeros(columns)
@@ -150,7 +150,7 @@ def scan(scenes, size, per_half_turn, half_turns, photons=4000, seed=0):
     phases, scale = np.linspace(0, 1, per_half_turn * half_turns), 1.6 / size
     angles = np.arange(len(phases)) * np.pi / per_half_turn
     lines = [
-        [_row(scene(phase), angle, size) for scene in scenes]
+        [chords(scene(phase), angle, size) for scene in scenes]
         for phase, angle in zip(phases, angles, strict=True)
     ]
 

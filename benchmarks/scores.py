@@ -14,7 +14,10 @@ def as_scan(made):
 
 def _errors(made, frames):
     truths = np.array([made.truth(view) for view in made.scored])
-    return np.reshape(frames, truths.shape) - truths, truths
+    frames = np.reshape(frames, truths.shape)
+    if getattr(made, "any_scale", False):
+        frames = frames * truths[..., made.inside].mean() / frames[..., made.inside].mean()
+    return frames - truths, truths
 
 
 def psnr(made, frames):
@@ -25,12 +28,15 @@ def psnr(made, frames):
     return float(10 * np.log10(made.scale**2 / np.mean(errors[:, inside] ** 2)))
 
 
-def tuned_fbp(made):
+def tuned_fbp(made, scan=None):
     """The score of FBP or FDK with the best of four windows and six filters, both chosen with the truth."""
-    scan, best = as_scan(made), -np.inf
+    scan, best = scan or as_scan(made), -np.inf
     for half_turns in (1.2 if scan.geometry.mode == "cone" else 1, 2, 4, 8):
         window = round(half_turns * made.per_half_turn)
-        raw = [rp.windowed_fbp(scan, view, window=window).squeeze() / made.scale for view in made.scored]
+        raw = [
+            rp.windowed_fbp(scan, scan.times[view], window=window).squeeze() / made.scale
+            for view in made.scored
+        ]
         tried = [[ndimage.gaussian_filter(frame, width) for frame in raw] for width in (0.5, 0.8)]
         tried += [
             [denoise_tv_chambolle(frame, weight=w).clip(0) for frame in raw]

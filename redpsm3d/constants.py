@@ -166,7 +166,7 @@ class Instrument:
     dense: float = 0.7  # above the usual ray through the sample
     steep: tuple[float, float] = (0.15, 0.05)  # a dense edge's slope: free of cost; more that halves a weight
     most_speed: float = 0.012  # by which a stage may be faster than stated; more is the sample's own turn
-    rigid: float = 0.2  # the scatter of that share between places, over the share
+    rigid: float = 0.33  # the scatter of that share between places, over the share
     least_turn: float = 0.3  # pixels of the band, at its rim, between the frames that are compared
     agreement: float = 0.2  # the correlation, beyond chance, between the shifts of the detector's halves
     least_jitter: float = 0.08  # pixels rms; it costs about 0.1 dB
@@ -177,7 +177,7 @@ class Instrument:
     coloured: float = 0.6  # the noise's power at the highest frequency over the lowest, to be whitened
     electronic_noise: float = 0.02  # the most of that power that is taken to carry no picture
     least_floor: float = 0.002  # which bounds the whitening filter's gain to 22
-    long_tails: float = 0.15  # the rms misfit of one Gaussian to the spectrum
+    long_tails: float = 0.1  # how much better, rms, a sum of Gaussians fits the spectrum than one
     filtered: float = 25.0  # with those, the fall of the power that shows a filter of the user's
 
 

@@ -24,6 +24,7 @@ _BLURS = (2.0, 2.0, 1.4, 1.0, 1.0, 1.0)  # pixels, in each round
 _HIGH_PASS = 12.0  # pixels: errors of the reconstruction are smoother than this
 _KNOT_SWEEPS = 5.0  # of the reconstruction
 _HARMONICS = range(2, 7)  # of a stage's runout
+_MOST_STEPS = 16
 _ODD = slice(2, None, 4), slice(3, None, 4)
 
 
@@ -43,6 +44,14 @@ def _fitted(basis: Doubles, values: Doubles) -> Doubles:
 def spread(values: Doubles) -> float:
     """A robust standard deviation."""
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+
+
+def _steps(shifts: Doubles) -> Doubles:
+    """``(view, step)``: 1 after each of the largest jumps, such as those between tomograms."""
+    jumps = np.abs(np.diff(shifts))
+    largest = np.argsort(jumps)[-_MOST_STEPS:]
+    clear = largest[jumps[largest] > max(8 * np.median(jumps), 2 * TUNED.instrument.least_drift)]
+    return 1.0 * (np.arange(len(shifts))[:, None] > clear)
 
 
 def _shifted(images: Floats, shifts: Doubles, axis: int) -> Floats:
@@ -154,11 +163,12 @@ class Aligner:
 
     def parts(self, across: Doubles) -> Parts:
         basis, count = np.hstack([self._own_motion, self._runout]), self._own_motion.shape[1]
-        both = np.hstack([self._slow, basis])
-        drift = self._slow @ np.linalg.lstsq(both, across, rcond=1e-3)[0][: self._slow.shape[1]]
+        slow = np.hstack([steps := _steps(across), self._slow])
+        fit = np.linalg.lstsq(np.hstack([slow, basis]), across, rcond=1e-3)[0]
+        stepped, drift = steps @ fit[: steps.shape[1]], slow @ fit[: slow.shape[1]]
         for _ in range(3):
             fit = np.linalg.lstsq(basis, across - drift, rcond=1e-3)[0]
-            drift = ndimage.median_filter(across - basis @ fit, self.views_a_sweep, mode="reflect")
+            drift = stepped + ndimage.median_filter(across - stepped - basis @ fit, self.views_a_sweep)
         return Parts(drift, self._runout @ fit[count:], across - drift - basis @ fit)
 
     def centres_of_mass(self) -> Doubles | None:
@@ -182,8 +192,10 @@ class Aligner:
         if swing.std() / mass[valid].mean() * width > 2 * TUNED.instrument.least_drift:
             return None  # a mass that depends on the direction, as with a white beam, moves its centre too
         found = np.zeros(len(lines))
-        basis = np.hstack([self._own_motion, np.ones((len(lines), 1))])[valid]
-        found[valid] = centres - basis @ np.linalg.lstsq(basis, centres, rcond=1e-3)[0]
+        own = self._own_motion[valid]
+        fit = np.linalg.lstsq(np.hstack([own, self._slow[valid], _steps(centres)]), centres, rcond=1e-3)[0]
+        found[valid] = centres - own @ fit[: own.shape[1]]
+        found[valid] -= found[valid].mean()
         return found
 
     def odd_runout(self, centres: Doubles) -> float:

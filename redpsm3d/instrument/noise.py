@@ -100,18 +100,18 @@ def noise_spectrum(frames: Floats, of_views: bool) -> NoiseSpectrum | None:
     frequencies, power = _row_power(quick := _quick_changes(frames), of_views)
     if not 0 < power[-1] < TUNED.instrument.coloured * power[:3].mean():
         return None
+    power = np.maximum(power, TUNED.instrument.least_floor * power[0])
     terms = np.column_stack(
         [np.exp(-((2 * np.pi * np.outer(frequencies, _WIDTHS)) ** 2)), np.ones(len(power))]
     )
     terms, ones = terms / power[:, None], np.ones(len(power))
-    one_gaussian = min(nnls(terms[:, [at, -1]], ones)[1] for at in range(len(_WIDTHS))) / np.sqrt(len(power))
-    if (
-        of_views
-        and one_gaussian > TUNED.instrument.long_tails
-        and power[0] > TUNED.instrument.filtered * power[-1]
-    ):
+    fit, misfit = nnls(terms, ones)
+    gained = (min(nnls(terms[:, [at, -1]], ones)[1] for at in range(len(_WIDTHS))) - misfit) / len(
+        power
+    ) ** 0.5
+    if of_views and gained > TUNED.instrument.long_tails and power[0] > TUNED.instrument.filtered * power[-1]:
         return None
-    fit = _without_wide_terms(nnls(terms, ones)[0])
+    fit = _without_wide_terms(fit)
     if fit[:-1] @ np.exp(-((np.pi * _WIDTHS) ** 2)) + fit[-1] >= TUNED.instrument.coloured * fit.sum():
         return None
     down, across = (np.mean(quick * np.roll(quick, 1, axis)) for axis in (1, 2))

@@ -22,7 +22,7 @@ def stopped_in(stage, path):
 
 def test_a_job_that_stopped_while_choosing_is_not_surveyed_again(tmp_path):
     record = stopped_in("decide", tmp_path / "r")
-    assert record.survey["noise"] == record.calibration["noise"] > 0 and record.settings is None
+    assert record.survey["noise"] == record.calibration["survey"]["noise"] > 0 and record.settings is None
     with patch.object(survey, "row_noise", side_effect=AssertionError("measured again")):
         found = run(ball()[0], tmp_path / "r", strength=None)
     np.testing.assert_array_equal(frames(found), frames(run(ball()[0], strength=None)))
@@ -37,5 +37,5 @@ def test_a_job_that_stopped_while_solving_does_not_choose_again(tmp_path):
 
 def test_another_scan_gets_its_own_survey_while_nothing_is_solved(tmp_path):
     record, scan = stopped_in("decide", tmp_path / "r"), ball()[0]
-    found = run(rp.Scan(3 * scan.projections, scan.geometry, scan.times), tmp_path / "r", strength=None)
-    assert found.settings["noise"] == pytest.approx(3 * record.survey["noise"], rel=1e-3)
+    found = run(rp.Scan(0.3 * scan.projections, scan.geometry, scan.times), tmp_path / "r", strength=None)
+    assert found.settings["noise"] == pytest.approx(0.3 * record.survey["noise"], rel=1e-3)

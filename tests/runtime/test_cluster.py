@@ -15,6 +15,8 @@ from s3_server import local_bucket
 from small import ball, frames, run
 
 import redpsm3d as rp
+from redpsm3d.instrument.calibration import Calibration
+from redpsm3d.job import stages
 from redpsm3d.job.admission import routed
 from redpsm3d.job.deployment import deploy
 from redpsm3d.model.pacing import Pacing
@@ -49,6 +51,7 @@ def test_workers_read_and_write_the_stores_themselves(client, expected, tmp_path
     with monkeypatch.context() as patch:
         store = type(open_store(tmp_path))
         get, put = store.get, store.put
+        patch.setattr(stages, "calibrate", lambda *_: Calibration())  # which reads a sample here
         patch.setattr(
             store,
             "get",

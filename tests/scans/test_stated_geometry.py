@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 TURN = np.arange(60) * 6.0
 DETECTOR = "entry/instrument/detector"
-PLAIN = {"rings": "off", "drift": "off", "zingers": "off"}
+PLAIN = {"beam_hardening": "off", "rings": "off", "drift": "off", "zingers": "off"}
 RANDOM = np.random.default_rng(0)
 VOLUME = np.pad(ndimage.gaussian_filter(RANDOM.random((12, 22, 22)), 1.2) > 0.5, ((6, 6), (13, 13), (13, 13)))
 VOLUME = ndimage.gaussian_filter(VOLUME * 0.05, 1.0).astype("f4")

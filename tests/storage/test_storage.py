@@ -166,7 +166,7 @@ def test_a_version_1_job_on_a_scanner_file_with_rings_continues(tmp_path):
     other = rp.Scan(scan.projections[:] * 1.01, scan.geometry, scan.times)
     with pytest.raises(rp.InputError, match="the data differ"):
         rp.reconstruct(other, tmp_path / "result.zarr", iterations=2, **options)
-    with pytest.warns(rp.InputWarning, match="removed rings in another way"):
+    with pytest.warns(rp.InputWarning, match="prepared scans in another way"):
         assert len(rp.reconstruct(scan, tmp_path / "result.zarr", iterations=2, **options).history) == 2
     with warnings.catch_warnings(action="error"):  # its digest is now today's
         assert len(rp.reconstruct(scan, tmp_path / "result.zarr", iterations=3, **options).history) == 3

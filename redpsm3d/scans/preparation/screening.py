@@ -62,7 +62,7 @@ class Screen:
         return bool(
             bright > 1e-4
             and thick > thin + 0.3
-            and 0.25 < np.log(max(dark, 1e-30) / bright) / (thick - thin) < 1
+            and 0.25 < np.log(max(dark, 1e-30) / bright) / (thick - thin) < 1.5
         )
 
     @classmethod

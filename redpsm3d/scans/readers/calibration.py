@@ -194,15 +194,15 @@ def report_bad_pixels(name: str, frames: Frames, flat_fields: FlatFields, views:
             "left out" if screen else f"given their neighbours' value or a transmission of {field.floor:.2g}"
         )
         problems.append(f"{starved} values{where} are not above the dark level, and are {fate}")
+    if share > _WORTH_NAMING:
+        problems.append(
+            f"{share:.1%} of the rays{where} are blocked, as by metal or a rig, and are left out, so what blocks "
+            "them will not show in the frames (--bad-rays off)"
+        )
     if problems:
         notes.warn(f"{name}: {'; '.join(problems)}.")
     if dark:
         notes.warn(
             f"{name}: {dark} of {len(chosen)} views{' examined' * bool(where)} have no beam, and are left out "
             "(--bad-rays off)."
-        )
-    if share > _WORTH_NAMING:
-        notes.warn(
-            f"{name}: {share:.1%} of the rays{where} are blocked, as by metal or a rig, and are left out. What blocks "
-            "them will not show in the frames (--bad-rays off)."
         )

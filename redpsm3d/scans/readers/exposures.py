@@ -81,6 +81,5 @@ def name_bad_counts(found: RawScan, rows: range, notes: Notes) -> None:
         )
         notes.warn(
             f"{found.name}: {np.mean(samples[0] < -1000):.0%} of the counts are negative, down to "
-            f"{samples[0].min():,}. They were "
-            f"stored with a sign or an offset, and the result will be wrong: {remedy}."
+            f"{samples[0].min():,}. They were stored with a sign or an offset, and the result will be wrong: {remedy}."
         )

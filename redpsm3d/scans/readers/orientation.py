@@ -93,11 +93,10 @@ def mention_lean(
     of_rows, of_columns = _means(Plain.of(found.frames, _rows(found.frames), calibrations), pairs, False)
     is_in_view = np.abs(of_columns[..., [0, -1]]).max() < 0.1 * of_columns.max()
     pixels = swing(of_rows, angles[pairs[0]]) * _rows(found.frames).step
-    if is_in_view and pixels > height * columns / 16 / abs(
-        focal_length
-    ):  # a cone's own perspective does that too
+    perspective = height * columns / 16 / abs(focal_length)  # a cone makes matter rise and fall too
+    if is_in_view and pixels > perspective:
         notes.warn(
             f"{found.name}: matter rises and falls once a turn, by {pixels:.1f} pixels on average, so the axis "
-            "leans. Give "
-            "--lean DEGREES if it leans towards the source, as in laminography, or --tilt auto if within the frames."
+            "leans. Give --lean DEGREES if it leans towards the source, as in laminography, or --tilt auto if "
+            "within the frames."
         )
