@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from redpsm3d_kernels.protocol import Doubles
+from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..geometry.rays import central_rays
 from ..options import Options
@@ -23,7 +23,7 @@ from .calibration import Calibration, stored_modes
 from .flicker import flicker_modes
 from .given_shifts import given_shifts
 from .noise import FEWEST_VALUES, NoiseSpectrum, noise_spectrum
-from .placement import place_views
+from .placement import Placement, place_views
 from .speed import excess_speed
 
 _NOISE_VALUES, _NOISE_ROWS, _NOISE_VIEWS = 1 << 18, 8, 128
@@ -42,7 +42,9 @@ def _screened(scan: Scan, peak: float) -> Calibration:
     lines = sampled_rows(range(rows), columns)
     sample = Survey(ArrayFrames(scan.projections), lines).read(sampled_indices(views, 32))
     screen = Screen.of(sample, Screen.looks_counted(sample))
-    return Calibration(screen) if screen and peak > min(screen.blocked, screen.no_beam) else Calibration()
+    if screen is None or peak <= min(screen.blocked, screen.no_beam):
+        return Calibration()
+    return Calibration(screen if peak > screen.blocked else replace(screen, dense=screen.blocked))
 
 
 def _spectrum(scan: Scan, prepared: Projections | None, shifts: Doubles | None) -> NoiseSpectrum | None:
@@ -71,22 +73,33 @@ def _spectrum(scan: Scan, prepared: Projections | None, shifts: Doubles | None) 
     return noise_spectrum(frames, of_views=True)
 
 
+def _aligned(
+    found: Calibration, band: Band, options: Options, modes: Floats | None
+) -> tuple[float, Placement]:
+    """The stage's excess speed, and the shifts. Jitter can hide the former, so aligned views get a second look."""
+    stated, may_shift = band.scan.geometry, isinstance(options.shifts, str) and options.shifts == "auto"
+    orbit = orbit_of(stated) if options.speed == "auto" else None
+
+    def speed_with(shifts: Doubles | None) -> float:
+        return (
+            excess_speed(band.windows(Calibration(shifts=shifts).geometry(stated)), orbit.pivot)
+            if orbit
+            else 0.0
+        )
+
+    def placement_at(speed: float) -> Placement:
+        return place_views(band, replace(found, speed=speed).geometry(stated), modes, may_shift)
+
+    placement = placement_at(speed := speed_with(found.shifts))
+    if not speed and placement.sizes and (speed := speed_with(placement.shifts)):
+        placement = placement_at(speed)
+    return speed, placement
+
+
 def _placed(
     found: Calibration, band: Band, options: Options, prepared: Projections | None, store: Store
 ) -> Calibration:
-    stated, findings = band.scan.geometry, list(found.findings)
-    if (
-        options.speed == "auto"
-        and (orbit := orbit_of(stated))
-        and (speed := excess_speed(band.windows(stated), orbit.pivot))
-    ):
-        findings.append(
-            f"The stage turns {abs(speed):.3%} {'faster' if speed > 0 else 'more slowly'} than its angles say, and "
-            "they "
-            "are corrected (--speed off if the sample itself turns)."
-        )
-        found = replace(found, speed=speed)
-    modes = None
+    findings, modes = list(found.findings), None
     if (
         options.flicker == "auto"
         and prepared
@@ -95,9 +108,12 @@ def _placed(
     ):
         modes = flicker_modes(prepared.flats, "drift" in prepared.steps)
     in_band = None if modes is None else band.binned(modes[:, band.rows.start : band.rows.stop])
-    placement = place_views(
-        band, found.geometry(stated), in_band, isinstance(options.shifts, str) and options.shifts == "auto"
-    )
+    speed, placement = _aligned(found, band, options, in_band)
+    if speed:
+        findings.append(
+            f"The stage turns {abs(speed):.3%} {'faster' if speed > 0 else 'more slowly'} than its angles say, "
+            "and they are corrected (--speed off if the sample itself turns)."
+        )
     if placement.sizes:
         flaws = ", and ".join(_KINDS[kind].format(size) for kind, size in placement.sizes.items())
         findings.append(f"The views are aligned, as {flaws} (--shifts off).")
@@ -108,7 +124,7 @@ def _placed(
             f"The beam's profile flickers by {size:.1%} rms in {len(modes)} modes, which are taken out (--flicker off)."
         )
         found = replace(found, flicker=placement.flicker, modes=stored_modes(store, modes))
-    return replace(found, findings=findings)
+    return replace(found, speed=speed, findings=findings)
 
 
 def calibrate(

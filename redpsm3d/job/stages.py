@@ -128,7 +128,7 @@ def _calibrate(
                 stacklevel=5,
             )
         findings = [_left_out(facts)] * bool(facts["rays_left_out"]) + calibration.findings
-        if calibration.screen and facts["weighted"]:
+        if calibration.screen and facts["weighted"] and not facts["rays_left_out"]:
             findings.append("Rays on the steep edges of dense matter count less (weights=1 prevents that).")
         stored = replace(calibration, findings=findings).save(store) | {"survey": facts}
         record = replace(record, calibration=stored).commit(store)
