@@ -116,3 +116,15 @@ def test_bad_corrections_are_refused_before_anything_is_written(tmp_path, option
     with pytest.raises(rp.InputError, match=cause):
         run(as_scan(lines()), tmp_path / "r", **options)
     assert not (tmp_path / "r").exists()
+
+
+def test_slabs_on_worker_processes_get_the_same_corrections(tmp_path):
+    rises, layers = np.random.default_rng(4).normal(0, 0.5, (len(ANGLES), 1)), np.arange(36)
+    integrals = lines(JITTER) * (1 + 0.3 * np.sin(0.8 * (layers - rises)))[..., None]
+    integrals[200:220] = 30
+    with pytest.warns(rp.InputWarning, match="no beam"):
+        scan = rp.load_scan(as_file(tmp_path, integrals, blur=0.8), pixel_size=1.0)
+    local = {"rank": None, "basis": "local", "iterations": 2}
+    apart, together = run(scan, tmp_path / "r", scheduler="processes", workers=2, **local), run(scan, **local)
+    assert apart._calibration.shifts.std(axis=0) == pytest.approx((0.5, 0.8), rel=0.15)
+    np.testing.assert_allclose(apart.frame(300), together.frame(300), atol=1e-5)
