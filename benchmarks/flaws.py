@@ -1,6 +1,7 @@
 """What each flaw of an instrument costs, through `load_scan` and `reconstruct` at their defaults.
 
     python benchmarks/flaws.py [FLAW[+FLAW...] ...] [--scene drainage|vortex] [--amount 1] [--lost-rays]
+        [--mace SHARPNESS ...]
 
 Only a white beam is declared. FBP is tuned with the truth, on the scan as it was loaded and with the job's corrections.
 """
@@ -15,6 +16,7 @@ from types import SimpleNamespace
 import disc_scenes
 import h5py
 import numpy as np
+import peers
 from scipy import ndimage
 from scores import as_scan, psnr, tuned_fbp
 
@@ -74,7 +76,7 @@ def scored(made, flaws):
     return SimpleNamespace(**vars(made), inside=inside, any_scale="hardening" in flaws)
 
 
-def row(made, name, amount, folder):
+def row(made, name, amount, folder, mace):
     flaws, path = set(name.split("+")), folder / "scan.h5"
     record(made, flaws, amount, path)
     made, start = scored(made, flaws), time.perf_counter()
@@ -83,7 +85,9 @@ def row(made, name, amount, folder):
     seconds, plain = time.perf_counter() - start, rp.load_scan(path, pixel_size=1.0, bad_rays="off")
     uncorrected = rp.reconstruct(plain, progress=False, **SWITCHED_OFF)
     scores = [psnr(made, list(map(each.frame, scan.times[made.scored]))) for each in (result, uncorrected)]
-    scores += [tuned_fbp(made, each) for each in (result._calibration.applied(scan), plain)]
+    corrected = result._calibration.applied(scan)
+    scores += [tuned_fbp(made, each) for each in (corrected, plain)]
+    scores += [psnr(made, peers.mace4d(corrected, made.scored, sharpness)) for sharpness in mace]
     return f"| {name} | {' | '.join(f'{score:.1f}' for score in scores)} | {seconds:.0f} |"
 
 
@@ -114,19 +118,29 @@ def main():
     parser.add_argument(
         "--lost-rays", action="store_true", help="instead, the cost of rays that are given weight 0"
     )
+    parser.add_argument(
+        "--mace",
+        type=float,
+        nargs="+",
+        default=[],
+        metavar="SHARPNESS",
+        help="also mbirtorch's MACE4D, on the corrected scan",
+    )
     arguments = parser.parse_args()
     if unknown := set("+".join(arguments.flaws).split("+")) - {"none", *FLAWS}:
         parser.error(f"no such flaw: {', '.join(sorted(unknown))}")
     made = disc_scenes.scan([SCENES[arguments.scene](SIZE)], SIZE, PER_HALF_TURN, HALF_TURNS, PHOTONS)
     if arguments.lost_rays:
         return lost_rays(made)
-    print("| Flaw | Defaults | Corrections off | FBP, corrected | FBP | Seconds |\n" + "|---" * 6 + "|")
+    peer = "".join(f" MACE4D, sharpness {sharpness:g} |" for sharpness in arguments.mace)
+    print(f"| Flaw | Defaults | Corrections off | FBP, corrected | FBP |{peer} Seconds |")
+    print("|---" * (6 + len(arguments.mace)) + "|")
     with (
         tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore", category=rp.InputWarning),
     ):
         for name in arguments.flaws:
-            print(row(made, name, arguments.amount, Path(folder)), flush=True)
+            print(row(made, name, arguments.amount, Path(folder), arguments.mace), flush=True)
 
 
 if __name__ == "__main__":

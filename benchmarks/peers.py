@@ -137,3 +137,31 @@ def tigre_gpu(geometry) -> Pair:
     geo.sVoxel, geo.sDetector = geo.nVoxel * geo.dVoxel, geo.nDetector * geo.dDetector
     angles = np.array(geometry.angles)
     return lambda volume: tigre.Ax(volume, geo, angles), lambda views: tigre.Atb(views, geo, angles)
+
+
+def mace4d(scan, views, sharpness):
+    """mbirtorch's frames, nearest to these ``views`` of a parallel-beam scan with one row.
+
+    It takes no shifts, so the views are resampled. Frames span half a turn, as ours do.
+    """
+    import mbirtorch
+    from scipy import ndimage
+
+    vectors = scan.geometry.vectors
+    across, offsets = vectors[:, 6:9], np.einsum("vk,vk->v", vectors[:, 3:6], vectors[:, 6:9])
+    lines = np.array(
+        [
+            ndimage.shift(v, (0, by), mode="nearest")
+            for v, by in zip(scan.projections[:, :], offsets, strict=True)
+        ]
+    )
+    weights = np.broadcast_to(1 if scan.weights is None else scan.weights[:, :], lines.shape)
+    model = mbirtorch.ParallelBeamModel(
+        lines.shape, np.unwrap(np.arctan2(across[:, 1], across[:, 0])), compile_mode="off"
+    )
+    model.set_params(verbose=0)
+    mace = mbirtorch.MACE4DModel(model, frames_per_rotation=4)
+    mace.set_params(verbose=0, sharpness=sharpness)
+    frames = mace.recon(lines, weights=np.float32(weights).clip(min=1e-6), seed=0)[0][..., 0]
+    middles = np.array([(part.start + part.stop) / 2 for part in mace.view_slices])
+    return [frames[np.abs(middles - view).argmin(), ::-1] for view in views]

@@ -39,8 +39,20 @@ class NoiseSpectrum:
         return np.asarray(self.floor + sum(power * np.exp(-squares * width**2) for power, width in terms))
 
     def remaining_blur(self, frequencies: Doubles) -> Doubles:
-        """``B / √N``. A high floor is mostly photons that the pixels alias, and those carry the picture too."""
-        return np.sqrt(1 - min(self.floor, TUNED.instrument.electronic_noise) / self.at(0, frequencies))
+        """``B / √N``, as a filter for each axis: their product fits it where pictures have most of their power.
+
+        The ``frequencies`` span 0 to 1/2. A high floor is mostly photons that the pixels alias, and those carry the
+        picture too.
+        """
+        down, electronic = frequencies[:, None], min(self.floor, TUNED.instrument.electronic_noise)
+        wanted, power = (
+            np.sqrt(1 - electronic / self.at(down, frequencies)),
+            (0.01 + down**2 + frequencies**2) ** -1.5,
+        )
+        each = wanted[0]
+        for _ in range(20 * self.between_rows):
+            each = np.sqrt(each * (each @ (power * wanted)) / (each**2 @ power))
+        return each
 
     @property
     def correlation(self) -> float:

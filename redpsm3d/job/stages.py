@@ -139,7 +139,8 @@ def _calibrate(
 
 def _left_out(survey: dict[str, Any]) -> str:
     views = f", with {survey['views_left_out']} whole views" * bool(survey["views_left_out"])
-    return f"{survey['rays_left_out']:.2%} of the rays are left out{views}."
+    share = f"{survey['rays_left_out']:.2%}" if survey["rays_left_out"] >= 1e-4 else "Under 0.01%"
+    return f"{share} of the rays are left out{views}."
 
 
 def _own_cores(job: Job, plan: Plan) -> int:

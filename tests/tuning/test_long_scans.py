@@ -49,7 +49,8 @@ def test_noise_that_the_detector_blurs_is_found_in_held_out_views():
     clean = scan_of(fill, 36, 30, noise=0)
     noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.25, clean.projections.shape), 1.0)
     scan = rp.Scan(clean.projections + noise, clean.geometry, clean.times)
-    chosen, usual = defaults(scan), defaults(scan, basis="local", strength=1, detector_sharpness=0)
+    chosen = defaults(scan, blur="off")
+    usual = defaults(scan, blur="off", basis="local", strength=1, detector_sharpness=0)
     expected = np.array([truth(fill, time) for time in np.linspace(0, scan.times[-1], 9)])
     assert (
         chosen.settings["noise"] > 3 * usual.settings["noise"]

@@ -2,15 +2,17 @@
 
 This is the empirical cupping correction of Kachelrieß, Sourbelle and Kalender (Medical Physics 33, 2006). FBP is
 linear, so one slice is reconstructed from each power, and the sum is fitted to be level in that material and 0 in the
-air.
+air. No coefficient is negative, as a beam can only harden.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 from scipy import ndimage
+from scipy.optimize import nnls
 
 from redpsm3d_kernels.protocol import Doubles
 
@@ -19,6 +21,7 @@ from .rotation import Orbit
 
 _POWERS = np.arange(1, 4)
 _SIZE = 96  # pixels across the slice
+_RIM = 2.2  # pixels of the detector beside any edge, which its blur darkens
 _RIDGE = 3e-2  # on the third power, which a thin rim alone would have to settle
 
 
@@ -77,11 +80,11 @@ def find_cupping(lines: Doubles, angles: Doubles, orbit: Orbit, center: float) -
     air = ndimage.binary_erosion(
         seen & ~ndimage.binary_fill_holes(ndimage.gaussian_filter(slices[0], 1) > 0.3), iterations=2
     )
+    margin = math.ceil(_RIM * _SIZE / lines.shape[1])
     for spread in (0.45, 0.3, 0.2, 0.15):
         image = np.tensordot(fit, slices, 1)
-        matter = ndimage.binary_erosion(ndimage.binary_opening(image > 0.6), iterations=1) & (
-            np.abs(image - 1) < spread
-        )
+        matter = ndimage.binary_erosion(ndimage.binary_opening(image > 0.6), iterations=margin)
+        matter &= np.abs(image - 1) < spread
         if matter.sum() < 0.02 * seen.sum():
             return None
         # Smoothed, or the fit would lower the contrast of the material's own texture.
@@ -91,9 +94,9 @@ def find_cupping(lines: Doubles, angles: Doubles, orbit: Orbit, center: float) -
         )
         terms = np.hstack([smooth, ndimage.gaussian_filter(slices * air, (0, 2.5, 2.5))[:, air] * 0.3])
         wanted = np.append(np.ones(matter.sum()), np.zeros(air.sum()))
-        ridge = np.diag(_RIDGE**2 * len(wanted) * (_POWERS > 2))
-        fit = np.linalg.solve(terms @ terms.T + ridge, terms @ wanted)
-    if fit[0] <= 0 or np.polynomial.polynomial.polyval(np.linspace(0, 1.2, 25), fit * _POWERS).min() <= 0:
+        ridge = _RIDGE * len(wanted) ** 0.5 * (_POWERS > 2)
+        fit = nnls(np.vstack([terms.T, ridge]), np.append(wanted, 0))[0]
+    if not fit[0]:
         return None
     depth = ndimage.distance_transform_edt(
         ndimage.binary_fill_holes(ndimage.binary_closing(image > 0.3, iterations=3))
