@@ -26,7 +26,7 @@ SIZE, PER_HALF_TURN, HALF_TURNS, PHOTONS = 160, 100, 24, 5000
 SCENES = {"drainage": disc_scenes.Drainage, "vortex": disc_scenes.vortex}
 FLAWS = ("blur", "jitter", "drift", "runout", "speed", "hardening", "metal", "post", "dump", "flicker")
 TYPICAL = "blur+jitter+speed+dump+flicker"
-SWITCHED_OFF = dict.fromkeys(("shifts", "speed", "blur", "flicker"), "off")
+SWITCHED_OFF = dict.fromkeys(("shifts", "speed", "blur", "flicker", "steps"), "off")
 
 
 def transmission(made, size, random):

@@ -21,7 +21,6 @@ from scenes import DATA
 from scipy import io
 
 import redpsm3d as rp
-from redpsm3d.constants import TUNED
 
 
 def lab_cone(folder, **options):
@@ -51,21 +50,19 @@ SCANS = {scan.__name__: scan for scan in (lab_cone, neutron, tooth, dendrite)}
 
 
 def predicted(scan, held_out, **options):
-    """The views as the instrument would have measured them, and the volume."""
-    weights = ~held_out[:, None, None] * (1.0 if scan.weights is None else scan.weights[:, :])
-    static = {"rank": 1, "motion": "off", "progress": False, **options}
-    whole = rp.reconstruct(scan, **static, iterations=1, denoiser="tv", strength=1)._calibration
-    placed = whole.geometry(scan.geometry)
-    training = rp.Scan(scan.projections[:, :], placed, weights=weights)
-    result = rp.reconstruct(training, **static | {"shifts": "off", "speed": "off"})
-    views = rp.project(volume := result.frame(0), placed[np.flatnonzero(held_out)])
-    if spectrum := result._calibration.spectrum:
+    """The views as the instrument would have measured them, the volume, and the findings."""
+    static = {"rank": 1, "motion": "off", "progress": False}
+    found = rp.reconstruct(scan, **static, **options, iterations=1, denoiser="tv", strength=1)._calibration
+    corrected = found.applied(scan)
+    weights = ~held_out[:, None, None] * (1.0 if corrected.weights is None else corrected.weights[:, :])
+    training = rp.Scan(corrected.projections[:, :], corrected.geometry, weights=weights)
+    volume = rp.reconstruct(training, **static, **SWITCHED_OFF).frame(0)
+    views = rp.project(volume, corrected.geometry[np.flatnonzero(held_out)])
+    if found.spectrum:
         down, across = (np.arange(size) / (2 * size) for size in views.shape[1:])
-        blur = np.sqrt(
-            spectrum.at(down[:, None], across) - min(spectrum.floor, TUNED.instrument.electronic_noise)
-        )
-        views = scipy.fft.idctn(scipy.fft.dctn(views, axes=(1, 2)) * blur, axes=(1, 2))
-    return views, volume, whole.findings
+        colour = found.spectrum.at(down[:, None], across) ** 0.5
+        views = scipy.fft.idctn(scipy.fft.dctn(views, axes=(1, 2)) * colour, axes=(1, 2))
+    return views, volume, found.findings
 
 
 def row(name, folder, pictures):

@@ -103,6 +103,15 @@ class Registration:
     memory: float = 0.3  # the share of the displacement so far whose bending counts beside the speed's
     momentum: float = 0.8  # under 1, so that matter without texture comes to rest
     rest: float = 1e-3  # the pull towards no speed
+    changed: float = 0.5  # the misfit at which a point and its neighbours count half, where there is no slope
+    reaches: tuple[float, ...] = (
+        1.5,
+        0.7,
+        0.3,
+        0.05,
+        0.05,
+    )  # voxels of shift allowed beside it, in each fine step
+    least_kept: float = 0.3  # of the texture, whatever its misfit
     damping: float = 0.02  # of a step along an edge, against one across it
     mismatch: float = 12.0  # times the usual squared misfit, at which trust is halved
     least_mismatch: float = 0.02
@@ -173,6 +182,8 @@ class Instrument:
     least_drift: float = 0.1  # likewise, for what is smooth
     own_motion: float = 2.5  # the power of the sample's slow shifts, over what jitter alone would give
     creep: float = 0.3  # pixels that the axis drifts in a window, for a slow rise to be the source's too
+    least_jump: float = 0.25  # pixels of the band, between two views
+    jump_clarity: float = 8.0  # over the usual unevenness of the shift from view to view
     flicker: float = 15.0  # the variance of a mode of the flats, over the usual one
     coloured: float = 0.6  # the noise's power at the highest frequency over the lowest, to be whitened
     electronic_noise: float = 0.02  # the most of that power that is taken to carry no picture

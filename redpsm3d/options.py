@@ -53,6 +53,7 @@ class Options:
     flicker: str = _option(
         "auto", "take out changes of the beam's profile that the flats show", ("auto", "off")
     )
+    steps: Any = _option("auto", "load steps: auto finds the sample's jumps; off; or the views in each step")
     iterations: int | None = _option(
         None,
         "ADMM iterations; raise it to extend a finished run (default: 24, or 12 to 40 with a local basis)",
@@ -95,6 +96,7 @@ class Options:
                 value = _checked(option.name, value, option.metadata["kind"], option.metadata["least"])
             object.__setattr__(self, option.name, value)
         object.__setattr__(self, "blur", _checked_blur(self.blur))
+        object.__setattr__(self, "steps", _checked_steps(self.steps))
         if isinstance(self.shifts, bool):
             object.__setattr__(self, "shifts", "auto" if self.shifts else "off")
         if self.memory is not None:
@@ -170,6 +172,14 @@ def _checked_blur(value: Any) -> str | float:
     raise InputError(
         f"blur must be auto, off, or a standard deviation of 0 to {MAX_BLUR} pixels, not {value!r}."
     )
+
+
+def _checked_steps(value: Any) -> str | int:
+    if isinstance(value, bool) or (isinstance(value, str) and value in ("auto", "off")):
+        return value if isinstance(value, str) else "auto" if value else "off"
+    if re.fullmatch(r"0*[1-9][0-9]{0,9}", str(value)):
+        return int(value)
+    raise InputError(f"steps must be auto, off, or the number of views in each step, not {value!r}.")
 
 
 def parse_size(size: Any) -> int:

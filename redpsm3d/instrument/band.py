@@ -1,12 +1,13 @@
 """A band of a few binned rows, in windows of time: the sample of a scan on which its geometry is checked."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
@@ -23,6 +24,7 @@ from ..scans.scan import Scan
 _COLUMNS = 256
 _ROWS, FEWEST_ROWS = 12, 8  # of the band; and to show a shift along the rows
 _SWEEPS = (4, 16)  # in a window
+_SHORTEST_RUN = 0.7  # sweeps
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 32, 24  # in a sweep, and across
 _BYTES_A_PIXEL, _PIXELS_AT_ONCE = 64, 1 << 20
 
@@ -37,6 +39,8 @@ class Window:
     """From 0 to 1. They broadcast to the images."""
     sweeps: Doubles
     """How far the scan has got at each view, since the window's start."""
+    runs: NDArray[np.int64]
+    """Of each view: how many pauses and jumps came before it."""
     runner: Runner
 
     @cached_property
@@ -45,9 +49,19 @@ class Window:
         return np.arctan2(beams[:, 1], beams[:, 0])
 
     def hats(self, spacing: float) -> Doubles:
-        """``(view, knot)``: linear interpolation between knots about so many sweeps apart, or one constant."""
-        knots = np.linspace(0, self.sweeps[-1], round(self.sweeps[-1] / spacing) + 1)
-        return np.column_stack([np.interp(self.sweeps, knots, unit) for unit in np.eye(len(knots))])
+        """``(view, knot)``: in each run, linear interpolation between knots so many sweeps apart, or a constant.
+
+        A window's end can cut a run short. What is left of it then joins its neighbour.
+        """
+        cuts = np.flatnonzero(np.diff(self.runs)) + 1
+        cuts = cuts[
+            (self.sweeps[cuts] > _SHORTEST_RUN) & (self.sweeps[cuts] < self.sweeps[-1] - _SHORTEST_RUN)
+        ]
+        blocks = []
+        for sweeps in np.split(self.sweeps, cuts):
+            knots = np.linspace(sweeps[0], sweeps[-1], round(np.ptp(sweeps) / spacing) + 1)
+            blocks.append(np.column_stack([np.interp(sweeps, knots, unit) for unit in np.eye(len(knots))]))
+        return np.asarray(block_diag(*blocks))
 
     def operator(self, functions: Doubles) -> Operator:
         return quickest(operator_in_memory(self.geometry, functions, available_cores()))
@@ -75,6 +89,8 @@ class Band:
     sweeps: Doubles
     """At each view of the scan."""
     runner: Runner
+    starts: Sequence[float] = ()
+    """The first instant after each pause or jump."""
 
     @classmethod
     def of(cls, scan: Scan, memory: int, runner: Runner) -> "Band | None":
@@ -146,4 +162,5 @@ class Band:
             if (counted := weights.any(axis=(1, 2))).sum() >= _FEWEST_VIEWS:
                 views, small = views[counted], crop_and_bin(geometry[views[counted]], self.rows, self.binning)
                 sweeps = self.sweeps[views] - self.sweeps[views[0]]
-                yield Window(views, small, images[counted], weights[counted], sweeps, self.runner)
+                runs = np.searchsorted(self.starts, self.scan.times[views], "right")
+                yield Window(views, small, images[counted], weights[counted], sweeps, runs, self.runner)

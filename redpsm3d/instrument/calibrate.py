@@ -8,6 +8,7 @@ import scipy.fft
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..geometry.rays import central_rays
+from ..model.pacing import Pacing
 from ..options import Options
 from ..runtime.scheduling import Runner
 from ..scans.blocks import parts_of, read_block, read_weights
@@ -22,12 +23,14 @@ from .band import Band
 from .calibration import Calibration, stored_modes
 from .flicker import flicker_modes
 from .given_shifts import given_shifts
+from .jumps import find_jumps
 from .noise import FEWEST_VALUES, NoiseSpectrum, noise_spectrum
 from .placement import Placement, place_views
 from .speed import excess_speed
 
 _NOISE_VALUES, _NOISE_ROWS, _NOISE_VIEWS = 1 << 18, 8, 128
 _LARGEST_STEP = 8.0  # pixels that the rim may move between views, for those to show their noise
+_LISTED = 8
 _KINDS = {
     "offset": "the axis is {:.2f} pixels from its stated place",
     "drift": "the axis drifts by {:.2f} pixels rms",
@@ -71,6 +74,25 @@ def _spectrum(scan: Scan, prepared: Projections | None, shifts: Doubles | None) 
         whole = np.flatnonzero(valid >= 0.9 * np.quantile(valid, 0.9)) if valid.any() else np.arange(0)
         frames = frames[max(np.split(whole, np.flatnonzero(np.diff(whole) > 1) + 1), key=len)]
     return noise_spectrum(frames, of_views=True)
+
+
+def _stepped(
+    found: Calibration, scan: Scan, band: Band | None, steps: str | int
+) -> tuple[Calibration, list[float]]:
+    """With the sample's jumps. Also the first instant after each of those, and after each pause."""
+    if isinstance(steps, int):
+        jumps = np.sort(scan.times)[steps::steps].tolist()
+    else:
+        jumps = find_jumps(band) if band and steps == "auto" else []
+    starts = Pacing.of(scan.geometry, scan.times, jumps).starts.tolist()
+    if not (jumps := [time for time in jumps if time in starts]):
+        return found, starts
+    when = ", ".join(f"{time:.6g}" for time in jumps[:_LISTED]) + ", ..." * (len(jumps) > _LISTED)
+    sentence = (
+        f"The sample jumps at t = {when}, as between load steps. A local basis does not blend across that"
+    )
+    findings = [f"{sentence} (--steps off)."] * (steps == "auto")
+    return replace(found, jumps=jumps, findings=found.findings + findings), starts
 
 
 def _aligned(
@@ -150,8 +172,11 @@ def calibrate(
             f"The views are moved back by the given shifts, of up to {np.abs(shifts).max():.2f} pixels."
         )
         found = replace(found, shifts=shifts, findings=[sentence])
-    if is_real and (band := Band.of(screened, memory, runner)):
-        found = _placed(found, replace(band, parts=band.parts[:windows]), options, prepared, store)
+    band = Band.of(screened, memory, runner) if is_real else None
+    band = band and replace(band, parts=band.parts[:windows])
+    found, starts = _stepped(found, scan, band, options.steps)
+    if band:
+        found = _placed(found, replace(band, starts=starts), options, prepared, store)
     findings, spectrum = (
         list(found.findings),
         _spectrum(screened, prepared, found.shifts) if is_real and options.blur != "off" else None,

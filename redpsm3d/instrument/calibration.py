@@ -56,6 +56,8 @@ class Calibration:
     spectrum: NoiseSpectrum | None = None
     focal_blur: float = 0.0
     """The standard deviation, in pixels, of a blur that leaves the noise white."""
+    jumps: list[float] = field(default_factory=list)
+    """The first instant after each jump of the sample."""
     findings: list[str] = field(default_factory=list)
     """A sentence for each of these."""
 
@@ -122,6 +124,7 @@ class Calibration:
         return parts | {
             "speed": self.speed,
             "focal_blur": self.focal_blur,
+            "jumps": self.jumps,
             "tables": tables,
             "findings": self.findings,
         }
@@ -136,6 +139,7 @@ class Calibration:
             modes=ChunkedArray.open(store, _MODES) if "flicker" in facts["tables"] else None,
             spectrum=facts["spectrum"] and NoiseSpectrum(**facts["spectrum"]),
             focal_blur=facts["focal_blur"],
+            jumps=facts["jumps"],
             findings=facts["findings"],
             **{name: read_table(store, name) for name in facts["tables"]},
         )

@@ -1,6 +1,6 @@
 """A job's workers, and its scan laid out for them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -46,11 +46,13 @@ class Job:
         return Workspace(runner, self.store, scratch)
 
 
-def blocked(scan: Scan, data: DataTerm, operator: Operator) -> tuple[BlockedScan, Pacing]:
+def blocked(
+    scan: Scan, data: DataTerm, operator: Operator, jumps: Sequence[float] = ()
+) -> tuple[BlockedScan, Pacing]:
     """The pacing knows only the views that count, so that no knot is spent on the others."""
     parts = parts_of(scan.projections)
     counted = data.counted[::parts]
-    pacing = Pacing.of(scan.geometry if counted.all() else scan.geometry[counted], scan.times[counted])
+    pacing = Pacing.of(scan.geometry if counted.all() else scan.geometry[counted], scan.times[counted], jumps)
     return BlockedScan(
         operator, data, scan.times.repeat(parts), pacing.global_clock(), pacing.sweeps, parts
     ), pacing

@@ -47,7 +47,7 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
     else:
         job, data, survey, record = _calibrate(job, record, plan, space, data, survey)
         operator = operator_for(Rays.of(split_geometry(job.scan)), plan.host, job.deployment.device)
-        site = Site(plan, space, *blocked(job.scan, data, operator))
+        site = Site(plan, space, *blocked(job.scan, data, operator, (record.calibration or {})["jumps"]))
         if method is None:
             method, record = _choose(job, site, survey, record, matched)
             check_disk(store, plan := plan_for(job.scan, options, method, resources))

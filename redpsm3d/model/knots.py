@@ -1,6 +1,7 @@
 """How many frames a movie really has, and when they are."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles
 
@@ -24,6 +25,12 @@ def times_of_knots(clock: Clock, count: int) -> Doubles:
         arrives, leaves = moves[firsts[knot]], moves[stops[knot]]
         times[knot] = (first + last) / 2 if arrives == leaves else first if arrives else last
     return np.unique(times)
+
+
+def step_starts(clock: Clock, count: int) -> NDArray[np.int64]:
+    """The instants, by number, at which a local clock leaps from one run's last knot to the next run's first."""
+    strides = np.diff(clock.phases * count)
+    return np.flatnonzero((strides[1:] > 1 - _SAME) & (strides[:-1] < _SAME)) + 2
 
 
 def travel(motion: Deformation, shape: tuple[int, ...]) -> float:

@@ -1,6 +1,7 @@
 """Spreading the functions of time over a scan by what its views can tell apart, not by the wall clock."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,9 +50,11 @@ class Pacing:
     sampling: float
     """Views in the whole scan, over voxels across."""
     views: int
+    jumps: Sequence[float] = ()
+    """The first instant after each jump of the sample. They count as pauses."""
 
     @classmethod
-    def of(cls, geometry: Geometry, times: Doubles) -> "Pacing":
+    def of(cls, geometry: Geometry, times: Doubles, jumps: Sequence[float] = ()) -> "Pacing":
         instants, counts = np.unique(times, return_counts=True)
         axis = usual_centre(geometry)[1]
         sweep = np.pi * (1 + (abs(axis / geometry.detector_shape[1] - 0.5) > _OFF_CENTRE))
@@ -65,6 +68,7 @@ class Pacing:
             np.add.reduceat(turned, starts) / (2 * np.pi),
             len(times) / float(np.mean(geometry.volume_shape[1:])),
             len(times),
+            jumps,
         )
 
     @cached_property
@@ -79,10 +83,16 @@ class Pacing:
         if len(steps):
             done = np.append(0, np.cumsum(self.progress))
             least = np.maximum(_PAUSE_STEPS * _running_median(steps), _PAUSE_SWEEPS * self._pace)
-            for after in np.flatnonzero(steps > least) + 1:
+            jumped = np.diff(np.searchsorted(self.jumps, self.instants, "right")) > 0
+            for after in np.flatnonzero((steps > least) | jumped) + 1:
                 if min(done[after] - done[cuts[-1]], done[-1] - done[after]) >= _LEAST_RUN:
                     cuts.append(int(after))
         return [slice(*ends) for ends in zip(cuts, [*cuts[1:], len(self.instants)], strict=True)]
+
+    @property
+    def starts(self) -> Doubles:
+        """The first instant of each run but the first."""
+        return self.instants[[run.start for run in self._runs[1:]]]
 
     def _sweeps_in(self, run: slice) -> int:
         return max(round(float(self.progress[run].sum())), 1)

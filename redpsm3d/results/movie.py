@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
-from ..model.knots import times_of_knots, travel
+from ..model.knots import step_starts, times_of_knots, travel
 from ..model.motion.field import Deformation
 from ..model.motion.pieces import CARRY_BYTES, local_pieces
 from ..model.temporal import Clock, TemporalBasis
@@ -52,6 +52,13 @@ class Movie:
         if count >= len(self.clock.instants):
             return self.clock.instants
         return times_of_knots(self.clock, count)
+
+    @cached_property
+    def steps(self) -> Doubles:
+        """``(step, 2)``: the first and last instants between the pauses and jumps that no frame blends across."""
+        instants, is_local = self.clock.instants, self.basis.kind == "local"
+        starts = step_starts(self.clock, self.basis.size) if is_local else np.zeros(0, int)
+        return np.column_stack([instants[np.append(0, starts)], instants[np.append(starts, 0) - 1]])
 
     def weights(self, time: float) -> Doubles:
         """ψ(t) as ``(parts, K)``."""

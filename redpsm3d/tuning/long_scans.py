@@ -104,7 +104,7 @@ def middle_window(
 def settings_for(sample: ReducedScan, local: Local, pacing: Pacing) -> Local:
     """The ``local`` settings of a scan with this ``pacing``, for a part of it."""
     parts, knots = sample.parts, max(round(sample.sweeps * local.rank / pacing.sweeps), 1)
-    clock = Pacing.of(sample.geometry[::parts], sample.times[::parts]).local_clock(knots)
+    clock = Pacing.of(sample.geometry[::parts], sample.times[::parts], pacing.jumps).local_clock(knots)
     return replace(local, rank=knots, temporal_dim=knots, clock=clock)
 
 

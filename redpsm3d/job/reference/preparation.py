@@ -57,7 +57,7 @@ def static_job(reference: Scan, found: Match, options: Options) -> tuple[Scan, O
         "flicker",
     )
     kept = {name: getattr(options, name) for name in shared}
-    kept["shifts"] = "off"  # which would move it off the grid that it was matched on
+    kept |= {"steps": "off", "shifts": "off"}  # shifts would move it off the grid that it was matched on
     on_rows = geometry.volume_shape[0] == 1 or (Rays.of(geometry).level and not found.shift[0])
     sharpness, iterations = _ON_ROWS if on_rows else _ACROSS_ROWS
     static = Options(

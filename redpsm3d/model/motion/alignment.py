@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
+from scipy.linalg import block_diag
 
 from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Floats
@@ -18,7 +20,7 @@ from redpsm3d_kernels.separable import separable
 from ...constants import TUNED
 from ...storage.tiling import Region, corner_of
 from .filters import blurred, largest_nearby, median, weighted_median
-from .registration import Read, mesh_of, places_of, points_of
+from .registration import Read, mesh_of, places_of, points_of, unchanged
 from .small_arrays import identity, per_box, trace_of, uploaded
 from .spline_sampling import sample_with_slopes
 
@@ -34,11 +36,13 @@ class AlignmentParameters:
     stiffness: float
     by_noise: tuple[float, float] = (0, 0)
     """More stiffness, times the noise in a node's slope: in a plane, and in a volume."""
+    changed: tuple[float, float] | None = None
+    """The ``error`` and the ``reach`` of ``unchanged``, if change is to be left out."""
 
 
 # All constants were set on the benchmark's shear, sandstone and sliding block of ground.
 NOISY = AlignmentParameters(0.7, 5.0, 1e-3, (250.0, 110.0))
-DENOISED = AlignmentParameters(0.0, 1.0, 0.5)
+DENOISED = AlignmentParameters(0.0, 1.0, 0.5, changed=(0.5, 0.1))
 _ROUNDS = 10
 _FUNCTIONS = 6
 _LAGS = np.array([2, 5, 8])  # frames, that stand for the past and for the future
@@ -56,18 +60,21 @@ def _over_time(matrices: Floats, values: Floats) -> Floats:
     return here().library.moveaxis((matrices @ _by_box(values)).reshape(boxes, -1, axes, *nodes), 0, 2)
 
 
-def _principal_functions(paths: Floats) -> Floats:
-    """``(box, function, frame)``, each with zero mean."""
+def _principal_functions(paths: Floats, jumps: Sequence[int]) -> Floats:
+    """``(box, function, frame)``, each with zero mean: the steps at the ``jumps``, and the main motions within them."""
     xp, count = here().library, len(paths)
-    flat = xp.asarray(blurred(_by_box(paths), 1, [1], mirrored=False), dtype=xp.float64)
-    cosines = (
-        np.cos(np.outer(np.arange(1, count), np.arange(count) + 0.5) * np.pi / count) * (2 / count) ** 0.5
-    )
+    lengths = np.diff([0, *(at for at in jumps if 0 < at < count), count])
+    cosines = block_diag(*(scipy.fft.dct(np.eye(n), axis=0, norm="ortho") for n in lengths))
+    is_level = np.isin(np.arange(count), np.cumsum(lengths) - lengths)
+    levels, cosines = cosines[is_level], cosines[~is_level]
+    steps = np.linalg.svd(levels - levels.mean(axis=1, keepdims=True), full_matrices=False)[2][:-1]
+    within = here().upload(cosines.T @ cosines) @ _by_box(paths)
+    flat = xp.asarray(blurred(within, 1, [1], mirrored=False), dtype=xp.float64)
     functions = []
     for products in (flat @ flat.mT).tolist():
         gram = cosines @ products @ cosines.T
-        gram += np.diag(np.linspace(1e-6, 0, count - 1)) * (gram.trace() or 1)  # ties go to the smoother
-        functions.append(np.linalg.eigh(gram)[1][:, ::-1][:, :_FUNCTIONS].T @ cosines)
+        gram += np.diag(np.linspace(1e-6, 0, len(gram))) * (gram.trace() or 1)  # ties go to the smoother
+        functions.append(np.vstack([steps, np.linalg.eigh(gram)[1][:, ::-1][:, :_FUNCTIONS].T @ cosines]))
     return here().upload(np.array(functions))
 
 
@@ -125,6 +132,10 @@ class Alignment:
         misfits, slopes = self._pulled_back(paths)
         strength = largest_nearby((slopes**2).sum(axis=0), self._axes)
         weighted = slopes / (1 + strength / self._parameters.strongest)
+        if self._parameters.changed:
+            weighted *= unchanged(
+                sum(m**2 for m in misfits) / len(misfits), slopes, *self._parameters.changed
+            )
         curvature = separable(weighted[:, None] * slopes, self._gather) + 1e-4 * identity(len(slopes))
         slope = here().stack([separable(weighted * misfit, self._gather) for misfit in misfits])
         # A misfit far beyond the usual, and beyond that of a small shift, is a change in the matter itself.
@@ -133,14 +144,14 @@ class Alignment:
         allowed = TUNED.registration.group_mismatch * usual + 0.25 * separable(strength, self._gather) + 1e-6
         return curvature, slope / (1 + (squares / allowed) ** 2)[:, None]
 
-    def _improved(self, paths: Floats) -> Floats:
+    def _improved(self, paths: Floats, jumps: Sequence[int]) -> Floats:
         xp, parameters, (curvature, slope) = here().library, self._parameters, self._equations(paths)
         noise = (xp.diff(slope, 2, 0) ** 2).mean(axis=(0, 1)) / 6
         stiffness = [
             parameters.stiffness + parameters.by_noise[len(self._axes) - 2] * usual**0.5
             for usual in weighted_median(noise, trace_of(curvature)).ravel().tolist()
         ]
-        mean, functions = paths.mean(axis=0), _principal_functions(paths)
+        mean, functions = paths.mean(axis=0), _principal_functions(paths, jumps)
         fields, slopes = (_over_time(functions, values) for values in (paths, slope))
         rest = paths - mean - _over_time(functions.swapaxes(1, 2), fields)
         rest *= (rest**2).sum(axis=1, keepdims=True) ** 0.5 > TUNED.registration.sudden
@@ -150,10 +161,13 @@ class Alignment:
             )
         return mean + _over_time(functions.swapaxes(1, 2), fields) + rest
 
-    def refined(self, paths: Floats) -> Floats:
-        """Better paths, from ones that are right to a voxel or two. It takes at least three frames."""
+    def refined(self, paths: Floats, jumps: Sequence[int] = ()) -> Floats:
+        """Better paths, from ones that are right to a voxel or two. It takes at least three frames.
+
+        ``jumps`` has the first frame of each load step after the first.
+        """
         for _ in range(_ROUNDS):
-            paths = self._improved(paths)
+            paths = self._improved(paths, jumps)
         return paths
 
     def judged(self, paths: Floats) -> tuple[Floats, Floats]:

@@ -68,11 +68,30 @@ class Mesh:
         Fields are ``(axes, box, z, y, x)``, and ``curvature`` has one more axis in front. Bending beyond ``kink``
         voxels costs in proportion, not by its square, so that the field can slip along a band.
         """
+        even = self._affine_fit(curvature, slope)
+        slope = slope + (curvature * even).sum(axis=1)
         by_box = [values.swapaxes(0, 1) for values in (curvature.swapaxes(1, 2), slope, base)]
         if own_gpu():
-            return self._fit_on_gpu(by_box, stiffness, kink).swapaxes(0, 1)
+            return even + self._fit_on_gpu(by_box, stiffness, kink).swapaxes(0, 1)
         fit = partial(self._fit_one, kink=kink)
-        return np.stack(list(map(fit, *by_box, stiffness)), 1)
+        return even + np.stack(list(map(fit, *by_box, stiffness)), 1)
+
+    @cached_property
+    def _affine(self) -> Floats:
+        """``(function, node)``: a constant, and a ramp along each axis."""
+        ramps = np.meshgrid(*(np.linspace(-1, 1, size) for size in self.shape), indexing="ij")
+        return np.array(
+            [np.ones(math.prod(self.shape)), *(r.ravel() for r in ramps if np.ptp(r))], np.float32
+        )
+
+    def _affine_fit(self, curvature: Any, slope: Any) -> Any:
+        """Rigid motion and even strain come first. They cost no bending, and conjugate gradients find them slowly."""
+        xp, basis, (axes, boxes) = here().library, here().upload(self._affine), slope.shape[:2]
+        size, flat = axes * len(basis), curvature.reshape(axes, axes, boxes, 1, -1)
+        normal = xp.moveaxis((flat * basis) @ basis.T, (2, 0, 3, 1), (0, 1, 2, 3)).reshape(boxes, size, size)
+        pull = (slope.reshape(axes, boxes, -1) @ basis.T).swapaxes(0, 1).reshape(boxes, size, 1)
+        found = xp.linalg.solve(normal, pull).reshape(boxes, axes, -1).swapaxes(0, 1)
+        return -(found @ basis).reshape(slope.shape)
 
     @cached_property
     def _bending_on_gpu(self) -> list[Any]:

@@ -29,7 +29,11 @@ def steadied(fields: Floats, place: float) -> Floats:
     ``fields`` is ``(frames, axes, z, y, x)``, from that end inwards. The answer is drawn to the line through the inner
     frames. Across the path, only the noise is: a smooth departure there is the path's curve, as in a rotation.
     """
-    own = fields[int(place)] if place >= 0 else _line(fields, 0, min(NEAREST, len(fields)), place)
+    own = (
+        fields[max(int(place), 0)]
+        if place >= 0 or len(fields) < 2
+        else _line(fields, 0, min(NEAREST, len(fields)), place)
+    )
     if len(fields) < USED:
         return own
     departure, path = _line(fields, OUTER, USED, place) - own, fields[NEAREST] - fields[0]

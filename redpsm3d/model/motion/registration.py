@@ -7,7 +7,7 @@ Boxes of one shape are followed side by side, so that a GPU has enough to do. Ar
 and on a GPU are tensors.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -19,7 +19,7 @@ from redpsm3d_kernels.separable import separable
 
 from ...constants import TUNED
 from ...storage.tiling import Region, corner_of, hull, shape_of
-from .filters import median, weighted_median
+from .filters import largest_nearby, median, weighted_median
 from .mesh import Mesh
 from .small_arrays import identity, per_box, trace_of, uploaded
 from .spline_sampling import sample_with_slopes
@@ -58,17 +58,32 @@ class _Frame:
     """The ends of each window, along the axes that are followed."""
 
 
+def unchanged(squares: Floats, slopes: Floats, error: float, reach: float) -> Floats:
+    """A weight for each point. It is near 0 beside a misfit beyond ``error``, and beyond a shift of ``reach`` voxels.
+
+    The matter itself has changed there. When a pore fills, its edge loses contrast, which a shift would fit as the pore
+    closing. No median can outvote that, as a network of pores fills all at once.
+    """
+    steepness, space = (slopes**2).sum(axis=0), (-3, -2, -1)
+    kept = 1 / (1 + largest_nearby(squares / (error**2 + reach**2 * steepness), range(-len(slopes), 0)) ** 2)
+    # Where the frames are worse than ``error``, the best part of the texture still counts in full.
+    texture = steepness.clip(max=1) + 1e-6
+    share = (kept * texture).sum(axis=space, keepdims=True) / texture.sum(axis=space, keepdims=True)
+    return (kept / (share / TUNED.registration.least_kept).clip(1e-12, 1)).clip(max=1)
+
+
 def _match(
-    level: _Level, values: Floats, template: Floats, slopes: Floats, seen: Floats
+    level: _Level, values: Floats, template: Floats, slopes: Floats, seen: Floats, kept: Floats | float
 ) -> tuple[Floats, ...]:
     """At each node: the curvature and the slope of the squared misfit, weighted; and how far they are trusted."""
     xp, count, middle = here().library, len(slopes), template.mean(axis=(-3, -2, -1), keepdims=True)
     parts = xp.concatenate([slopes, xp.stack([values - template, values - middle, template - middle])]) * seen
     if level.blur is not None:
         parts = separable(parts, level.blur)
+    weighted = parts[: count + 1] * kept
     moments = here().empty(count + 1, count + 1, len(values), *level.mesh.shape)
     for a, b in combinations_with_replacement(range(count + 1), 2):
-        moments[a, b] = moments[b, a] = separable(parts[a] * parts[b], level.gather)
+        moments[a, b] = moments[b, a] = separable(weighted[a] * parts[b], level.gather)
     curvature, slope, misfit = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
     energy = trace_of(curvature)
     curvature += identity(count) * (TUNED.registration.damping * energy + 1e-4)
@@ -81,8 +96,9 @@ def _match(
         1 + (unexplained / (TUNED.registration.mismatch * usual).clip(TUNED.registration.least_mismatch)) ** 2
     )
     # So is structure that only one side has. A new crack would otherwise be stretched out of sight.
+    whole = separable(parts[count] ** 2, level.gather)
     variance = separable(parts[-2:] ** 2, level.gather) - separable(parts[-2:], level.gather) ** 2
-    trust *= (1 - misfit / (variance.sum(axis=0).clip(0) + 1e-3)).clip(0, 1) ** 2
+    trust *= (1 - whole / (variance.sum(axis=0).clip(0) + 1e-3)).clip(0, 1) ** 2
     weight = trust / (1 + energy / TUNED.registration.strongest)
     return curvature * weight, slope * weight, trust
 
@@ -108,10 +124,20 @@ def places_of(boxes: Sequence[Region]) -> Floats:
 class Follower:
     """For the matter that is in ``boxes`` in the first frame. A box of one slice is followed within its plane.
 
-    ``shape`` is the volume's, and ``error`` the size of the frames' errors.
+    ``shape`` is the volume's, and ``error`` the size of the frames' errors. If they are ``denoised``, a larger misfit is a
+    change of the matter, and is left out.
     """
 
-    def __init__(self, read: Read, shape: tuple[int, ...], boxes: Sequence[Region], error: float) -> None:
+    def __init__(
+        self,
+        read: Read,
+        shape: tuple[int, ...],
+        boxes: Sequence[Region],
+        error: float,
+        denoised: bool = False,
+    ) -> None:
+        self._steps = [(scale, 0.0) for scale in _SCHEDULE if scale > 1 or not denoised]
+        self._steps += [(1, reach) for reach in TUNED.registration.reaches if denoised]
         self._read, self._shape, self._boxes, self._error = read, shape, boxes, float(error) or 1.0
         box = boxes[0]
         self._axes = axes = 2 if shape_of(box)[0] == 1 else 3
@@ -200,8 +226,11 @@ class Follower:
             )
         return smoothing
 
-    def follow(self, count: int) -> Iterator[Floats]:
-        """The displacement in voxels at the nodes, ``(2 or 3, box, z, y, x)``, in each of ``count`` frames."""
+    def follow(self, count: int, jumps: Container[int] = ()) -> Iterator[Floats]:
+        """The displacement in voxels at the nodes, ``(2 or 3, box, z, y, x)``, in each of ``count`` frames.
+
+        Those that come after ``jumps`` hand no speed on.
+        """
         moved, speed, smoothing = here().zeros(3, self._axes, len(self._boxes), *self._mesh.shape)
         for index in range(count):
             frame = self._frame(index, moved + speed)
@@ -209,16 +238,21 @@ class Follower:
                 template, _, known = self._pulled_back(frame, moved)
                 yield moved
                 continue
-            for scale in _SCHEDULE:
+            for scale, reach in self._steps:
                 values, slopes, seen = self._pulled_back(frame, moved + speed)
-                curvature, slope, trust = _match(self._levels[scale], values, template, slopes, seen * known)
+                kept: Floats | float = 1.0
+                if reach:
+                    kept = unchanged((values - template) ** 2, slopes, TUNED.registration.changed, reach)
+                curvature, slope, trust = _match(
+                    self._levels[scale], values, template, slopes, seen * known, kept
+                )
                 step = self._step(scale, curvature, slope, moved, speed)
                 if scale > 1:
                     tried = self._pulled_back(frame, moved + speed + step)[0]
                     step *= self._harmless(scale, (values - template) * seen, (tried - template) * seen)
                 speed = speed + step
-            moved, speed = moved + speed, TUNED.registration.momentum * speed
-            renewal = (1 - separable(trust, self._spread)).clip(
+            moved, speed = moved + speed, TUNED.registration.momentum * (index not in jumps) * speed
+            renewal = (1 - kept * separable(trust, self._spread)).clip(
                 max(TUNED.registration.renewal, 1 / (index + 1))
             )
             template += renewal * (self._pulled_back(frame, moved)[0] - template)

@@ -26,12 +26,18 @@ def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
 
 
 def trace(
-    denoised: Read, unbiased: Read, shape: tuple[int, ...], boxes: Sequence[Region], count: int
+    denoised: Read,
+    unbiased: Read,
+    shape: tuple[int, ...],
+    boxes: Sequence[Region],
+    count: int,
+    jumps: Sequence[int] = (),
 ) -> Floats:
     """``(frame, 4, box, z, y, x)`` on the ``mesh_of`` each: the displacement since the middle frame, and its weight.
 
     Both readers give values in units of a denoised frame's error. A prior draws faint motion as rest, so the paths
-    are fitted to the ``unbiased`` frames, which have all that the views say, noise included.
+    are fitted to the ``unbiased`` frames, which have all that the views say, noise included. ``jumps`` is as in
+    ``Alignment.refined``.
     """
     axes = range(int(boxes[0][0].stop - boxes[0][0].start == 1), 3)
 
@@ -40,11 +46,12 @@ def trace(
             clean, noisy = (source(count // 2 + side * index, region) for source in (denoised, unbiased))
             return clean + blurred(noisy - clean, 1, axes)
 
-        return list(Follower(read, shape, boxes, TUNED.following.noisy_error).follow(frames))
+        after = [at - count // 2 if side > 0 else count // 2 - at + 1 for at in jumps]
+        return list(Follower(read, shape, boxes, TUNED.following.noisy_error).follow(frames, after))
 
     alignment, farthest = Alignment(unbiased, shape, boxes, NOISY), FARTHEST[len(axes)]
     paths = here().stack(from_middle(-1, count // 2 + 1)[:0:-1] + from_middle(1, count - count // 2))
-    paths = alignment.refined(paths.clip(-farthest, farthest)).clip(-farthest, farthest)
+    paths = alignment.refined(paths.clip(-farthest, farthest), jumps).clip(-farthest, farthest)
     traced = here().zeros(count, 4, *paths.shape[2:])
     merit, excess = alignment.judged(paths)
     traced[:, axes.start : 3], traced[:, 3] = (

@@ -18,6 +18,7 @@ _FBP_NOISE = (
     0.7  # of a voxel, from one view with unit noise: the ramp's π/√12, less what interpolation smooths
 )
 _SAMPLE_EDGE = 768
+_END_SLICES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,16 @@ class Frames:
         """The value of typical matter: the mean of the values, each weighted by itself."""
         values = np.abs(self.sample(), dtype=float)
         return float((values**2).sum() / (values.sum() or 1))
+
+    @cached_property
+    def end_slices(self) -> int:
+        """Those at each end of a cone that make up for matter beyond the volume. 0 if the sample ends within it."""
+        depth, *plane = self.shape
+        if self.geometry.mode != "cone" or depth < 2 * _END_SLICES:
+            return 0
+        middle = [slice(max(n - _SAMPLE_EDGE, 0) // 2, min((n + _SAMPLE_EDGE) // 2, n)) for n in plane]
+        ends = (self.read(len(self.times) // 2, (slice(z, z + 1), *middle)) for z in (0, depth - 1))
+        return _END_SLICES * any(np.quantile(end, 0.9) > 0.3 * self.level for end in ends)
 
     @cached_property
     def noise(self) -> float:

@@ -55,6 +55,10 @@ _FOLLOWED: weakref.WeakKeyDictionary[Movie, _Followed] = weakref.WeakKeyDictiona
 _LOCK = threading.Lock()
 
 
+def _raised(region: Region, slices: int) -> Region:
+    return (slice(region[0].start + slices, region[0].stop + slices), *region[1:])
+
+
 def _spans(size: int, longest: int) -> list[slice]:
     ends = np.linspace(0, size, -(-size // longest) + 1).round().astype(int).tolist()
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
@@ -86,6 +90,18 @@ class Tracking:
         instants = self.frames.movie.clock.instants
         return np.concatenate([instants[:1], self.frames.times, instants[-1:]])
 
+    @cached_property
+    def _jumps(self) -> list[int]:
+        """The first frame of each load step after the first."""
+        return np.searchsorted(self.frames.times, self.frames.movie.steps[1:, 0]).tolist()
+
+    def _place(self, time: float) -> float:
+        """Among the ``_times``. It stays within the frames of the load step."""
+        edges = [0, *np.add(self._jumps, 1), len(self._times)]
+        step = int(np.searchsorted(self.frames.movie.steps[1:, 0], time, "right"))
+        place = np.interp(time, self._times, range(len(self._times)))
+        return float(np.clip(place, edges[step], edges[step + 1] - 1))
+
     def _reached(self, block: Region) -> Region:
         """The voxels in which a block has a share."""
         return widened(
@@ -110,8 +126,22 @@ class Tracking:
             for part, rim, own, count in sides
         )
 
+    @cached_property
+    def _ends(self) -> int:
+        """The slices that are left out at each end. A cone's do not move with the sample, and would hold it back."""
+        return 0 if self.is_flat else min(self.frames.end_slices, (self.frames.shape[0] - _NARROWEST) // 2)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.frames.shape[0] - 2 * self._ends, *self.frames.shape[1:])
+
     def _read(self, first: int, error: float, index: int, region: Region) -> Floats:
-        return self.frames.read(first + index, region) / np.float32(error)
+        """A load step of one turn is one tomogram. The mean of its two frames is free of each half turn's artefacts."""
+        step = int(np.searchsorted(self._jumps, first + index, "right"))
+        own = range(*[0, *self._jumps, len(self.frames.times)][step : step + 2])
+        shared = own if self._jumps and len(own) == 2 else [first + index]
+        total = sum(self.frames.read(at, _raised(region, self._ends)) for at in shared)
+        return np.asarray(total / np.float32(error * len(shared)))
 
     def _align(self, box: Region, folder: Path, error: float) -> None:
         """Refine the stored paths, a span of frames at a time. Each span goes on from where the last one ends.
@@ -126,9 +156,7 @@ class Tracking:
                 0, 1
             )
             if moves.any():
-                alignment = Alignment(
-                    partial(self._read, span.start, error), self.frames.shape, [box], DENOISED
-                )
+                alignment = Alignment(partial(self._read, span.start, error), self._shape, [box], DENOISED)
                 paths += moves * (alignment.refined(paths[:, :, None])[:, :, 0] - paths)
             if before is not None:
                 paths += (before - paths[:_SHARED]).mean(axis=0)
@@ -142,15 +170,17 @@ class Tracking:
         """Store the displacement at the nodes of ``box`` for each of ``_times``."""
         times, count = self._times, len(self.frames.times)
         error = _NOISE_LEFT * math.hypot(self.frames.noise, _LEAST_NOISE * self.frames.level)
-        follower = Follower(self.frames.read, self.frames.shape, [box], error)
-        for index, moved in enumerate(follower.follow(count), 1):
+        box = _raised(box, -self._ends)
+        follower = Follower(partial(self._read, 0, 1), self._shape, [box], error, denoised=True)
+        for index, moved in enumerate(follower.follow(count, self._jumps), 1):
             np.save(folder / f"{index}.npy", moved[:, 0])
-        if count > _SHARED and not self.is_flat:
+        if count > _SHARED and not self.is_flat and not self._jumps:
             self._align(box, folder, error or 1.0)
         ends: dict[int, Floats] = {}
         used = USED if self.is_flat else NEAREST  # aligned paths are only carried on
-        for order in (range(count + 2), range(count + 1, -1, -1)):
-            fields = np.array([np.load(folder / f"{at}.npy") for at in order[1:-1][:used]])
+        lengths = np.diff([0, *self._jumps, count])
+        for order, length in ((range(count + 2), lengths[0]), (range(count + 1, -1, -1), lengths[-1])):
+            fields = np.array([np.load(folder / f"{at}.npy") for at in order[1:-1][: min(used, length)]])
             beyond = min((times[order[1]] - times[order[0]]) / (times[order[2]] - times[order[1]]), 1)
             places = [-beyond, *range(OUTER * (len(fields) >= USED))]
             ends |= {at: steadied(fields, place) for at, place in zip(order, places, strict=False)}
@@ -167,7 +197,7 @@ class Tracking:
                 draft = Path(tempfile.mkdtemp(dir=followed.folder))
                 self._follow(box, draft)
                 draft.rename(folder)
-        place = float(np.interp(time, self._times, range(len(self._times))))
+        place = self._place(time)
         at = min(int(place), len(self._times) - 2)
         start, before, after = (np.load(folder / f"{index}.npy") for index in (0, at, at + 1))
         moved = before - start + (place - at) * (after - before)

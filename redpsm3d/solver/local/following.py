@@ -1,6 +1,7 @@
 """Finding where matter moves, once, a third of the way through the iterations. The prior then follows it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -72,6 +73,7 @@ class Tracing:
     unbiased: Sum
     error: float
     batches: list[list[int]]
+    jumps: Sequence[int]
 
     def _reader(self, source: Sum, first: int) -> Read:
         def read(index: int, region: Region) -> Floats:
@@ -84,7 +86,8 @@ class Tracing:
         lattice, blocks = self.paths.lattice, self.batches[index]
         frames, boxes = lattice.frames(lattice.blocks[blocks[0]][0]), list(map(lattice.traced, blocks))
         readers = (self._reader(source, frames.start) for source in (self.denoised, self.unbiased))
-        traced = trace(next(readers), next(readers), lattice.shape, boxes, frames.stop - frames.start)
+        jumps = [at - frames.start for at in self.jumps]
+        traced = trace(next(readers), next(readers), lattice.shape, boxes, frames.stop - frames.start, jumps)
         for at, block in enumerate(blocks):
             self.paths.write(block, traced[:, :, at])
         return list(map(self._marked, blocks, here().download(traced[:, 3].mean(axis=0))))
@@ -105,7 +108,13 @@ class Tracing:
 
 
 def traced(
-    step: FilteredStep, data: DataTerm, lattice: Lattice, state: State, error: float, out: Generation
+    step: FilteredStep,
+    data: DataTerm,
+    lattice: Lattice,
+    state: State,
+    error: float,
+    jumps: Sequence[int],
+    out: Generation,
 ) -> State:
     """With the paths of what moves, and those cells in the motion mask. ``error`` is that of the state's frames."""
     space, mask = out.space, np.array(state.arrays[MOTION_MASK]) if MOTION_MASK in state.arrays else None
@@ -115,7 +124,9 @@ def traced(
     together = batches(lattice, wanted) if space.gpus else np.argwhere(wanted).tolist()
     paths = Paths(lattice, out.array("paths", lattice.layout))
     with space.scope() as scratch:
-        task = Tracing(paths, state.frames, _unbiased(step, data, state.frames, scratch), error, together)
+        task = Tracing(
+            paths, state.frames, _unbiased(step, data, state.frames, scratch), error, together, jumps
+        )
         marked = space.on_device.map(task, len(together))
     space.on_device.map(partial(_at_rest, paths, resting), len(resting))
     arrays = {**state.arrays, "paths": paths.slots}

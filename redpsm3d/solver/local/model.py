@@ -44,6 +44,13 @@ class LocalModel:
     def channels(self) -> int:
         return self.band.volumes
 
+    @property
+    def jumps(self) -> list[int]:
+        """The knots that share no view with the one before, unless none does. For real scans."""
+        firsts, shared = self.band.firsts, self.at_views.all(axis=1)
+        after = np.setdiff1d(np.arange(1, self.channels), firsts[shared] + 1)
+        return after.tolist() if shared.any() else []
+
     def embedding(self, temporal: Doubles) -> Doubles:
         return IDENTITY
 

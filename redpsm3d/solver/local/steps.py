@@ -45,7 +45,13 @@ class LocalProblem(Problem):
         if not (is_due and self.prior and error >= np.finfo(np.float32).tiny):
             return state
         return traced(
-            FilteredStep(self.operator, self.model.density), self.data, self._lattice, state, error, out
+            FilteredStep(self.operator, self.model.density),
+            self.data,
+            self._lattice,
+            state,
+            error,
+            self.model.jumps,
+            out,
         )
 
     def data_step(self, state: State, out: Generation) -> Fit:
