@@ -193,6 +193,31 @@ class Instrument:
 
 
 @dataclass(frozen=True)
+class Belief:
+    """The uncertainty's terms, as ``uncertainty.py`` names them, and the verdict's limits.
+
+    The terms were fitted to the errors of drainage, foam, shear, roots, sandstone, spheres and a simulated rock, some
+    also with flaws, and at a tenth and at ten times the photons.
+    """
+
+    edges: float = 0.017
+    textured_edges: float = 0.145
+    texture: float = 0.087
+    change: float = 0.06
+    floor: tuple[float, float] = (
+        7e-4,
+        2e-5,
+    )  # of the noise times the matter's value; and of that value squared
+    residual: float = 0.5
+    residual_noise: float = (
+        0.55  # of FBP's noise, for each axis that is smoothed: about four times what is left
+    )
+    cone_ends: tuple[float, ...] = (0.5, 0.2, 0.1)  # of the matter's value, in the outer slices
+    model_error: float = 0.01  # of the views' rms, which a misfit may have beside the noise
+    misfit: tuple[float, float] = (1.2, 2.0)  # over both: the limit for all views, and for a few in a row
+
+
+@dataclass(frozen=True)
 class Tuned:
     low_rank: LowRank = field(default_factory=LowRank)
     local: Local = field(default_factory=Local)
@@ -203,6 +228,7 @@ class Tuned:
     trials: Trials = field(default_factory=Trials)
     instrument: Instrument = field(default_factory=Instrument)
     reference: Reference = field(default_factory=Reference)
+    belief: Belief = field(default_factory=Belief)
 
 
 TUNED = Tuned()

@@ -18,17 +18,22 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "times": (str, "A,B,C|A:B", "these times, or the measured ones from A to B (default: all)"),
     "frames": (
         _count,
-        "N|resolved",
-        "this many evenly spaced times instead, or as many as the time resolution supports "
+        "N|resolved|steps",
+        "this many evenly spaced times instead, as many as the time resolution supports, or one for each load step "
         "(a movie's default: up to 200)",
     ),
     "region": (str, "Z,Y,X", "in voxels, such as 40,:,100:200; a movie shows its middle slice"),
     "quantity": (
         str,
         "NAME",
-        "value (the default), displacement, strain, change_time, or real, imaginary or phase",
+        "value (the default), displacement, strain, change_time, uncertainty, residual, with_residual, "
+        "registered, match, or real, imaginary or phase",
     ),
-    "scan": (str, "SCAN", "for change_time: where the scan is, if not where the result says"),
+    "scan": (
+        str,
+        "SCAN",
+        "for change_time, uncertainty and residual: where the scan is, if not where the result says",
+    ),
     "time_unit": (str, "UNIT", "what the scan's times are in: millisecond, second, minute or hour"),
     "fps": (float, "X", "a movie's frames a second (default: 20)"),
     "limits": (

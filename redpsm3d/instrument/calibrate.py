@@ -18,7 +18,7 @@ from ..scans.preparation.rotation import orbit_of
 from ..scans.preparation.screening import Screen
 from ..scans.preparation.survey import Survey
 from ..scans.scan import Scan
-from ..storage.stores import Store
+from ..storage.stores import MemoryStore, Store
 from .band import Band
 from .calibration import Calibration, stored_modes
 from .flicker import flicker_modes
@@ -30,6 +30,13 @@ from .speed import excess_speed
 
 _NOISE_VALUES, _NOISE_ROWS, _NOISE_VIEWS = 1 << 18, 8, 128
 _LARGEST_STEP = 8.0  # pixels that the rim may move between views, for those to show their noise
+_SWITCHES = {
+    "shifts": "The views are displaced",
+    "speed": "The stage or the sample turns faster or more slowly than stated",
+    "blur": "The detector blurs",
+    "flicker": "The beam's profile flickers",
+    "steps": "The sample jumps",
+}
 _LISTED = 8
 _KINDS = {
     "offset": "the axis is {:.2f} pixels from its stated place",
@@ -189,3 +196,19 @@ def calibrate(
     focal = 0.0 if isinstance(options.blur, str) else options.blur
     findings += [f"A further blur of {focal:g} pixels is modelled, as given."] * bool(focal)
     return replace(found, spectrum=spectrum, focal_blur=focal, findings=findings)
+
+
+def flaws_left(scan: Scan, options: Options, memory: int, runner: Runner) -> list[str]:
+    """What loading could not mend, and what a quick look finds where a correction is switched off."""
+    doubts = list(scan.projections.doubts) if isinstance(scan.projections, Projections) else []
+    if off := [
+        name for name in _SWITCHES if isinstance(value := getattr(options, name), str) and value == "off"
+    ]:
+        looking = replace(options, **dict.fromkeys(off, "auto"))  # type: ignore[arg-type]
+        findings = " ".join(
+            calibrate(scan, looking, -np.inf, MemoryStore(), memory, runner, windows=1).findings
+        )
+        doubts += [
+            f"{_SWITCHES[name]}: leave out --{name} off." for name in off if f"--{name} off" in findings
+        ]
+    return doubts

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..errors import InputWarning
 from ..geometry.rays import Rays
-from ..instrument.calibrate import calibrate
+from ..instrument.calibrate import calibrate, flaws_left
 from ..instrument.calibration import Calibration
 from ..model.temporal import Clock
+from ..results.result import Result
+from ..results.verdict import verdict
 from ..runtime.remote import is_portable
 from ..runtime.scheduling import GpuRunner, available_cores, local_threads
 from ..scans.scan import split_geometry
@@ -43,6 +45,7 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
     space = job.start_workers(plan.host)
     data, survey, record = _survey(job, record, plan, space, keep=not done)
     if done:
+        calibrated = Calibration.load(store, record.calibration).applied(job.scan)
         job.reporter.say(f"{store} is complete already.")
     else:
         job, data, survey, record = _calibrate(job, record, plan, space, data, survey)
@@ -52,10 +55,15 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
             method, record = _choose(job, site, survey, record, matched)
             check_disk(store, plan := plan_for(job.scan, options, method, resources))
             site = site.under(plan, job)
-        record = solve(job, site, method, record)
+        record, calibrated = solve(job, site, method, record), job.scan
     job.running.close()
     if not record.finished:
-        replace(record, finished=True).commit(store)
+        judged = (record.calibration or {}).get("doubts", [])
+        record = replace(record, finished=True, verdict=verdict(Result(store), calibrated, judged)).commit(
+            store
+        )
+    if record.verdict:
+        job.reporter.say(record.verdict)
 
 
 def _read(
@@ -105,10 +113,11 @@ def _calibrate(
     job: Job, record: Record, plan: Plan, space: Workspace, data: DataTerm, survey: Survey
 ) -> tuple[Job, DataTerm, Survey, Record]:
     """Find the instrument's flaws, and go on with a scan that lacks them. An earlier release's job gets none."""
-    store, stored = job.store, record.calibration
+    store, stored, doubts = job.store, record.calibration, []
     if stored is None and record.settings is None:
         with local_threads(_own_cores(job, plan)) as threads:
             calibration = calibrate(job.scan, job.options, survey.peak, store, plan.host.spare_bytes, threads)
+            doubts = flaws_left(job.scan, job.options, plan.host.spare_bytes, threads)
     else:
         calibration = Calibration.load(store, stored)
     changes_values, job = (
@@ -130,7 +139,7 @@ def _calibrate(
         findings = [_left_out(facts)] * bool(facts["rays_left_out"]) + calibration.findings
         if calibration.screen and facts["weighted"] and not facts["rays_left_out"]:
             findings.append("Rays on the steep edges of dense matter count less (weights=1 prevents that).")
-        stored = replace(calibration, findings=findings).save(store) | {"survey": facts}
+        stored = replace(calibration, findings=findings).save(store) | {"survey": facts, "doubts": doubts}
         record = replace(record, calibration=stored).commit(store)
     for finding in stored["findings"]:
         job.reporter.say(finding)

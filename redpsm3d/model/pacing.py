@@ -26,6 +26,11 @@ def fewest_views(geometry: Geometry) -> int:
     return max(round(2 * math.sqrt(max(geometry.volume_shape[1:]))), 8)
 
 
+def sweep_angle(geometry: Geometry) -> float:
+    axis = usual_centre(geometry)[1]
+    return float(np.pi * (1 + (abs(axis / geometry.detector_shape[1] - 0.5) > _OFF_CENTRE)))
+
+
 def _running_median(values: Doubles) -> Doubles:
     padded = np.pad(values, _NEIGHBOURS, mode="reflect" if len(values) > 1 else "edge")
     return np.median(sliding_window_view(padded, 2 * _NEIGHBOURS + 1), axis=1)
@@ -56,8 +61,7 @@ class Pacing:
     @classmethod
     def of(cls, geometry: Geometry, times: Doubles, jumps: Sequence[float] = ()) -> "Pacing":
         instants, counts = np.unique(times, return_counts=True)
-        axis = usual_centre(geometry)[1]
-        sweep = np.pi * (1 + (abs(axis / geometry.detector_shape[1] - 0.5) > _OFF_CENTRE))
+        sweep = sweep_angle(geometry)
         turned, starts = _turned(geometry, times), np.cumsum(counts) - counts
         # A jump, as back to the first angle or over dropped frames, shows no more than a step does.
         turned = np.minimum(turned, _PAUSE_STEPS * _running_median(turned) + (turned.mean() or 1) * 1e-3)

@@ -13,16 +13,19 @@ from redpsm3d_kernels.protocol import Doubles
 from .._version import __version__
 from ..errors import InputError
 from ..model.motion.strain import COMPONENTS
+from ..scans.scan import Scan
 from ..storage.tiling import Region, index_box, shape_of
 from .result import Result, open_result
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest. An export states the oldest version that describes it."""
 
 MAX_FRAMES = 1_000_000
 _PARTS = {"real": np.real, "imaginary": np.imag, "phase": np.angle}
-QUANTITIES = ("value", "displacement", "strain", "change_time", *_PARTS)
-_UNITS = {"displacement": "mm", "phase": "radian", "strain": "1"}
+FROM_VIEWS = ("uncertainty", "residual", "with_residual")
+MATCHED = ("registered", "match")
+QUANTITIES = ("value", "displacement", "strain", "change_time", *FROM_VIEWS, *MATCHED, *_PARTS)
+_UNITS = {"displacement": "mm", "phase": "radian", "strain": "1", "match": "1"}
 _JITTER = 0.05  # of a step: how far a time may lie from an even grid
 _KNOT_JITTER = 0.15  # the outer knots of a steady scan are known to one view only
 
@@ -61,7 +64,7 @@ def choose_times(measured: Doubles, times: Any, frames: int | None = None) -> Do
     if frames is not None:
         if not isinstance(frames, numbers.Integral) or not 1 <= frames <= MAX_FRAMES:
             raise InputError(
-                f"frames must be a whole number from 1 to {MAX_FRAMES} or 'resolved', not {frames!r}."
+                f"frames must be a whole number from 1 to {MAX_FRAMES}, 'resolved' or 'steps', not {frames!r}."
             )
         return np.linspace(chosen.min(), chosen.max(), frames)
     if is_range:
@@ -79,6 +82,18 @@ def resolved_among(result: Result, times: Any) -> Doubles:
         return chosen if len(chosen) else np.array([(first + last) / 2])
     even, step = np.linspace(chosen[0], chosen[-1], len(chosen), retstep=True)
     return even if np.abs(chosen - even).max() <= _KNOT_JITTER * step else chosen
+
+
+def steps_among(result: Result, times: Any) -> Doubles:
+    """The middle of each load step, within the span of ``times``."""
+    (first, last), steps = choose_times(result.times, times, 2), result._movie.steps
+    if len(steps) == 1:
+        raise InputError(
+            "This result has no load steps. They need a local basis, and a pause or a jump between them: "
+            "reconstruct with --basis local, and with --steps N if none is found."
+        )
+    chosen = steps[(first <= steps[:, 1]) & (steps[:, 0] <= last)].mean(axis=1)
+    return chosen if len(chosen) else np.array([(first + last) / 2])
 
 
 def choose_box(region: Any, shape: tuple[int, ...]) -> Region:
@@ -108,8 +123,8 @@ class Excerpt:
     time_unit: str | None
     change_times: Any = None
     """For that quantity: an array over ``box``, less ``time_origin``."""
-    against_projections: bool = False
-    """Whether they were timed so."""
+    scan: Scan | None = None
+    """For the quantities that use the projections, if those are at hand."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,7 +143,7 @@ class Excerpt:
     def reading_bytes(self) -> int:
         """What ``read`` takes beside its answer."""
         rendering = self.result._movie.rendering_bytes
-        if self.channels > 1 and self.result._is_registered:
+        if self.quantity in (*FROM_VIEWS, *MATCHED) or (self.channels > 1 and self.result._is_registered):
             from .measures.tracking import TRACKING_BYTES
 
             return rendering + TRACKING_BYTES
@@ -179,12 +194,14 @@ class Excerpt:
         }
         if self.quantity == "strain":
             header |= {"format_version": 2, "components": list(COMPONENTS)}
+        if self.quantity in (*FROM_VIEWS, *MATCHED):
+            header |= {"format_version": 3}
         if self.quantity == "change_time":
             header |= {
                 "format_version": 2,
                 "unit": self.time_unit or "a.u.",
                 "time_origin": self.time_origin,
-                "timed_by": "projections" if self.against_projections else "frames",
+                "timed_by": "projections" if self.scan else "frames",
             }
         return header
 
@@ -199,5 +216,16 @@ class Excerpt:
             return self.result.displacement(self.times[frame], region)
         if self.quantity == "strain":
             return self.result.strain(self.times[frame], region)
+        if self.quantity in MATCHED:
+            return self.result._matched(self.quantity, self.times[frame], region)[None]
+        if self.quantity in FROM_VIEWS:
+            values = self.result._from_views(
+                self.quantity.removeprefix("with_"), self.times[frame], region, self.scan, None
+            )
+            return (
+                values + self.result.frame(self.times[frame], region)
+                if self.quantity == "with_residual"
+                else values
+            )[None]
         part: Any = _PARTS.get(self.quantity, shown)
         return part(self.result.frame(self.times[frame], region))[None]

@@ -202,6 +202,32 @@ class Result:
         self._write_change_times(times.__setitem__, box, self._projections_from(scan), memory)
         return times[rest]
 
+    def uncertainty(
+        self, time: float, region: Any = None, scan: Any = None, *, memory: int | str | None = None
+    ) -> NDArray[np.float32]:
+        """The rms error to expect in each voxel of ``frame(time, region)``, in 1/mm.
+
+        It is large where few views see a voxel, and where they contradict the frame. The latter needs the scan.
+        ``scan`` and ``memory`` are as in ``change_time``.
+
+        Example:
+            >>> result.uncertainty(11.5, scan=scan).shape
+            (1, 16, 16)
+        """
+        return self._from_views("uncertainty", time, region, self._projections_from(scan), memory)
+
+    @property
+    def verdict(self) -> str | None:
+        """Whether the frames explain the views to their noise, and if not, when and what to try.
+
+        It begins with ``Favourable`` or ``Adverse``. It is None until the job has finished, and for older results.
+
+        Example:
+            >>> result.verdict.split(".")[0] in ("Favourable", "Adverse")
+            True
+        """
+        return self._record.verdict if self.finished else None
+
     def to_dask(self) -> Any:
         """A lazy Dask array ``(t, z, y, x)`` of the frames at ``times``, for napari and notebooks.
 
@@ -214,13 +240,46 @@ class Result:
         dtype = np.dtype(np.complex64 if len(self._movie.weights(self.times[0])) == 2 else np.float32)
         return lazy_frames(self.frame, self.times, self.geometry.volume_shape, dtype)
 
+    def _from_views(
+        self, quantity: str, time: float, region: Any, scan: Scan | None, memory: Any
+    ) -> NDArray[np.float32]:
+        """The ``uncertainty``, or the backprojected ``residual``."""
+        from .measures.backprojection import Backprojection
+        from .measures.change_time import slabs_of
+        from .measures.residuals import Residuals
+        from .measures.uncertainty import Uncertainty
+
+        def measure(movie: Movie, time: float, box: Region) -> NDArray[np.float32]:
+            frames, out = self._frames(movie), np.empty(shape_of(box), np.float32)
+            views = Backprojection(
+                Residuals(frames, scan and self._calibration.applied(scan), self._view_times), time
+            )
+            errors = Uncertainty(frames, views)
+            for piece in slabs_of(frames, views.residuals, box, memory):
+                out[within(piece, box)] = (
+                    views.within(piece)[0] if quantity == "residual" else errors.within(piece)
+                )
+            return out
+
+        return self._render(measure, time, region)
+
+    def _matched(self, quantity: str, time: float, region: Any) -> NDArray[np.float32]:
+        """The ``registered`` frame, or its ``match`` with the first."""
+        from .measures.matching import Matching
+
+        def measure(movie: Movie, time: float, box: Region) -> NDArray[np.float32]:
+            matching = Matching(self._frames(movie), self._motion(movie), time)
+            return matching.match(box) if quantity == "match" else matching.registered(box)
+
+        return self._render(measure, time, region)
+
     def _scan_from(self, scan: Any) -> Scan:
         from .source import matching_scan
 
         return matching_scan(scan, self._record.source, self.geometry, self._view_times)
 
     def _projections_from(self, scan: Any) -> Scan | None:
-        """The scan to time changes against, if there is one and it is real."""
+        """The scan to check the frames against, if there is one and it is real."""
         if scan is False or (scan is None and not self._record.source):
             return None
         try:
@@ -229,7 +288,7 @@ class Result:
             if scan is not None:
                 raise
             warnings.warn(
-                f"Changes are timed by the frames alone, which is less exact, as the scan did not load: {error} "
+                f"The frames alone are used, which is less exact, as the scan did not load: {error} "
                 "Give scan (--scan SCAN) to say where it is.",
                 InputWarning,
                 stacklevel=3,

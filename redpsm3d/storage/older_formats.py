@@ -22,7 +22,7 @@ def upgraded(header: dict[str, Any]) -> dict[str, Any]:
     added: dict[int, dict[str, Any]] = {
         2: {"has_phases": False},
         3: {"slabs": None},
-        4: dict.fromkeys(("survey", "calibration", "constants")),
+        4: dict.fromkeys(("survey", "calibration", "constants", "verdict")),
     }
     for since, entries in added.items():
         header = entries | header if version < since else header

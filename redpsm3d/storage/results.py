@@ -44,6 +44,9 @@ class Record:
     slabs: dict[str, Any] | None = None
     """While slabs are being finished: their ``generation`` and ``iterations``, and the ``slices`` that are done."""
 
+    verdict: str | None = None
+    """Of the finished job."""
+
     @property
     def finished_slices(self) -> int | None:
         """Of ``generation``, if it does not have all yet."""

@@ -133,9 +133,7 @@ class Alignment:
         strength = largest_nearby((slopes**2).sum(axis=0), self._axes)
         weighted = slopes / (1 + strength / self._parameters.strongest)
         if self._parameters.changed:
-            weighted *= unchanged(
-                sum(m**2 for m in misfits) / len(misfits), slopes, *self._parameters.changed
-            )
+            weighted *= unchanged((misfits**2).mean(axis=0), slopes, *self._parameters.changed)
         curvature = separable(weighted[:, None] * slopes, self._gather) + 1e-4 * identity(len(slopes))
         slope = here().stack([separable(weighted * misfit, self._gather) for misfit in misfits])
         # A misfit far beyond the usual, and beyond that of a small shift, is a change in the matter itself.

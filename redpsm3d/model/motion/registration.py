@@ -124,8 +124,8 @@ def places_of(boxes: Sequence[Region]) -> Floats:
 class Follower:
     """For the matter that is in ``boxes`` in the first frame. A box of one slice is followed within its plane.
 
-    ``shape`` is the volume's, and ``error`` the size of the frames' errors. If they are ``denoised``, a larger misfit is a
-    change of the matter, and is left out.
+    ``shape`` is the volume's, and ``error`` the size of the frames' errors. If they are ``denoised``, a larger
+    misfit is a change of the matter, and is left out.
     """
 
     def __init__(

@@ -15,10 +15,18 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ...errors import InputError, InputWarning
 from ...options import format_size
-from ...scans.scan import Scan
 from ..budget import Budget
 from ..drafts import check_room, destination, drafted
-from ..excerpt import QUANTITIES, Excerpt, as_result, choose_box, choose_times, resolved_among
+from ..excerpt import (
+    FROM_VIEWS,
+    QUANTITIES,
+    Excerpt,
+    as_result,
+    choose_box,
+    choose_times,
+    resolved_among,
+    steps_among,
+)
 from ..result import Result
 from .coding import DTYPES, FLOATS, Coding, value_range
 
@@ -63,11 +71,12 @@ def export(
         times: numbers, or a range such as ``"2:5"`` for the measured times in it. By default all measured
             times; a movie has up to 200 evenly spaced frames.
         frames: this many evenly spaced times instead, over the span of ``times``. Or ``"resolved"``: only as
-            many as the time resolution supports.
+            many as the time resolution supports. Or ``"steps"``: one for each load step.
         region: ``(z, y, x)`` in voxels, such as ``np.s_[40, :, 100:200]``. A movie shows its middle slice.
         quantity: ``value`` (the magnitude, if complex), ``displacement`` in mm, ``strain``, ``change_time``
-            (one volume), ``real``, ``imaginary`` or ``phase``.
-        scan: for ``change_time``, as ``Result.change_time`` takes it.
+            (one volume), ``uncertainty``, the backprojected ``residual``, the value ``with_residual``, the value
+            ``registered`` to the first frame, its ``match`` with that, ``real``, ``imaginary`` or ``phase``.
+        scan: for ``change_time``, the uncertainty and the residual, as ``Result.change_time`` takes it.
         time_unit: what the scan's times are in: ``millisecond``, ``second``, ``minute`` or ``hour``.
         fps, limits: a movie's frames a second, and the values shown as black and white.
         dtype: ``float32``, or ``uint16`` or ``uint8`` with ``value = offset + scale · number`` in the file's
@@ -102,9 +111,11 @@ def export(
     result = as_result(result)
     is_timing = _checked_timing(quantity, is_movie, times, frames, scan)
     chosen = result.times[-1:] if is_timing else _chosen_times(result, times, frames, is_movie)
-    excerpt = Excerpt(
-        result, chosen, choose_box(region, result._so_far().geometry.volume_shape), quantity, time_unit
-    )
+    box = choose_box(region, result._so_far().geometry.volume_shape)
+    projections = result._projections_from(scan) if is_timing or quantity in FROM_VIEWS else None
+    if projections is None and quantity.endswith("residual"):
+        raise InputError("The residual needs the scan, and one that is not complex. Give scan (--scan SCAN).")
+    excerpt = Excerpt(result, chosen, box, quantity, time_unit, scan=projections)
     if excerpt.channels > 1 and result.settings["motion"] == "off" and not result._is_registered:
         _warn(f"This result has no motion field, so its {quantity} is zero. Reconstruct with motion on.")
     if is_timing and excerpt.time_origin:
@@ -121,8 +132,7 @@ def export(
     else:
         if progress and (advice := _smaller_forms(excerpt, kind, dtype, compress)):
             print(advice, file=sys.stderr)  # not a warning, which some programs treat as an error
-        projections = result._projections_from(scan) if is_timing else None
-        _write_volumes(excerpt, projections, target, kind, dtype, black_and_white, compress, memory, progress)
+        _write_volumes(excerpt, target, kind, dtype, black_and_white, compress, memory, progress)
     if result.settings["iterations"] != iteration:
         _warn(
             f"The result's job went on meanwhile, so {target} mixes iterations. Export again when it is done."
@@ -131,8 +141,8 @@ def export(
 
 
 def _chosen_times(result: Result, times: Any, frames: Any, is_movie: bool) -> Doubles:
-    if isinstance(frames, str) and frames == "resolved":
-        return resolved_among(result, times)
+    if isinstance(frames, str) and frames in ("resolved", "steps"):
+        return (resolved_among if frames == "resolved" else steps_among)(result, times)
     chosen = choose_times(result.times, times, frames)
     if is_movie and frames is None and (times is None or (isinstance(times, str) and ":" in times)):
         return choose_times(result.times, chosen, min(len(chosen), _MOVIE_FRAMES))
@@ -158,7 +168,6 @@ def _smaller_forms(excerpt: Excerpt, kind: str, dtype: str, compress: bool) -> s
 
 def _write_volumes(
     excerpt: Excerpt,
-    scan: Scan | None,
     target: Path,
     kind: str,
     dtype: str,
@@ -175,7 +184,7 @@ def _write_volumes(
     check_room(target, size if kind == "tiff" else size * 4 // 3)
     with drafted(target) as draft, ExitStack() as scratch:
         if excerpt.quantity == "change_time":
-            excerpt = scratch.enter_context(timing.with_change_times(excerpt, scan, memory, target.parent))
+            excerpt = scratch.enter_context(timing.with_change_times(excerpt, memory, target.parent))
         coding = (
             FLOATS
             if dtype == "float32"
@@ -222,8 +231,10 @@ def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 def _checked_timing(quantity: str, is_movie: bool, times: Any, frames: Any, scan: Any) -> bool:
     """Whether the times of change are asked for."""
     if quantity != "change_time":
-        if scan is not None:
-            raise InputError(f"scan is for the quantity change_time, not {quantity}. Leave it out.")
+        if scan is not None and quantity not in FROM_VIEWS:
+            raise InputError(
+                f"scan is for the quantity change_time, the uncertainty and the residual, not {quantity}. Leave it out."
+            )
         return False
     if is_movie:
         raise InputError(

@@ -12,7 +12,6 @@ import zarr
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ...scans.scan import Scan
 from ...storage.tiling import Region
 from ..excerpt import Excerpt
 
@@ -20,7 +19,7 @@ _CHUNK = (16, 128, 128)
 
 
 @contextmanager
-def with_change_times(excerpt: Excerpt, scan: Scan | None, memory: Any, folder: Path) -> Iterator[Excerpt]:
+def with_change_times(excerpt: Excerpt, memory: Any, folder: Path) -> Iterator[Excerpt]:
     with tempfile.TemporaryDirectory(".partial", ".redpsm3d-", folder) as scratch:
         chunks = tuple(map(min, _CHUNK, excerpt.shape))
         times = zarr.create_array(scratch, shape=excerpt.shape, chunks=chunks, dtype="f4", fill_value=np.nan)
@@ -28,5 +27,5 @@ def with_change_times(excerpt: Excerpt, scan: Scan | None, memory: Any, folder: 
         def write(piece: Region, values: Doubles) -> None:
             times[piece] = (values - excerpt.time_origin).astype(np.float32)
 
-        excerpt.result._write_change_times(write, excerpt.box, scan, memory)
-        yield replace(excerpt, change_times=times, against_projections=scan is not None)
+        excerpt.result._write_change_times(write, excerpt.box, excerpt.scan, memory)
+        yield replace(excerpt, change_times=times)

@@ -28,7 +28,7 @@ def _pool_halo(frames: Frames) -> list[int]:
     return frames.halo(_POOL_REACH[max(len(frames.axes), 2)])
 
 
-def _cut(frames: Frames, residuals: Residuals | None, region: Region, memory: Any) -> list[Region]:
+def slabs_of(frames: Frames, residuals: Residuals | None, region: Region, memory: Any) -> list[Region]:
     """Wide slabs, as every piece of a slab has to project all of it."""
     halo = [2 * reach + 1 for reach in _pool_halo(frames)]
 
@@ -66,6 +66,6 @@ def change_times(
     ready = overlap(region, whole(frames.shape))
     if len(frames.times) < 2 or ready[0].stop <= ready[0].start:
         return
-    residuals = None if scan is None else Residuals(frames, scan)
-    for piece in _cut(frames, residuals, ready, memory):
+    residuals = None if scan is None else Residuals(frames, scan, scan.times)
+    for piece in slabs_of(frames, residuals, ready, memory):
         yield within(piece, region), _times_in(frames, residuals, piece)

@@ -9,6 +9,7 @@ import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
+from ...constants import TUNED
 from ...geometry.geometry import Geometry
 from ...geometry.rays import Blur, Rays
 from ...storage.tiling import Region
@@ -18,7 +19,7 @@ _FBP_NOISE = (
     0.7  # of a voxel, from one view with unit noise: the ramp's π/√12, less what interpolation smooths
 )
 _SAMPLE_EDGE = 768
-_END_SLICES = 3
+_END_SLICES = len(TUNED.belief.cone_ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +49,26 @@ class Frames:
         related = self.settings.get("upright_planes", True)
         return tuple(axis for axis, size in enumerate(self.shape) if size > 1 and (axis or related))
 
+    def places(self, times: Doubles) -> Doubles:
+        """Counted in frames. A local basis has them from its clock, which stands still at the ends of a load step."""
+        count, movie = len(self.times), self.movie
+        if movie.basis.kind == "local" and movie.basis.size == count:
+            return (movie.clock.phase(times) * count - 0.5).clip(0, count - 1)
+        return np.interp(times, self.times, np.arange(count))
+
+    def step_of(self, times: Any) -> Any:
+        """The number of the load step."""
+        return np.searchsorted(self.movie.steps[1:, 0], times, "right")
+
     def halo(self, voxels: int) -> list[int]:
         return [voxels * (axis in self.axes) for axis in range(3)]
 
     def read(self, index: int, region: Region) -> Floats:
+        return self.at(self.times[index], region)
+
+    def at(self, time: float, region: Region) -> Floats:
         """The magnitude, if the movie is complex."""
-        values = self.movie.frame(self.times[index], region)
+        values = self.movie.frame(time, region)
         return np.abs(values) if np.iscomplexobj(values) else values
 
     def sample(self) -> list[Floats]:

@@ -84,7 +84,7 @@ def refined_times(residuals: Residuals, steps: Steps, region: Region, pool_halo:
     """The times in ``region``, NaN where no view is near. ``steps`` must be valid ``pool_halo`` beyond it."""
     frames, inner = residuals.frames, within(region, steps.region)
     posterior, corner = _Posterior(steps.place.shape), np.array(corner_of(steps.region), float)
-    for frame, batch in _batches(residuals.scan.times, frames.times):
+    for frame, batch in _batches(residuals.times, frames.times):
         near = np.abs(steps.place - (frame + 0.5)) <= _REACH
         if not near[inner].any():
             continue

@@ -25,7 +25,7 @@ _TILE_VOXELS, _TILE_EDGE, _TILE_DEPTH = 1 << 20, 256, 16
 
 
 @kernel
-def _look_up(images: Floats, top: int, matrices: Doubles, voxels: Doubles, out: Floats) -> None:
+def _look_up(images: Floats, top: int, matrices: Doubles, voxels: Doubles, fades: bool, out: Floats) -> None:
     """``out[voxel, view]``, by linear interpolation. It stays as it is where a voxel misses the detector."""
     _, rows, columns = images.shape
     for at in range(len(voxels)):
@@ -41,29 +41,41 @@ def _look_up(images: Floats, top: int, matrices: Doubles, voxels: Doubles, out: 
                 down, across, below = row - r, column - c, min(r + 1, rows - 1)
                 upper = images[view, r, c] * (1 - across) + images[view, r, c + 1] * across
                 lower = images[view, below, c] * (1 - across) + images[view, below, c + 1] * across
-                out[at, view] = (upper * (1 - down) + lower * down) / depth**2
+                out[at, view] = (upper * (1 - down) + lower * down) / (depth**2 if fades else 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """Some rows of some views. Each is scaled as if all the views of a half turn agreed with it."""
+    """Some rows of some views. Once filtered, each is scaled as if all the views of a half turn agreed with it."""
 
     images: Floats
     top: int
     matrices: Doubles
+    weights: Floats
+    """Of the same rays, from 0 to 1."""
+
+    def seen_at(self, voxels: Doubles) -> Floats:
+        """``(voxels, views)``: the weight of the ray through each, which is 0 beyond the detector."""
+        return self._looked_up(self.weights, voxels, False)
 
     def at(self, voxels: Doubles) -> Floats:
         """From ``(voxels, 3)`` to ``(voxels, views)``, in 1/mm."""
-        values = np.zeros((len(voxels), len(self.images)), np.float32)
-        if self.images.size:
-            _look_up(self.images, self.top, self.matrices, voxels, values)
+        return self._looked_up(self.images, voxels, True)
+
+    def _looked_up(self, images: Floats, voxels: Doubles, fades: bool) -> Floats:
+        values = np.zeros((len(voxels), len(images)), np.float32)
+        if images.size:
+            _look_up(images, self.top, self.matrices, voxels, fades, values)
         return values
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
     frames: Frames
-    scan: Scan
+    scan: Scan | None
+    """Without one, the frames are taken to explain every ray."""
+    times: Doubles
+    """Of the views."""
 
     @cached_property
     def rays(self) -> Rays:
@@ -97,7 +109,7 @@ class Residuals:
         """What ``filtered`` takes."""
         rows = self._rows(region, slice(None, None, max(len(self.rays.matrices) // 256, 1)), self.rays)
         pixels = VIEWS_AT_ONCE * (rows.stop - rows.start) * self.rays.detector_shape[1]
-        return 12 * pixels + 32 * math.prod(np.minimum(self._tiles.box, self._tiles.shape).tolist())
+        return 16 * pixels + 32 * math.prod(np.minimum(self._tiles.box, self._tiles.shape).tolist())
 
     def _projected(self, rays: Rays, rows: slice, pair: tuple[int, int], shares: Floats) -> Floats:
         total = np.zeros((len(shares), rows.stop - rows.start, rays.detector_shape[1]), np.float32)
@@ -116,25 +128,39 @@ class Residuals:
                     paste(total, (0, rows.start), windows.places, images)
         return total
 
-    def filtered(
+    def misfits(
         self, views: NDArray[np.int64], pair: tuple[int, int], shares: Floats, region: Region
     ) -> Filtered:
         """The rows that see ``region``, less a mix of a ``pair`` of frames with these ``shares`` of the second."""
         height, columns = self.rays.detector_shape
         rays = self.rays.part(views, slice(0, height), 0)
         rows = self._rows(region, slice(None), rays)
-        images = self._projected(rays, rows, pair, shares)
-        slopes = (
-            central_slopes(rays.matrices, self.frames.movie.shape)[:, 1] / self.frames.geometry.voxel_size
+        shape = (len(views), max(rows.stop - rows.start, 0), columns)
+        images, counts = np.zeros(shape, np.float32), np.ones(shape, np.float32)
+        if self.scan is not None and images.size:
+            images, weights = self._projected(rays, rows, pair, shares), self.scan.weights
+            for image, count, view in zip(images, counts, views, strict=True):
+                place = (slice(view, view + 1), rows)
+                image[:] = read_block(self.scan.projections, weights, place)[0] - image
+                if weights is not None:
+                    count[:] = (read_weights(weights, 1, place)[0] / self.frames.weight_unit).clip(max=1)
+        return Filtered(images, rows.start, rays.matrices, counts)
+
+    def filtered(
+        self, views: NDArray[np.int64], pair: tuple[int, int], shares: Floats, region: Region
+    ) -> Filtered:
+        """The ``misfits``, through the ramp. A ray that counts for less leaves the frames' own value."""
+        found, shape = self.misfits(views, pair, shares, region), self.frames.movie.shape
+        slopes = central_slopes(found.matrices, shape)[:, 1] / self.frames.geometry.voxel_size
+        # Down to the frequency of the voxels. Mirrored ends suit a sample wider than the detector.
+        columns, pitch = (
+            found.images.shape[2],
+            np.linalg.norm(slopes * self.frames.geometry.voxel_size, axis=1).mean(),
         )
-        # The ramp, down to the frequency of the voxels. Mirrored ends suit a sample wider than the detector.
-        ramp = np.minimum(np.arange(columns) / columns, 1 / max(rays.pitch(self.frames.movie.shape), 1)) / 2
-        for image, view, pixels_per_mm in zip(images, views, np.linalg.norm(slopes, axis=1), strict=True):
+        ramp = np.minimum(np.arange(columns) / columns, 1 / max(pitch, 1)) / 2
+        for image, count, pixels_per_mm in zip(
+            found.images, found.weights, np.linalg.norm(slopes, axis=1), strict=True
+        ):
             if image.size:
-                place, weights = (slice(view, view + 1), rows), self.scan.weights
-                misfit = read_block(self.scan.projections, weights, place)[0] - image
-                if weights is not None:  # a ray that counts for less leaves the frames' own value
-                    relative = read_weights(weights, 1, place)[0] / self.frames.weight_unit
-                    misfit *= relative.clip(max=1)
-                image[:] = scipy.fft.idct(scipy.fft.dct(misfit) * ramp) * (np.pi * pixels_per_mm)
-        return Filtered(images, rows.start, rays.matrices)
+                image[:] = scipy.fft.idct(scipy.fft.dct(image * count) * ramp) * (np.pi * pixels_per_mm)
+        return found

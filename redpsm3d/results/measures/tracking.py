@@ -98,7 +98,7 @@ class Tracking:
     def _place(self, time: float) -> float:
         """Among the ``_times``. It stays within the frames of the load step."""
         edges = [0, *np.add(self._jumps, 1), len(self._times)]
-        step = int(np.searchsorted(self.frames.movie.steps[1:, 0], time, "right"))
+        step = self.frames.step_of(time)
         place = np.interp(time, self._times, range(len(self._times)))
         return float(np.clip(place, edges[step], edges[step + 1] - 1))
 

@@ -209,11 +209,18 @@ def displacement(view: Preview | Closeup, time: float, fields: dict[int, NDArray
         return _url(figure)
 
 
-def strain(
-    view: Preview | Closeup, images: dict[int, NDArray[Any]], limits: tuple[float, float], label: str
+def coloured(
+    view: Preview | Closeup,
+    images: dict[int, NDArray[Any]],
+    limits: tuple[float, float],
+    label: str,
+    greyed: dict[int, NDArray[np.bool_]] | None = None,
 ) -> str:
     with styled(*_size(len(images))) as figure:
-        _maps(figure, view, images, "RdBu_r" if limits[0] < 0 else "magma", limits, label)
+        row = _maps(figure, view, images, "RdBu_r" if limits[0] < 0 else "magma", limits, label)
+        for axes, hidden in zip(row, (greyed or {}).values(), strict=False):
+            place = {"extent": axes.images[0].get_extent(), "aspect": axes.get_aspect()}
+            axes.imshow(np.where(hidden, 0.6, np.nan), "gray", clim=(0, 1), interpolation="none", **place)
         return _url(figure)
 
 

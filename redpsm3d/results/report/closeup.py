@@ -33,7 +33,12 @@ class Closeup:
         shape, voxels = result.geometry.volume_shape, _TIMED_VALUES // len(result._movie.resolved_times)
         if math.prod(shape) <= voxels and max(shape) <= _WIDEST:
             return cls(result, whole(shape), at)
-        edge = min(math.isqrt(voxels // min(shape[0], _READ_SLICES)) + 1, _WIDEST)
+        return cls.of_slice(result, at, min(math.isqrt(voxels // min(shape[0], _READ_SLICES)) + 1, _WIDEST))
+
+    @classmethod
+    def of_slice(cls, result: Result, at: tuple[int, ...], edge: int = _WIDEST) -> "Closeup":
+        """A part of the one across z."""
+        shape = result.geometry.volume_shape
         starts = [max(min(middle - edge // 2, n - edge), 0) for middle, n in zip(at, shape, strict=True)]
         plane = (slice(start, min(start + edge, n)) for start, n in zip(starts[1:], shape[1:], strict=True))
         return cls(result, (slice(at[0], at[0] + 1), *plane), at)
@@ -78,3 +83,6 @@ class Closeup:
 
     def strain(self, time: float, normal: int) -> NDArray[np.float32]:
         return self.result.strain(time, self._plane(normal))
+
+    def match(self, time: float, normal: int) -> NDArray[np.float32]:
+        return self.result._matched("match", time, self._plane(normal))

@@ -38,8 +38,8 @@ def report(
 
     Args:
         path: by default the result's own, ending in ``.html``.
-        scan: for the comparison with windowed FBP/FDK, and to time changes. By default it is loaded from where
-            ``redpsm3d reconstruct`` found it; a path is loaded with the same options.
+        scan: for the comparison with windowed FBP/FDK, for the residual, and to time changes. By default it is
+            loaded from where ``redpsm3d reconstruct`` found it; a path is loaded with the same options.
         at: the voxel ``(z, y, x)`` where the slices cross. By default the middle.
 
     Example:
@@ -81,6 +81,8 @@ def report(
         viewer=sections.viewer(preview, methods, limits),
         space_time=sections.space_time(preview, methods, limits),
         displacement=measured.motion(preview, limits),
+        belief=measured.belief(preview, source, limits),
+        verdict=result.verdict,
         change_time=measured.change_time(preview, source, limits),
         basis=sections.basis(preview),
         changes=sections.changes(preview),

@@ -25,6 +25,8 @@ class Projections:
     """The names of those that prepare them."""
     flats: "Projections | None" = None
     """Minus the logarithms of some that were taken together, in the same rows and bins."""
+    doubts: tuple[str, ...] = ()
+    """A sentence for each flaw that loading found and did not mend."""
 
     ndim = 3
 

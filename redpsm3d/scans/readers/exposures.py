@@ -67,7 +67,7 @@ def name_bad_counts(found: RawScan, rows: range, notes: Notes) -> None:
         )
         is_limit = top > 200 and top & (top + 1) == 0 and top < 1 << 24  # 255, 4,095, 65,535 and the like
         if is_limit and varies and at_top.mean() > (_SATURATED if values is samples[0] else 10 * _SATURATED):
-            notes.warn(
+            notes.doubt(
                 f"{found.name}: {at_top.mean():.0%} of the {'views' if values is samples[0] else 'flats'}' pixels "
                 f"are saturated at {top:,}. "
                 "Thin parts and outlines will be lost, and the values too low. Only a shorter exposure mends that."
@@ -79,7 +79,7 @@ def name_bad_counts(found: RawScan, rows: range, notes: Notes) -> None:
             if np.mean(samples[0] > 16384) > _SATURATED / 10
             else "give darks, or take that off"
         )
-        notes.warn(
+        notes.doubt(
             f"{found.name}: {np.mean(samples[0] < -1000):.0%} of the counts are negative, down to "
             f"{samples[0].min():,}. They were stored with a sign or an offset, and the result will be wrong: {remedy}."
         )

@@ -63,7 +63,14 @@ def read_scan(path: Any, **given: Any) -> LoadedScan:
         (with_lean(geometry, options.lean) if options.lean else geometry)[np.array(views)], rows, binning
     )
     projections: Any = Projections(
-        found.name, frames, views, rows, binning, steps, _flats(found.name, calibrations, rows, binning)
+        found.name,
+        frames,
+        views,
+        rows,
+        binning,
+        steps,
+        _flats(found.name, calibrations, rows, binning),
+        tuple(notes.doubts),
     )
     if found.format == "redpsm3d" and projections.shape == frames.shape and (saved := _untouched(frames)):
         projections, weights = saved.array, saved.weights

@@ -95,7 +95,7 @@ def mention_lean(
     pixels = swing(of_rows, angles[pairs[0]]) * _rows(found.frames).step
     perspective = height * columns / 16 / abs(focal_length)  # a cone makes matter rise and fall too
     if is_in_view and pixels > perspective:
-        notes.warn(
+        notes.doubt(
             f"{found.name}: matter rises and falls once a turn, by {pixels:.1f} pixels on average, so the axis "
             "leans. Give --lean DEGREES if it leans towards the source, as in laminography, or --tilt auto if "
             "within the frames."

@@ -26,13 +26,18 @@ class Notes(list[str]):
     def __init__(self, silent: bool = False) -> None:
         """Silent notes only collect their warnings."""
         super().__init__()
-        self.silent, self.warned = silent, frozenset[str]()
+        self.silent, self.warned, self.doubts = silent, frozenset[str](), list[str]()
 
     def warn(self, message: str) -> None:
         self.append(message)
         self.warned |= {message}
         if not self.silent:
             warnings.warn(message, InputWarning, stacklevel=2)
+
+    def doubt(self, message: str) -> None:
+        """Warn of a flaw that stays in the scan. A result's verdict repeats it."""
+        self.doubts.append(message)
+        self.warn(message)
 
     def unused(self, name: object, settings: list[str]) -> None:
         if settings:

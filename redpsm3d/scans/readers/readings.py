@@ -187,7 +187,7 @@ def choose_reading(name: str, readings: Readings, survey: Survey, notes: Notes) 
             remark = "" if remark in readings.doubt else remark
     notes.extend([remark] * bool(remark and remark not in notes))
     if verdict.objection:
-        notes.warn(
+        notes.doubt(
             f"{name}: the data contradict {readings.source}: {verdict.objection}. Check how far the sample "
             "turned, and give that with --angles, such as 0:1080 for three turns."
         )

@@ -62,7 +62,7 @@ def plan(context: "Context") -> Step | None:
         and cupping.size > _STRONG
         and cupping.explained > _CLEAR
     ):
-        context.notes.warn(
+        context.notes.doubt(
             f"{name} shows cupping: the main material is {cupping.size:.0%} darker in the middle than at the rim. "
             "If the beam is white, --beam-hardening auto corrects that; --beam-hardening off silences this."
         )
@@ -70,7 +70,7 @@ def plan(context: "Context") -> Step | None:
         return None
     context.require_real("beam_hardening")
     if asked == "auto" and not (cupping := _cupping(context)):
-        context.notes.warn(
+        context.notes.doubt(
             f"{name}: beam hardening is not corrected, as the curve cannot be found. That needs a circular scan of "
             "a sample that is in view and has one main material. Give a polynomial, such as --beam-hardening 0,1,0.2."
         )

@@ -1,0 +1,89 @@
+"""The rms error to expect in each voxel of a frame f. Its square is a sum of what makes errors.
+
+| Term | Form | Reason |
+| --- | --- | --- |
+| Edges | ``|∇f| (a n + b T)`` | Noise and texture displace and blur them |
+| Texture | ``c n T`` in matter | What is fainter than the noise is smoothed away |
+| Change | ``d Δf²`` between the frames around | The moment of a change is known only so well |
+| Residual | ``e (r² − its noise)₊``, smoothed | The views contradict the frame there |
+| Unseen | ``(L (1 − s))²`` | Only a share s of the views sees the voxel with a valid ray |
+| Cone's ends | A share of L | They make up for matter beyond the volume |
+
+n is FBP's noise, L the matter's value, T the slope of its finer texture, and r the backprojected residual.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from redpsm3d_kernels.protocol import Floats
+
+from ...constants import TUNED
+from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
+from .backprojection import Backprojection
+from .frames import Frames
+
+HALO = 6
+_TEXTURE_EDGE = 256
+
+
+def _slopes(values: Floats, axes: tuple[int, ...]) -> Floats:
+    """The gradient's length, from both neighbours apart, so that a ridge has one too."""
+    squares = np.zeros_like(values)
+    for axis in axes:
+        for taps in ([-1, 1, 0], [0, -1, 1]):
+            squares += ndimage.correlate1d(values, taps, axis, mode="nearest") ** 2 / 2
+    return np.sqrt(squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    frames: Frames
+    backprojection: Backprojection
+
+    @cached_property
+    def _texture(self) -> float:
+        """A low quantile of the slopes in matter, in the middle of the volume."""
+        frames, edges = self.frames, (5, _TEXTURE_EDGE, _TEXTURE_EDGE)
+        box = tuple(
+            slice(max(n - e, 0) // 2, min((n + e) // 2, n)) for n, e in zip(frames.shape, edges, strict=True)
+        )
+        values = frames.at(self.backprojection.time, box)
+        slopes = _slopes(values, frames.axes)[np.abs(values) > frames.level / 2]
+        return float(np.quantile(slopes, 0.3)) if slopes.size else 0.0
+
+    def _smoothed(self, values: Floats, width: float = 1.0) -> Floats:
+        return ndimage.gaussian_filter(values, width, mode="nearest", radius=HALO // 2, axes=self.frames.axes)
+
+    def within(self, region: Region) -> Floats:
+        """In 1/mm. It is NaN in slices that are not finished."""
+        frames, out = self.frames, np.full(shape_of(region), np.nan, np.float32)
+        ready = overlap(region, whole(frames.shape))
+        if ready[0].stop > ready[0].start:
+            wide = widened(ready, frames.halo(HALO), frames.shape)
+            out[within(ready, region)] = np.sqrt(self._variance(wide)[within(ready, wide)])
+        return out
+
+    def _variance(self, region: Region) -> Floats:
+        frames, tuned, time = self.frames, TUNED.belief, self.backprojection.time
+        noise, level, values = frames.noise, frames.level, frames.at(time, region)
+        matter = np.abs(self._smoothed(values, 0.7) / (level or 1)).clip(max=1)
+        variance = _slopes(values, frames.axes) * (tuned.edges * noise + tuned.textured_edges * self._texture)
+        variance += tuned.texture * noise * self._texture * matter
+        variance += tuned.floor[0] * noise * level + tuned.floor[1] * level**2
+
+        before = min(int(frames.places(np.array([time]))[0]), len(frames.times) - 2)
+        if before >= 0 and np.ptp(frames.step_of(frames.times[before : before + 2])) == 0:
+            variance += tuned.change * (frames.read(before + 1, region) - frames.read(before, region)) ** 2
+
+        residual, seen = self.backprojection.within(region)
+        chance = (noise * tuned.residual_noise ** len(frames.axes)) ** 2
+        variance += tuned.residual * (self._smoothed(self._smoothed(residual) ** 2) - chance).clip(min=0)
+        variance += (level * (1 - seen)) ** 2
+
+        slices = np.arange(region[0].start, region[0].stop)
+        inwards = np.minimum(slices, frames.movie.shape[0] - 1 - slices).clip(max=frames.end_slices)
+        shares = np.array([*tuned.cone_ends[: frames.end_slices], 0], np.float32)[inwards, None, None]
+        return variance + (shares * level) ** 2
