@@ -19,6 +19,7 @@ from .band import Window
 
 _RINGS, _SECTORS = 3, 4  # the places that must agree
 _DIRECTIONS = 512
+_CHANCE = 35.0  # the correlation that noise does not reach, times the root of the voxels that are compared
 
 
 def turned(angles: Doubles) -> Doubles:
@@ -91,7 +92,12 @@ def _rotations(window: Window, pivot: complex) -> tuple[Doubles, Doubles, float]
         _correlations(polar, 1).sum(axis=0, keepdims=True), 0, 2 * np.pi * TUNED.instrument.most_speed
     )[0]
     lag = max(count // 2, 1)
-    angles, heights = _peaks(_correlations(polar, lag), lag * float(rough[0]), 0.05)
+    angles, heights = _peaks(correlations := _correlations(polar, lag), lag * float(rough[0]), 0.05)
+    # Without texture the peaks are those of noise, and agree only because they are sought near one angle.
+    summed = _peaks(correlations.sum(axis=0, keepdims=True), lag * float(rough[0]), 0.05)[1][0]
+    itself = _correlations(np.concatenate([polar[lag:]] * 2), count - lag).sum(axis=0)[0]
+    if summed < itself * min(_CHANCE / np.sqrt((count - lag) * len(slices) * min(plane) ** 2), 0.5):
+        return None
     return angles / (lag * full), heights, lag * 2 * np.pi
 
 

@@ -16,9 +16,11 @@ from .pooling import pooled, pools
 _SPANS = (3, 9)  # frames on each side of a step, beside all of them: a change may be undone later
 _SIGMAS = 4.5  # times the noise, as each voxel tries about a hundred steps
 _SMOOTHED_NOISE = 0.65  # for each axis that is smoothed
+_WIDE, _WIDE_REACH, _WIDE_NOISE = 3.0, 6, 0.21  # likewise, with a Gaussian of so many voxels
+_WIDE_SHARE = (0.5, 3.0)  # a voxel's own step over that of its surroundings, for it to be a part of theirs
 _LEAST_STEP = 0.08  # of the matter's value: streaks and ringing are not noise, and stay below this
 _BLUR_SHARE = 0.35  # of a neighbour's step, below which a step is only its blur
-_VALUES_AT_ONCE = 1 << 22
+_VALUES_AT_ONCE = 3 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,19 +55,21 @@ def _clearest(totals: Floats) -> tuple[Floats, NDArray[np.int32], NDArray[np.int
 
 def _fit(frames: Frames, tile: Region) -> tuple[Floats, Floats, Floats]:
     """Place, height and middle. The place is NaN where the step is within the noise."""
-    count, wide = len(frames.times), widened(tile, frames.halo(1), frames.shape)
-    own, smooth = np.zeros((2, count + 1, *shape_of(tile)), np.float32)
+    count, wide = len(frames.times), widened(tile, frames.halo(_WIDE_REACH), frames.shape)
+    own, smooth, around = np.zeros((3, count + 1, *shape_of(tile)), np.float32)
     for index in range(count):
         values = frames.read(index, wide)
         own[index + 1] = own[index] + values[within(tile, wide)]
+        blurred = ndimage.gaussian_filter(values, _WIDE, mode="nearest", radius=_WIDE_REACH, axes=frames.axes)
+        around[index + 1] = around[index] + blurred[within(tile, wide)]
         for axis in frames.axes:
             values = ndimage.correlate1d(values, [0.25, 0.5, 0.25], axis, mode="nearest")
         smooth[index + 1] = smooth[index] + values[within(tile, wide)]
     # Neighbours help to tell a step from noise, but must not lend a voxel their time.
     clarity, (_, cuts, spans) = _clearest(smooth)[0], _clearest(own)
 
-    def total(first: NDArray[np.int32], stop: NDArray[np.int32]) -> Floats:
-        return np.take_along_axis(own, stop[None], 0)[0] - np.take_along_axis(own, first[None], 0)[0]
+    def total(first: NDArray[np.int32], stop: NDArray[np.int32], sums: Floats = own) -> Floats:
+        return np.take_along_axis(sums, stop[None], 0)[0] - np.take_along_axis(sums, first[None], 0)[0]
 
     # Two frames on each side are partly across. The share of the step that they hold says when it came.
     first, last = np.maximum(cuts - spans, 0), np.minimum(cuts + spans, count)
@@ -73,6 +77,15 @@ def _fit(frames: Frames, tile: Region) -> tuple[Floats, Floats, Floats]:
     before, after = total(first, start) / (start - first), total(stop, last) / (last - stop)
     height = after - before
     clear = clarity > _SIGMAS * frames.noise * _SMOOTHED_NOISE ** len(frames.axes)
+    # A faint change shows only over its whole extent.
+    shared = total(stop, last, around) / (last - stop) - total(first, start, around) / (start - first)
+    weight = np.sqrt((start - first) * (last - stop) / (start - first + last - stop))
+    is_wide = np.abs(shared) * weight > _SIGMAS * frames.noise * _WIDE_NOISE ** len(frames.axes)
+    clear |= (
+        is_wide
+        & (height * shared > _WIDE_SHARE[0] * shared**2)
+        & (height * shared < _WIDE_SHARE[1] * shared**2)
+    )
     clear &= np.abs(height) > _LEAST_STEP * frames.level
     across = (total(start, stop) - (stop - start) * before) / np.where(clear, height, np.nan)
     return np.clip(stop - 0.5 - across, start - 0.5, stop - 0.5), height, (before + after) / 2
