@@ -83,7 +83,9 @@ class Aligner:
 
     def __init__(self, window: Window, modes: Floats | None, may_shift: bool = True) -> None:
         self._window, self._modes, self._may_shift = window, modes, may_shift
-        self._slow, self._vertical = window.hats(2.0), window.images.shape[1] >= FEWEST_ROWS
+        # Within one turn, a sample's own drift would pass for any offset of the axis. A load step is taken to rest.
+        spacing = _KNOT_SWEEPS if np.ptp(window.runs) else 2.0
+        self._slow, self._vertical = window.hats(spacing), window.images.shape[1] >= FEWEST_ROWS
         self._own_motion, self._own_rise = self._swings(self._slow), self._slow
         self._runout = (
             _waves(window.angles, _HARMONICS) if window.sweeps[-1] > 1.9 else np.zeros((len(self._slow), 1))

@@ -52,9 +52,9 @@ def _stand_out(moves: Doubles) -> Doubles:
 
 
 def _completed(firsts: NDArray[np.int64], views: int) -> NDArray[np.int64]:
-    """Where most tomograms of one length end in a jump, all do. A jump along the beam cannot be seen at once."""
+    """Where half of the tomograms of one length end in a jump, all do. A jump along the beam cannot be seen at once."""
     length = int(np.gcd.reduce(np.append(firsts, views)))
-    return np.arange(length, views, length) if 2 * len(firsts) >= views / length > 2 else firsts
+    return np.arange(length, views, length) if len(firsts) >= max((views / length - 1) / 2, 2) else firsts
 
 
 def find_jumps(band: Band) -> list[float]:

@@ -110,3 +110,10 @@ def test_flicker_is_taken_out(tmp_path):
     steadied = calibrated(scan).applied(scan).projections[:]
     assert np.std((steadied - lines()) @ profile) < 0.25 * np.std(flicker @ profile)
     assert calibrated(scan, flicker="off").modes is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sample_without_texture_shows_no_flaw(seed):
+    noise = np.random.default_rng(seed).normal(0, 0.15, (len(ANGLES), 1, 64))
+    scan = rp.Scan(np.float32(lines(discs=GRAINS[:1]) + noise), as_scan(lines()).geometry)
+    assert not calibrated(scan).findings

@@ -165,3 +165,11 @@ def test_bad_requests_are_refused(cone, tmp_path):
         with pytest.raises(rp.InputError, match=message):
             call()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_faint_change_is_found_by_its_whole_extent():
+    distance = np.hypot(*np.indices((64, 64)) - 30)
+    frames = np.float32([1 + 0.2 * (distance[None] < 9) * (k > 7) for k in range(16)])
+    frames[:, 0, 5, 50] += 0.2 * (np.arange(16) > 7)  # as faint, in a single voxel
+    when = result_of(frames, 50, noise=8.0).change_time()[0]
+    assert np.isfinite(when[distance < 7]).all() and np.isnan(when[distance >= 9]).all()

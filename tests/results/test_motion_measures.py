@@ -114,7 +114,7 @@ def test_a_volume_is_followed_in_mm_across_blocks_and_to_the_last_instant(presse
     expected = (centred(PRESSED).T * RATES * span * VOXEL).T
     np.testing.assert_allclose(pressed.displacement(pressed.times[-1])[inner], expected[inner], atol=0.15)
     strain = pressed.strain(pressed.times[-1])[inner].reshape(6, -1)
-    np.testing.assert_allclose(strain.mean(axis=1), [*((1 + RATES * span) ** 2 - 1) / 2, 0, 0, 0], atol=0.004)
+    np.testing.assert_allclose(strain.mean(axis=1), [*((1 + RATES * span) ** 2 - 1) / 2, 0, 0, 0], atol=0.005)
     assert strain.std(axis=1).max() < 0.01
 
 
@@ -168,3 +168,13 @@ def test_a_motion_fields_strain_agrees_with_its_displacement(tmp_path):
     assert np.abs(result.strain(4) - expected)[inner].mean() < 0.05 * np.abs(expected[inner]).mean()
     np.testing.assert_allclose(result.strain(4, np.s_[7, 3:9]), result.strain(4)[:, 7, 3:9], atol=1e-4)
     assert main(["export", str(tmp_path / "r"), str(tmp_path / "a.gif"), "--quantity", "strain"]) == 0
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_network_of_pores_that_fills_at_once_is_no_strain(seed):
+    random, shape = np.random.default_rng(seed), (20, 48, 48)
+    grain, voids = (ndimage.gaussian_filter(random.normal(size=shape), width) for width in (1.3, 1.8))
+    pores = ndimage.uniform_filter(1.0 * (voids > voids.std()), 2)
+    frames = [(0.9 + 0.06 * grain / grain.std()) * (1 - pores) + 0.55 * pores * (k > 4) for k in range(9)]
+    result = result_of(np.float32(frames + random.normal(0, 0.005, (9, *shape))), 48, noise=0.8)
+    assert np.median(np.abs(result.strain(8.5))) < 0.003

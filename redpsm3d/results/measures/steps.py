@@ -17,7 +17,7 @@ _SPANS = (3, 9)  # frames on each side of a step, beside all of them: a change m
 _SIGMAS = 4.5  # times the noise, as each voxel tries about a hundred steps
 _SMOOTHED_NOISE = 0.65  # for each axis that is smoothed
 _WIDE, _WIDE_REACH, _WIDE_NOISE = 3.0, 6, 0.21  # likewise, with a Gaussian of so many voxels
-_WIDE_SHARE = (0.5, 3.0)  # a voxel's own step over that of its surroundings, for it to be a part of theirs
+_WIDE_SHARE = (0.75, 2.0)  # a voxel's own step over that of its surroundings, for it to be a part of theirs
 _LEAST_STEP = 0.08  # of the matter's value: streaks and ringing are not noise, and stay below this
 _BLUR_SHARE = 0.35  # of a neighbour's step, below which a step is only its blur
 _VALUES_AT_ONCE = 3 << 20
@@ -81,6 +81,7 @@ def _fit(frames: Frames, tile: Region) -> tuple[Floats, Floats, Floats]:
     shared = total(stop, last, around) / (last - stop) - total(first, start, around) / (start - first)
     weight = np.sqrt((start - first) * (last - stop) / (start - first + last - stop))
     is_wide = np.abs(shared) * weight > _SIGMAS * frames.noise * _WIDE_NOISE ** len(frames.axes)
+    is_wide &= np.abs(shared) > _LEAST_STEP * frames.level
     clear |= (
         is_wide
         & (height * shared > _WIDE_SHARE[0] * shared**2)

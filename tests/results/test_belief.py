@@ -1,0 +1,106 @@
+"""The uncertainty, the backprojected residual and the verdict."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import tifffile
+from flawed import ANGLES, COLUMNS, GRAINS, as_file, as_scan, lines
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from small import run
+from written_movies import result_of
+
+import redpsm3d as rp
+from redpsm3d.cli import main
+
+Y, X = np.indices((COLUMNS, COLUMNS)) - (COLUMNS - 1) / 2
+INSIDE, FIRST_FILLS = np.hypot(X, Y) < 24, [(*GRAINS[1][:3], -0.02 * (np.pi * 5 > ANGLES))]
+
+
+def drawn(discs):
+    y, x = (np.indices((4 * COLUMNS,) * 2) - (4 * COLUMNS - 1) / 2) / 4
+    fine = sum(density * (np.hypot(x - a, y - b) < radius) for a, b, radius, density in discs)
+    return fine.reshape(COLUMNS, 4, COLUMNS, 4).mean(axis=(1, 3))
+
+
+@cache
+def solved():
+    scan = as_scan(lines(discs=[GRAINS[0], *FIRST_FILLS, *GRAINS[2:]]))
+    return scan, rp.reconstruct(scan, basis="local", progress=False)
+
+
+def written(discs, weights=None):
+    """A scan of the grains, and a result that shows these ``discs``."""
+    result = result_of(np.float32([drawn(discs)[None]] * 10), 60, noise=0.017)
+    return rp.Scan(as_scan(lines()).projections, result.geometry, result.times, weights), result
+
+
+def test_it_covers_the_errors_and_ranks_them():
+    scan, result = solved()
+    errors = np.abs(result.frame(450)[0] - drawn([GRAINS[0], *GRAINS[2:]]))[INSIDE]
+    expected = result.uncertainty(450, scan=scan)[0][INSIDE]
+    best, *_, worst = (np.sqrt(np.mean(part**2)) for part in np.array_split(errors[np.argsort(expected)], 5))
+    assert 0.85 < np.mean(errors < 2 * expected) < 0.999 and worst > 3 * best
+
+
+def test_a_planted_grain_stands_out_from_real_ones():
+    planted = (-6.0, 15.0, 2.5, 0.025)
+    scan, result = written([*GRAINS, planted])
+    expected = result.uncertainty(5, scan=scan)[0]
+    false, *real = (expected[np.hypot(X - x, Y - y) < 2.5].mean() for x, y, *_ in [planted, *GRAINS[1:]])
+    assert false > 2 * max(real)
+
+
+def test_it_is_large_where_the_views_do_not_reach():
+    weights = np.where(np.abs(np.arange(COLUMNS) - 31.5) < 3, 0, 1)
+    scan, result = written(GRAINS, weights)
+    expected, usual = (result.uncertainty(5, scan=given)[0] for given in (scan, False))
+    assert (
+        min(expected[31, 31], usual[0, 0]) > 5 * np.median(usual[INSIDE])
+        and usual[31, 31] < expected[31, 31] / 5
+    )
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 50), st.integers(0, 50), st.integers(1, 14))
+def test_it_does_not_depend_on_the_region(top, left, size):
+    (scan, result), region = solved(), np.s_[0, top : top + size, left : left + size]
+    whole = result.uncertainty(310, scan=scan)
+    np.testing.assert_allclose(result.uncertainty(310, region, scan), whole[region], rtol=1e-3)
+
+
+def test_the_residual_puts_back_what_the_frames_lack(tmp_path):
+    scan, result = written([GRAINS[0], *GRAINS[2:]])
+    path = rp.export(result, tmp_path / "a.tif", times=5, quantity="with_residual", scan=scan, progress=False)
+    missing = np.hypot(X - GRAINS[1][0], Y - GRAINS[1][1]) < 1.5
+    assert tifffile.imread(path)[missing].mean() == pytest.approx(drawn(GRAINS)[missing].mean(), abs=0.003)
+    with pytest.raises(rp.InputError, match="needs the scan"):
+        rp.export(result, tmp_path / "b.tif", quantity="residual")
+
+
+def test_a_sound_result_is_favourable():
+    assert solved()[1].verdict.startswith("Favourable. The frames explain the views to their noise.")
+
+
+def test_a_flaw_that_is_switched_off_is_adverse():
+    scan = as_scan(lines(0.6 * np.sin(3 * ANGLES)))
+    assert run(scan, rank=1, iterations=12).verdict.startswith("Favourable")
+    verdict = run(scan, rank=1, iterations=12, shifts="off").verdict
+    assert verdict.startswith("Adverse") and "leave out --shifts off" in verdict
+
+
+def test_views_that_nothing_explains_are_named():
+    integrals = lines()
+    integrals[400:410] = integrals[400:410, :, ::-1] * 1.5
+    verdict = run(as_scan(integrals), rank=1, iterations=12).verdict
+    assert verdict.startswith("Adverse") and "times their noise" in verdict and "t = 400 to 409" in verdict
+
+
+def test_the_log_and_the_report_have_it_with_what_loading_doubted(tmp_path, capsys):
+    path, result = as_file(tmp_path, np.log1p(2.5 * lines(discs=GRAINS[:1])) / 1.2), str(tmp_path / "r")
+    quick = ["--rank", "1", "--iterations", "2", "--denoiser", "tv", "--motion", "off", "--strength", "1"]
+    assert not main(["reconstruct", str(path), result, *quick]) and not main(["report", result])
+    verdict, page = rp.open_result(result).verdict, (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert verdict.startswith("Adverse") and "cupping" in verdict and verdict in capsys.readouterr().err
+    assert page.index("Adverse.") < page.index("Data residual") and "Backprojected residual" in page
