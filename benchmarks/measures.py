@@ -6,6 +6,7 @@ With --keep, scans and results are stored there and used again. Results are at t
 """
 
 import argparse
+import importlib.util
 import itertools
 import tempfile
 import time
@@ -15,6 +16,7 @@ from types import SimpleNamespace
 
 import disc_scenes
 import numpy as np
+import peers
 import textured
 from disc_scenes import sliding
 from matplotlib.figure import Figure
@@ -230,6 +232,8 @@ def sandstone(shape=(48, 64, 64)):
         pair = [ndimage.gaussian_filter(frame, blur) for frame in frames]
         flows = {f"iLK {radius}": optical_flow_ilk(*pair, radius=radius) for radius in (4, 8)}
         flows |= {f"TV-L1 {pull}": optical_flow_tvl1(*pair, attachment=pull) for pull in (30, 150)}
+        if importlib.util.find_spec("spam"):
+            flows |= {f"spam {half}": peers.spam_flow(*pair, half) for half in (5, 8)}
         for (name, flow), smoothing in itertools.product(flows.items(), (0, 2, 4)):
             flow = ndimage.gaussian_filter(flow, smoothing, axes=(1, 2, 3), mode="nearest")
             flow = np.array(
@@ -238,7 +242,9 @@ def sandstone(shape=(48, 64, 64)):
             tried[f"{name}, blur {blur}, smoothed by {smoothing}"] = errors(flow, strain_of(flow + early))
     table("Method", "Displacement error", "Strain error")
     row("No motion at all", *(f"{error:.3f}" for error in errors(0 * late, 0)))
-    for best in dict.fromkeys(min(tried, key=lambda name: tried[name][at]) for at in (0, 1)):
+    families = [[name for name in tried if name.startswith("spam") == is_spam] for is_spam in (False, True)]
+    bests = (min(names, key=lambda name: tried[name][at]) for names in families if names for at in (0, 1))
+    for best in dict.fromkeys(bests):
         row(f"FDK and {best}", *(f"{error:.3f}" for error in tried[best]))
     row(f"redpsm3d, {seconds:.1f} s", *(f"{error:.3f}" for error in errors(ours, result.strain(views[1]))))
     shears = {"true zz": strain_of(late)[0], "zz": result.strain(views[1])[0]}

@@ -165,3 +165,20 @@ def mace4d(scan, views, sharpness):
     frames = mace.recon(lines, weights=np.float32(weights).clip(min=1e-6), seed=0)[0][..., 0]
     middles = np.array([(part.start + part.stop) / 2 for part in mace.view_slices])
     return [frames[np.abs(middles - view).argmin(), ::-1] for view in views]
+
+
+def spam_flow(first, second, half_window):
+    """spam's local volume correlation on nodes 4 voxels apart, at every voxel. A failed node takes its nearest's."""
+    import spam.DIC
+    from scipy import ndimage
+
+    lines = [np.arange(half_window + 1, size - half_window - 1, 4) for size in first.shape]
+    nodes = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
+    found, status, *_ = spam.DIC.ldic(
+        first, second, nodes.reshape(-1, 3), np.full(3, half_window), margin=[-8, 8] * 3
+    )
+    failed = (status < 2).reshape(nodes.shape[:3])
+    nearest = ndimage.distance_transform_edt(failed, return_distances=False, return_indices=True)
+    places = [(index - line[0]) / 4 for index, line in zip(np.indices(first.shape), lines, strict=True)]
+    parts = found[:, :3, 3].T.reshape(3, *failed.shape)[:, *nearest]
+    return np.array([ndimage.map_coordinates(part, places, order=1, mode="nearest") for part in parts])

@@ -34,6 +34,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
         "SCAN",
         "for change_time, uncertainty and residual: where the scan is, if not where the result says",
     ),
+    "mesh": (int, "N", "voxels between the nodes that register the frames (default: 4, or 5 in 3D)"),
     "time_unit": (str, "UNIT", "what the scan's times are in: millisecond, second, minute or hour"),
     "fps": (float, "X", "a movie's frames a second (default: 20)"),
     "limits": (

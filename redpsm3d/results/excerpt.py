@@ -125,6 +125,7 @@ class Excerpt:
     """For that quantity: an array over ``box``, less ``time_origin``."""
     scan: Scan | None = None
     """For the quantities that use the projections, if those are at hand."""
+    mesh: int | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -192,6 +193,8 @@ class Excerpt:
             "time_unit": self.time_unit,
             "times": self.times.tolist(),
         }
+        if self.mesh:
+            header |= {"mesh": int(self.mesh)}
         if self.quantity == "strain":
             header |= {"format_version": 2, "components": list(COMPONENTS)}
         if self.quantity in (*FROM_VIEWS, *MATCHED):
@@ -213,11 +216,11 @@ class Excerpt:
             slice(p.start + q.start, p.stop + q.start) for p, q in zip(piece, self.box, strict=True)
         )
         if self.quantity == "displacement":
-            return self.result.displacement(self.times[frame], region)
+            return self.result.displacement(self.times[frame], region, mesh=self.mesh)
         if self.quantity == "strain":
-            return self.result.strain(self.times[frame], region)
+            return self.result.strain(self.times[frame], region, mesh=self.mesh)
         if self.quantity in MATCHED:
-            return self.result._matched(self.quantity, self.times[frame], region)[None]
+            return self.result._matched(self.quantity, self.times[frame], region, self.mesh)[None]
         if self.quantity in FROM_VIEWS:
             values = self.result._from_views(
                 self.quantity.removeprefix("with_"), self.times[frame], region, self.scan, None

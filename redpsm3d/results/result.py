@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -145,33 +146,37 @@ class Result:
         """
         return self._render(Movie.frame, time, region)
 
-    def displacement(self, time: float, region: Any = None) -> NDArray[np.float32]:
+    def displacement(
+        self, time: float, region: Any = None, *, mesh: int | None = None
+    ) -> NDArray[np.float32]:
         """How far, in mm, the material at each voxel of the first frame has moved by ``time``.
 
         The shape is ``(3, z, y, x)``, with components along z, y and x. It comes from the motion field, if there
         is one. With a local basis the frames are registered instead, in blocks that are kept for later calls,
         so the first call takes longest. It is zero otherwise, and if ``motion="off"`` was asked for and
-        ``basis="local"`` was not.
+        ``basis="local"`` was not. ``mesh`` sets the voxels between the registration's nodes, from 3 to 32.
 
         Example:
             >>> result.displacement(23).shape
             (3, 1, 16, 16)
         """
-        moved = self._render(lambda movie, *where: self._motion(movie).displacement(*where), time, region)
+        moved = self._render(
+            lambda movie, *where: self._motion(movie, mesh).displacement(*where), time, region
+        )
         return moved * np.array(self.geometry.voxel_size, np.float32).reshape(3, *[1] * (moved.ndim - 1))
 
-    def strain(self, time: float, region: Any = None) -> NDArray[np.float32]:
+    def strain(self, time: float, region: Any = None, *, mesh: int | None = None) -> NDArray[np.float32]:
         """The Green-Lagrange strain of the material at each voxel of the first frame, by ``time``.
 
         The shape is ``(6, z, y, x)``, with the components zz, yy, xx, zy, zx and yx. They have no unit, and the
         shears are the tensor's: half the engineering ones. With H the gradient of ``displacement``, it is
-        ``(H + Hᵀ + HᵀH) / 2``, so a rigid rotation gives none. ``region`` is as in ``frame``.
+        ``(H + Hᵀ + HᵀH) / 2``, so a rigid rotation gives none. ``region`` and ``mesh`` are as in that.
 
         Example:
             >>> result.strain(23, np.s_[0, :8]).shape
             (6, 8, 16)
         """
-        return self._render(self._strain, time, region)
+        return self._render(partial(self._strain, mesh=mesh), time, region)
 
     def change_time(
         self, region: Any = None, *, scan: Any = None, memory: int | str | None = None
@@ -263,12 +268,14 @@ class Result:
 
         return self._render(measure, time, region)
 
-    def _matched(self, quantity: str, time: float, region: Any) -> NDArray[np.float32]:
+    def _matched(
+        self, quantity: str, time: float, region: Any, mesh: int | None = None
+    ) -> NDArray[np.float32]:
         """The ``registered`` frame, or its ``match`` with the first."""
         from .measures.matching import Matching
 
         def measure(movie: Movie, time: float, box: Region) -> NDArray[np.float32]:
-            matching = Matching(self._frames(movie), self._motion(movie), time)
+            matching = Matching(self._frames(movie), self._motion(movie, mesh), time)
             return matching.match(box) if quantity == "match" else matching.registered(box)
 
         return self._render(measure, time, region)
@@ -321,15 +328,19 @@ class Result:
         wanted = asked.get("motion") != "off" or asked.get("basis") == "local"
         return wanted and self._movie.motion is None and self._movie.basis.kind == "local"
 
-    def _motion(self, movie: Movie) -> "Movie | Tracking":
+    def _motion(self, movie: Movie, mesh: int | None = None) -> "Movie | Tracking":
+        if mesh is not None and not (isinstance(mesh, int | np.integer) and 3 <= mesh <= 32):
+            raise InputError(f"mesh must be a whole number of voxels from 3 to 32, not {mesh!r}.")
+        if mesh is not None and not self._is_registered:
+            raise InputError("mesh is for results whose frames are registered, which needs a local basis.")
         if not self._is_registered:
             return movie
         from .measures.tracking import Tracking
 
-        return Tracking(self._frames(movie))
+        return Tracking(self._frames(movie), mesh and int(mesh))
 
-    def _strain(self, movie: Movie, time: float, box: Region) -> NDArray[np.float32]:
-        motion, strain = self._motion(movie), np.empty((6, *shape_of(box)), np.float32)
+    def _strain(self, movie: Movie, time: float, box: Region, mesh: int | None) -> NDArray[np.float32]:
+        motion, strain = self._motion(movie, mesh), np.empty((6, *shape_of(box)), np.float32)
         for piece in split(box, _STRAIN_PIECE):
             strain[:, *within(piece, box)] = green_lagrange(
                 motion.gradient(time, piece), self.geometry.voxel_size

@@ -178,3 +178,11 @@ def test_a_network_of_pores_that_fills_at_once_is_no_strain(seed):
     frames = [(0.9 + 0.06 * grain / grain.std()) * (1 - pores) + 0.55 * pores * (k > 4) for k in range(9)]
     result = result_of(np.float32(frames + random.normal(0, 0.005, (9, *shape))), 48, noise=0.8)
     assert np.median(np.abs(result.strain(8.5))) < 0.003
+
+
+def test_a_coarser_mesh_gives_a_smoother_strain():
+    result = result_of(movie((1, 64, 64), 4, lambda at, k: at - 0.3 * k * np.sin(at / 4) * (at != 0)))
+    fine, coarse = (result.strain(3.5, mesh=mesh)[2].std() for mesh in (3, 32))
+    assert coarse < 0.3 * fine
+    with pytest.raises(rp.InputError, match="from 3 to 32"):
+        result.displacement(3.5, mesh=1)

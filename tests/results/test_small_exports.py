@@ -118,7 +118,7 @@ def test_a_large_export_is_told_of_the_options_that_it_lacks(result, tmp_path, m
         ("a.gif", {"dtype": "uint16"}, "always has 8 bits"),
         ("a.tif", {"compress": True}, "write a .ome.zarr"),
         ("a.zarr", {"compress": "no"}, "True or False"),
-        ("a.zarr", {"frames": "few"}, "or 'resolved'"),
+        ("a.zarr", {"frames": "few"}, "'resolved' or 'steps'"),
     ],
 )
 def test_bad_requests_are_refused(result, tmp_path, name, options, message):

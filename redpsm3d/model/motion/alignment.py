@@ -86,10 +86,15 @@ class Alignment:
     """
 
     def __init__(
-        self, read: Read, shape: tuple[int, ...], boxes: Sequence[Region], parameters: AlignmentParameters
+        self,
+        read: Read,
+        shape: tuple[int, ...],
+        boxes: Sequence[Region],
+        parameters: AlignmentParameters,
+        spacing: int | None = None,
     ) -> None:
         self._read, self._shape, self._parameters = read, shape, parameters
-        self._mesh, points, self._points = mesh_of(boxes[0]), points_of(boxes[0]), places_of(boxes)
+        self._mesh, points, self._points = mesh_of(boxes[0], spacing), points_of(boxes[0]), places_of(boxes)
         self._spread, self._gather = uploaded(self._mesh.onto(points)), uploaded(self._mesh.means_of(points))
         self._axes = range(-2 if points.shape[0] == 1 else -3, 0)
 

@@ -103,9 +103,9 @@ def _match(
     return curvature * weight, slope * weight, trust
 
 
-def mesh_of(box: Region) -> Mesh:
+def mesh_of(box: Region, spacing: int | None = None) -> Mesh:
     """The nodes at which a ``Follower`` gives the displacement."""
-    return Mesh.over(box, _SPACING[2 if shape_of(box)[0] == 1 else 3])
+    return Mesh.over(box, spacing or _SPACING[2 if shape_of(box)[0] == 1 else 3])
 
 
 def points_of(box: Region) -> Mesh:
@@ -125,7 +125,7 @@ class Follower:
     """For the matter that is in ``boxes`` in the first frame. A box of one slice is followed within its plane.
 
     ``shape`` is the volume's, and ``error`` the size of the frames' errors. If they are ``denoised``, a larger
-    misfit is a change of the matter, and is left out.
+    misfit is a change of the matter, and is left out. ``spacing`` is that of the nodes, if not the usual one.
     """
 
     def __init__(
@@ -135,17 +135,19 @@ class Follower:
         boxes: Sequence[Region],
         error: float,
         denoised: bool = False,
+        spacing: int | None = None,
     ) -> None:
         self._steps = [(scale, 0.0) for scale in _SCHEDULE if scale > 1 or not denoised]
         self._steps += [(1, reach) for reach in TUNED.registration.reaches if denoised]
         self._read, self._shape, self._boxes, self._error = read, shape, boxes, float(error) or 1.0
         box = boxes[0]
         self._axes = axes = 2 if shape_of(box)[0] == 1 else 3
-        self._mesh, points, self._points = mesh_of(box), points_of(box), places_of(boxes)
+        self._mesh, points, self._points = mesh_of(box, spacing), points_of(box), places_of(boxes)
         self._spread, self._rest = uploaded(self._mesh.onto(points)), TUNED.registration.rest * identity(axes)
         self._levels: dict[int, _Level] = {}
         for scale in set(_SCHEDULE):
-            mesh, own = Mesh.over(box, scale * _SPACING[axes]), Mesh.over(box, scale * _STRIDE[axes])
+            apart = max(scale * _SPACING[axes], spacing or 0) if scale > 1 else spacing
+            mesh, own = mesh_of(box, apart), Mesh.over(box, scale * _STRIDE[axes])
             blur = uploaded(own.means_of(points)) if scale > 1 else None
             matrices = (mesh.means_of(own), mesh.onto(self._mesh), self._mesh.onto(mesh))
             self._levels[scale] = _Level(mesh, blur, *map(uploaded, matrices))

@@ -19,6 +19,7 @@ from ..budget import Budget
 from ..drafts import check_room, destination, drafted
 from ..excerpt import (
     FROM_VIEWS,
+    MATCHED,
     QUANTITIES,
     Excerpt,
     as_result,
@@ -55,6 +56,7 @@ def export(
     region: Any = None,
     quantity: str = "value",
     scan: Any = None,
+    mesh: int | None = None,
     time_unit: str | None = None,
     fps: float = 20,
     limits: tuple[float, float] | str | None = None,
@@ -77,6 +79,7 @@ def export(
             (one volume), ``uncertainty``, the backprojected ``residual``, the value ``with_residual``, the value
             ``registered`` to the first frame, its ``match`` with that, ``real``, ``imaginary`` or ``phase``.
         scan: for ``change_time``, the uncertainty and the residual, as ``Result.change_time`` takes it.
+        mesh: for what comes from registering the frames, as ``Result.displacement`` takes it.
         time_unit: what the scan's times are in: ``millisecond``, ``second``, ``minute`` or ``hour``.
         fps, limits: a movie's frames a second, and the values shown as black and white.
         dtype: ``float32``, or ``uint16`` or ``uint8`` with ``value = offset + scale · number`` in the file's
@@ -115,7 +118,11 @@ def export(
     projections = result._projections_from(scan) if is_timing or quantity in FROM_VIEWS else None
     if projections is None and quantity.endswith("residual"):
         raise InputError("The residual needs the scan, and one that is not complex. Give scan (--scan SCAN).")
-    excerpt = Excerpt(result, chosen, box, quantity, time_unit, scan=projections)
+    excerpt = Excerpt(result, chosen, box, quantity, time_unit, scan=projections, mesh=mesh)
+    if mesh is not None and excerpt.channels == 1 and quantity not in MATCHED:
+        raise InputError(
+            f"mesh is for displacement, strain, registered and match, not {quantity}. Leave it out."
+        )
     if excerpt.channels > 1 and result.settings["motion"] == "off" and not result._is_registered:
         _warn(f"This result has no motion field, so its {quantity} is zero. Reconstruct with motion on.")
     if is_timing and excerpt.time_origin:

@@ -67,6 +67,8 @@ def _spans(size: int, longest: int) -> list[slice]:
 @dataclass(frozen=True, eq=False)
 class Tracking:
     frames: Frames
+    mesh: int | None = None
+    """Voxels between the nodes."""
 
     @cached_property
     def _followed(self) -> _Followed:
@@ -156,7 +158,9 @@ class Tracking:
                 0, 1
             )
             if moves.any():
-                alignment = Alignment(partial(self._read, span.start, error), self._shape, [box], DENOISED)
+                alignment = Alignment(
+                    partial(self._read, span.start, error), self._shape, [box], DENOISED, self.mesh
+                )
                 paths += moves * (alignment.refined(paths[:, :, None])[:, :, 0] - paths)
             if before is not None:
                 paths += (before - paths[:_SHARED]).mean(axis=0)
@@ -171,7 +175,9 @@ class Tracking:
         times, count = self._times, len(self.frames.times)
         error = _NOISE_LEFT * math.hypot(self.frames.noise, _LEAST_NOISE * self.frames.level)
         box = _raised(box, -self._ends)
-        follower = Follower(partial(self._read, 0, 1), self._shape, [box], error, denoised=True)
+        follower = Follower(
+            partial(self._read, 0, 1), self._shape, [box], error, denoised=True, spacing=self.mesh
+        )
         for index, moved in enumerate(follower.follow(count, self._jumps), 1):
             np.save(folder / f"{index}.npy", moved[:, 0])
         if count > _SHARED and not self.is_flat and not self._jumps:
@@ -189,7 +195,10 @@ class Tracking:
 
     def _nodes(self, box: Region, time: float) -> Floats:
         """The displacement at the nodes of ``box``, since the first instant."""
-        name, followed = "_".join(f"{part.start}-{part.stop}" for part in box), self._followed
+        name, followed = (
+            "_".join(f"{part.start}-{part.stop}" for part in box) + f"_{self.mesh}",
+            self._followed,
+        )
         with _LOCK:
             lock = followed.locks[name]
         with lock:
@@ -203,7 +212,7 @@ class Tracking:
         moved = before - start + (place - at) * (after - before)
         # The nodes follow the matter that was at them in the first frame, a little after the first instant.
         axes = range(1, 4)[-len(moved) :]
-        slopes = np.gradient(moved, *mesh_of(box).places[-len(moved) :], axis=axes)
+        slopes = np.gradient(moved, *mesh_of(box, self.mesh).places[-len(moved) :], axis=axes)
         return moved - sum(slope * part for slope, part in zip(slopes, start, strict=True))
 
     def _matrix(self, axis: int, block: Region, nodes: Doubles, part: slice) -> Doubles:
@@ -223,7 +232,7 @@ class Tracking:
             return moved
         for block in self.blocks(ready) if time > self._times[0] else ():
             box = self._blocks.box(block)
-            nodes, places = self._nodes(box, time), mesh_of(box).places
+            nodes, places = self._nodes(box, time), mesh_of(box, self.mesh).places
             part = overlap(self._reached(block), ready)
             matrices = [self._matrix(axis, block, places[axis], part[axis]) for axis in range(3)]
             moved[-len(nodes) :, *within(part, region)] += separable(nodes, matrices)

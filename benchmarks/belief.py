@@ -1,0 +1,62 @@
+"""How well the uncertainty covers and ranks the errors of long scans, and each result's verdict.
+
+    python benchmarks/belief.py [SCENE[@PHOTONS] ...]
+
+PHOTONS multiplies a scene's usual number, for those of discs and of texture in parallel beam.
+"""
+
+import argparse
+import time
+
+import disc_scenes
+import numpy as np
+import textured
+from long_scans import SCENES
+from scenes import available
+from scores import as_scan
+
+import redpsm3d as rp
+
+USUAL = ["drainage", "drainage@0.1", "drainage@10", "foam", "shear", "spheres", "sandstone", "roots"]
+USUAL += ["ragged", "ragged@0.1", "ragged@10", "vortex"]
+
+
+def made_of(name, photons):
+    if not photons:
+        return SCENES[name]()
+    if hasattr(textured, name):
+        return textured.scan(getattr(textured, name)(), photons=2000 * float(photons))
+    scene = disc_scenes.Drainage if name == "drainage" else getattr(disc_scenes, name)
+    return disc_scenes.scan([scene(256)], 256, 150, 40, 4000 * float(photons))
+
+
+def row(name):
+    made, start = made_of(*name.partition("@")[::2]), time.perf_counter()
+    result = rp.reconstruct(scan := as_scan(made), progress=False)
+    solved, views, size = time.perf_counter(), made.scored[1::3], made.views.shape[2]
+    tube = np.hypot(*np.indices((size, size)) - (size - 1) / 2) < 0.47 * size
+    inside = np.broadcast_to(getattr(made, "inside", tube), result.geometry.volume_shape)
+    expected = np.concatenate([result.uncertainty(view, scan=scan)[inside] for view in views])
+    share = (time.perf_counter() - solved) / len(views) / (solved - start)
+    errors = np.concatenate([np.abs(result.frame(view) - made.truth(view))[inside] for view in views])
+    best, *_, worst = (np.sqrt(np.mean(part**2)) for part in np.array_split(errors[np.argsort(expected)], 5))
+    covered, word = np.mean(errors < 2 * expected), result.verdict.split(".")[0]
+    return f"| {name} | {covered:.1%} | {worst / best:.1f} | {share:.1%} | {word} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("scenes", nargs="*", default=USUAL, metavar="SCENE", help=", ".join(SCENES))
+    print(
+        "| Scene | Within twice | Worst over best | One frame's time, of the job's | Verdict |\n"
+        + "|---" * 5
+        + "|"
+    )
+    for name in available(parser.parse_args().scenes):
+        print(row(name), flush=True)
+
+
+if __name__ == "__main__":
+    main()
