@@ -22,7 +22,7 @@ from ..solver.method import Method
 from ..solver.workspace import Workspace
 from ..storage.results import Record
 from ..tuning.decision import decide
-from ..tuning.search import Bench
+from ..tuning.search import Bench, was_passed_over
 from . import checkpoints
 from .admission import extent_of, operator_for, plan_for, routed
 from .earlier_releases import is_taken_for_the_same
@@ -168,6 +168,10 @@ def _choose(
         resident = GpuRunner((0,)) if here and site.plan.on_gpus else None
         bench = Bench(threads, device, job.reporter, host.spare_bytes, resident)
         method, trials = decide(split_geometry(job.scan), site.scan, site.pacing, options, site.space, bench)
+    if was_passed_over(trials):
+        job.reporter.say(
+            "A lower error was passed over. Small differences are chance, and blur flatters a prediction."
+        )
     instants = np.unique(job.scan.times)
     method = replace(method, clock=Clock(instants, (method.clock or site.scan.clock).phase(instants)))
     wished = method.variants(options, extent_of(job.scan), rays)[0]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ..constants import TUNED
 from ..geometry.geometry import Geometry
 from ..model.pacing import Pacing
 from ..options import Options
@@ -18,7 +19,11 @@ from .selection import choose_settings, least_settings, local_settings, needs_tr
 
 def long_scan_settings(options: Options, pacing: Pacing) -> Local | None:
     """The local method, where the low-rank one need not be tried. Only a sample at rest can overturn that."""
-    return local_settings(options, pacing) if options.basis == "local" or is_long(pacing) else None
+    return (
+        local_settings(options, pacing)
+        if options.basis == "local" or is_long(pacing) or pacing.jumps
+        else None
+    )
 
 
 def decide(
@@ -38,7 +43,7 @@ def decide(
             return local, []
         bench.reporter.say("Choosing settings by held-out views of a few slices and a window of time")
         local, log, changes = try_window(geometry, scan, pacing, options, local, bench, reader)
-        if changes or options.basis == "local" or space is None:
+        if changes or options.basis == "local" or space is None or local.rank < TUNED.local.fewest_knots:
             return local, log
         bench.reporter.say("Looking for change in the whole scan")
         if not is_at_rest(scan, pacing, local, space):

@@ -42,6 +42,18 @@ def climb(
     return ladder[at]
 
 
+def was_passed_over(log: Log) -> bool:
+    """Whether a trial that differs from the chosen one only in strength had a lower error."""
+    same = ("basis", "rank", "noise", "detector_sharpness", "motion", "stand_in", "binning")
+    return any(
+        all(other[name] == chosen[name] for name in same)
+        and other["held_out_error"] < chosen["held_out_error"]
+        for chosen in log
+        if chosen["chosen"]
+        for other in log
+    )
+
+
 @dataclass
 class Search:
     """Runs each trial once, and keeps a log of them."""

@@ -45,7 +45,9 @@ def local_settings(options: Options, pacing: Pacing, level: bool = False) -> Loc
     """
     size = options.rank or options.temporal_dim
     free = options.basis == "auto" and not size and not options.global_only() and is_network(options.denoiser)
-    if options.basis != "local" and not (free and pacing.sweeps >= TUNED.local.fewest_knots):
+    if options.basis != "local" and not (
+        free and (pacing.sweeps >= TUNED.local.fewest_knots or pacing.jumps)
+    ):
         return None
     size = size or pacing.sweeps
     if options.detector_sharpness is None:

@@ -75,3 +75,10 @@ def test_an_axis_that_differs_between_the_steps_is_told_from_the_sample():
     (dx, dy), axis = np.repeat(PLACES, 120, axis=0).T, np.repeat([0.7, -0.6, 0.2, -0.8, 0.5], 120)
     found = calibrated(as_scan(lines(axis, discs=[(x + dx, y + dy, *rest) for x, y, *rest in GRAINS])))
     assert np.std(found.shifts[:, 1] - axis) < 0.12
+
+
+def test_two_tomograms_are_kept_apart_at_the_defaults():
+    scan = jumping(PLACES)
+    result = rp.reconstruct(rp.Scan(scan.projections[:240], scan.geometry[:240]), progress=False)
+    moved = np.median(result.displacement(120, np.s_[0, 16:48, 16:48]), axis=(1, 2))
+    np.testing.assert_allclose(moved[:0:-1], PLACES[1], atol=0.1)

@@ -8,7 +8,7 @@ import tifffile
 from flawed import ANGLES, COLUMNS, GRAINS, as_file, as_scan, lines
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from small import run
+from small import ball, run
 from written_movies import result_of
 
 import redpsm3d as rp
@@ -104,3 +104,23 @@ def test_the_log_and_the_report_have_it_with_what_loading_doubted(tmp_path, caps
     verdict, page = rp.open_result(result).verdict, (tmp_path / "r.html").read_text(encoding="utf-8")
     assert verdict.startswith("Adverse") and "cupping" in verdict and verdict in capsys.readouterr().err
     assert page.index("Adverse.") < page.index("Data residual") and "Backprojected residual" in page
+
+
+@pytest.mark.parametrize("beam", ["cone", "parallel"])
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 1}, {"rank": 1, "motion": "on"}, {"basis": "local"}], ids=str
+)
+def test_every_kind_of_result_has_one(beam, options):
+    scan = ball(beam=beam)[0]
+    result = run(scan, **options)
+    for time in (scan.times[0], scan.times[-1]):
+        expected = result.uncertainty(time, scan=scan)
+        assert 0 < np.median(expected[5:-5, 5:-5, 5:-5]) < 0.3 * result.frame(time).max()
+
+
+def test_slices_that_are_not_finished_have_none():
+    slabs = {"generation": "generations/1", "iterations": 1, "slices": 2}
+    result = result_of(np.ones((4, 24, 16, 16), np.float32), finished=False, slabs=slabs)
+    expected = result.uncertainty(2)
+    assert np.isfinite(expected[:2]).all() and np.isnan(expected[2:]).all() and result.verdict is None
+    assert np.isnan(result.uncertainty(2, np.s_[20])).all()
