@@ -22,6 +22,7 @@ from .rotation import Orbit
 _POWERS = np.arange(1, 4)
 _SIZE = 96  # pixels across the slice
 _RIM = 2.2  # pixels of the detector beside any edge, which its blur darkens
+_LEAST_SLOPE = 0.45  # of the curve at thin rays, over its mean. The rim that would show it is left out
 _RIDGE = 3e-2  # on the third power, which a thin rim alone would have to settle
 
 
@@ -80,7 +81,7 @@ def find_cupping(lines: Doubles, angles: Doubles, orbit: Orbit, center: float) -
     air = ndimage.binary_erosion(
         seen & ~ndimage.binary_fill_holes(ndimage.gaussian_filter(slices[0], 1) > 0.3), iterations=2
     )
-    margin = math.ceil(_RIM * _SIZE / lines.shape[1])
+    margin, least = math.ceil(_RIM * _SIZE / lines.shape[1]), _LEAST_SLOPE * fit
     for spread in (0.45, 0.3, 0.2, 0.15):
         image = np.tensordot(fit, slices, 1)
         matter = ndimage.binary_erosion(ndimage.binary_opening(image > 0.6), iterations=margin)
@@ -95,9 +96,7 @@ def find_cupping(lines: Doubles, angles: Doubles, orbit: Orbit, center: float) -
         terms = np.hstack([smooth, ndimage.gaussian_filter(slices * air, (0, 2.5, 2.5))[:, air] * 0.3])
         wanted = np.append(np.ones(matter.sum()), np.zeros(air.sum()))
         ridge = _RIDGE * len(wanted) ** 0.5 * (_POWERS > 2)
-        fit = nnls(np.vstack([terms.T, ridge]), np.append(wanted, 0))[0]
-    if not fit[0]:
-        return None
+        fit = least + nnls(np.vstack([terms.T, ridge]), np.append(wanted - least @ terms, 0))[0]
     depth = ndimage.distance_transform_edt(
         ndimage.binary_fill_holes(ndimage.binary_closing(image > 0.3, iterations=3))
     )[matter]
