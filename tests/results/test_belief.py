@@ -8,6 +8,7 @@ import tifffile
 from flawed import ANGLES, COLUMNS, GRAINS, as_file, as_scan, lines
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 from small import ball, run
 from written_movies import result_of
 
@@ -124,3 +125,15 @@ def test_slices_that_are_not_finished_have_none():
     expected = result.uncertainty(2)
     assert np.isfinite(expected[:2]).all() and np.isnan(expected[2:]).all() and result.verdict is None
     assert np.isnan(result.uncertainty(2, np.s_[20])).all()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_heavy_correlated_noise_leaves_no_specks_in_a_uniform_sample(seed):
+    noise = ndimage.gaussian_filter1d(np.random.default_rng(seed).normal(size=(100, 1, 128)), 0.9)
+    geometry, disc = (
+        rp.Geometry.parallel(np.arange(100) * np.pi / 100, (1, 128), 1.0),
+        np.hypot(*np.indices((128, 128)) - 63.5),
+    )
+    scan = rp.Scan(rp.project(np.float32(disc < 49)[None] / 128, geometry) + 0.22 * noise, geometry)
+    frame = run(scan, rank=1, denoiser="patch", iterations=None).frame(0)[0]
+    assert np.abs(128 * frame - 1)[disc < 43].max() < 0.25

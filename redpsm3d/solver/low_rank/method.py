@@ -55,7 +55,9 @@ class LowRank(Method):
                 ::parts
             ] / model.instants
             spectrum = operator.rays.spectrum(int(scan.data.counted.sum()) // parts, operator.tiles.shape)[1]
-            transfer = NoiseTransfer(spectrum, penalties[: self.rank])
+            sampling = scan.data.counted.sum() / parts / math.prod(operator.tiles.shape[1:]) ** 0.5
+            of_start = TUNED.local.fbp_noise / (operator.rays.gain * sampling) ** 0.5
+            transfer = NoiseTransfer(spectrum, penalties[: self.rank], of_start)
         scales = (self.noise or scan.data.noise, level, operator.rays.gain, model.instants, self.strength)
         return LowRankProblem(
             operator=operator.with_weights(model.at_views),

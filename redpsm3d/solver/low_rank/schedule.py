@@ -24,6 +24,8 @@ class NoiseTransfer:
     """Of AᵀA, at evenly spaced frequencies up to half a cycle a voxel."""
     penalties: Doubles
     """The penalty weight of each function of time, as a multiple of the constant one's."""
+    of_start: float
+    """The noise in the FBP of all views, over that of a ray."""
 
     def gain(self, weight: float) -> float:
         """``weight`` is β/2 · instants."""
@@ -55,7 +57,12 @@ class LowRankSchedule:
     def at(self, iteration: int) -> Parameters:
         tuned = TUNED.low_rank
         decay = 0.0 if self.penalty else tuned.decay ** (iteration * self.speedup)
-        share = tuned.last_sigma * self.strength**0.5 + (tuned.first_sigma - tuned.last_sigma) * decay
+        first = tuned.first_sigma
+        if (
+            self.transfer is not None
+        ):  # a network would keep the start's spikes, and weak data cannot remove them
+            first = max(first, self.noise * self.transfer.of_start / self.level)
+        share = tuned.last_sigma * self.strength**0.5 + (first - tuned.last_sigma) * decay
         sigma = self.level * share
         weight = (
             tuned.noise_weight * self.strength * (self.noise / sigma) ** 2 + tuned.least_penalty * self.gain
