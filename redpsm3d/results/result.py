@@ -249,22 +249,14 @@ class Result:
         self, quantity: str, time: float, region: Any, scan: Scan | None, memory: Any
     ) -> NDArray[np.float32]:
         """The ``uncertainty``, or the backprojected ``residual``."""
-        from .measures.backprojection import Backprojection
-        from .measures.change_time import slabs_of
         from .measures.residuals import Residuals
-        from .measures.uncertainty import Uncertainty
+        from .measures.uncertainty import from_views
 
         def measure(movie: Movie, time: float, box: Region) -> NDArray[np.float32]:
-            frames, out = self._frames(movie), np.empty(shape_of(box), np.float32)
-            views = Backprojection(
-                Residuals(frames, scan and self._calibration.applied(scan), self._view_times), time
+            residuals = Residuals(
+                self._frames(movie), scan and self._calibration.applied(scan), self._view_times
             )
-            errors = Uncertainty(frames, views)
-            for piece in slabs_of(frames, views.residuals, box, memory):
-                out[within(piece, box)] = (
-                    views.within(piece)[0] if quantity == "residual" else errors.within(piece)
-                )
-            return out
+            return from_views(quantity, residuals, time, box, memory)
 
         return self._render(measure, time, region)
 

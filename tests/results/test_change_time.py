@@ -13,7 +13,7 @@ from written_movies import result_of
 
 import redpsm3d as rp
 from redpsm3d.cli import main
-from redpsm3d.results.measures import change_time, pooling, steps
+from redpsm3d.results.measures import pooling, slabs, steps
 from redpsm3d.results.report import closeup
 
 SHAPE, COUNT, VIEWS = (12, 20, 20), 8, 21
@@ -97,8 +97,8 @@ def test_times_do_not_depend_on_the_region(cone, noisy, z, y, x):
 
 
 def test_times_do_not_depend_on_the_pieces(cone, noisy, monkeypatch):
-    monkeypatch.setattr(change_time, "_SLAB", 5)
-    monkeypatch.setattr(change_time, "_LARGEST_SLAB", 1)
+    monkeypatch.setattr(slabs, "_SLAB", 5)
+    monkeypatch.setattr(slabs, "_LARGEST_SLAB", 1)
     monkeypatch.setattr(steps, "_VALUES_AT_ONCE", 32 * 1000)
     monkeypatch.setattr(pooling, "_VOXELS_AT_ONCE", 700)
     np.testing.assert_allclose(noisy[0].change_time(scan=cone[0]), noisy[1], atol=1e-4)

@@ -1,6 +1,5 @@
 """When each voxel made its main change, in pieces that fit a memory budget."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,49 +7,17 @@ import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ...runtime.budget import MiB
 from ...scans.scan import Scan
-from ...storage.tiling import Region, overlap, shape_of, split, whole, widened, within
-from ..budget import room_in
+from ...storage.tiling import Region, overlap, whole, widened, within
 from .frames import Frames
 from .refinement import refined_times
 from .residuals import Residuals
+from .slabs import pool_halo, slabs_of
 from .steps import find_steps
-
-_POOL_REACH = {2: 6, 3: 3}  # voxels, by the number of axes: about 50 and 100 voxels share their readings
-_VOXEL_BYTES = 64
-_WORKING_BYTES = 128 * MiB  # for one tile of steps, or one pool
-_SLAB, _SMALLEST_EDGE = 16, 32
-_LARGEST_SLAB = 1 << 24  # voxels; a thicker one would save little
-
-
-def _pool_halo(frames: Frames) -> list[int]:
-    return frames.halo(_POOL_REACH[max(len(frames.axes), 2)])
-
-
-def slabs_of(frames: Frames, residuals: Residuals | None, region: Region, memory: Any) -> list[Region]:
-    """Wide slabs, as every piece of a slab has to project all of it."""
-    halo = [2 * reach + 1 for reach in _pool_halo(frames)]
-
-    def need(box: list[int]) -> int:
-        ends = [split(region, (box[0], *shape_of(region)[1:]))[at] for at in (0, -1)]
-        views = max(residuals.bytes_for(widened(end, halo, frames.shape)) for end in ends) if residuals else 0
-        voxels = math.prod(
-            min(n + 2 * more, size) for n, more, size in zip(box, halo, frames.shape, strict=True)
-        )
-        return _WORKING_BYTES + frames.movie.rendering_bytes + views + _VOXEL_BYTES * voxels
-
-    box = list(shape_of(region))
-    least = [min(n, most) for n, most in zip(box, (_SLAB, _SMALLEST_EDGE, _SMALLEST_EDGE), strict=True)]
-    room = room_in(memory, need(least))
-    while box != least and (need(box) > room or (box[0] > least[0] and math.prod(box) > _LARGEST_SLAB)):
-        axis = 0 if box[0] > least[0] else 1 if box[1] - least[1] >= box[2] - least[2] else 2
-        box[axis] = max(-(-box[axis] // 2), least[axis])
-    return split(region, box)
 
 
 def _times_in(frames: Frames, residuals: Residuals | None, piece: Region) -> Doubles:
-    halo = _pool_halo(frames)
+    halo = pool_halo(frames)
     steps = find_steps(frames, widened(piece, halo, frames.shape) if residuals else piece, halo)
     times = np.interp(steps.place[within(piece, steps.region)], np.arange(len(frames.times)), frames.times)
     if residuals is None:

@@ -14,6 +14,7 @@ n is FBP's noise, L the matter's value, T the slope of its finer texture, and r 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -24,8 +25,10 @@ from ...constants import TUNED
 from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
 from .backprojection import Backprojection
 from .frames import Frames
+from .residuals import Residuals
+from .slabs import slabs_of
 
-HALO = 6
+_HALO = 6
 _TEXTURE_EDGE = 256
 
 
@@ -55,14 +58,16 @@ class Uncertainty:
         return float(np.quantile(slopes, 0.3)) if slopes.size else 0.0
 
     def _smoothed(self, values: Floats, width: float = 1.0) -> Floats:
-        return ndimage.gaussian_filter(values, width, mode="nearest", radius=HALO // 2, axes=self.frames.axes)
+        return ndimage.gaussian_filter(
+            values, width, mode="nearest", radius=_HALO // 2, axes=self.frames.axes
+        )
 
     def within(self, region: Region) -> Floats:
         """In 1/mm. It is NaN in slices that are not finished."""
         frames, out = self.frames, np.full(shape_of(region), np.nan, np.float32)
         ready = overlap(region, whole(frames.shape))
         if ready[0].stop > ready[0].start:
-            wide = widened(ready, frames.halo(HALO), frames.shape)
+            wide = widened(ready, frames.halo(_HALO), frames.shape)
             out[within(ready, region)] = np.sqrt(self._variance(wide)[within(ready, wide)])
         return out
 
@@ -87,3 +92,14 @@ class Uncertainty:
         inwards = np.minimum(slices, frames.movie.shape[0] - 1 - slices).clip(max=frames.end_slices)
         shares = np.array([*tuned.cone_ends[: frames.end_slices], 0], np.float32)[inwards, None, None]
         return variance + (shares * level) ** 2
+
+
+def from_views(quantity: str, residuals: Residuals, time: float, region: Region, memory: Any) -> Floats:
+    """The ``uncertainty`` or the backprojected ``residual``, in pieces that fit ``memory``."""
+    views, out = Backprojection(residuals, time), np.empty(shape_of(region), np.float32)
+    errors = Uncertainty(residuals.frames, views)
+    for piece in slabs_of(residuals.frames, residuals, region, memory):
+        out[within(piece, region)] = (
+            views.within(piece)[0] if quantity == "residual" else errors.within(piece)
+        )
+    return out

@@ -59,7 +59,9 @@ def belief(preview: Preview, scan: Scan | None, limits: tuple[float, float]) -> 
     is_affordable = min(_LEAST_SLAB, depth) * math.prod(plane) * len(result.geometry) / frames <= _PROJECTED
     scan = result._projections_from(scan) if scan and is_affordable else None
     errors = result._from_views("uncertainty", time, view.box, scan, None)[0]
-    scale = max(min(float(np.quantile(errors, 0.9)) * 1.5, (limits[1] - limits[0]) / 3), 1e-30)
+    scale = max(
+        2 * float(np.quantile(errors, 0.7)), 1e-30
+    )  # the corners, which few views see, are far beyond
     found = {
         "time": time,
         "part": view.part if shape_of(view.box)[1:] != tuple(plane) else None,
