@@ -51,7 +51,8 @@ def test_workers_read_and_write_the_stores_themselves(client, expected, tmp_path
     with monkeypatch.context() as patch:
         store = type(open_store(tmp_path))
         get, put = store.get, store.put
-        patch.setattr(stages, "calibrate", lambda *_: Calibration())  # which reads a sample here
+        patch.setattr(stages, "calibrate", lambda *_: Calibration())  # both read a sample here
+        patch.setattr(stages, "verdict", lambda *_: None)
         patch.setattr(
             store,
             "get",

@@ -68,13 +68,11 @@ class Mesh:
         Fields are ``(axes, box, z, y, x)``, and ``curvature`` has one more axis in front. Bending beyond ``kink``
         voxels costs in proportion, not by its square, so that the field can slip along a band.
         """
-        even = self._affine_fit(curvature, slope)
-        slope = slope + (curvature * even).sum(axis=1)
         by_box = [values.swapaxes(0, 1) for values in (curvature.swapaxes(1, 2), slope, base)]
         if own_gpu():
-            return even + self._fit_on_gpu(by_box, stiffness, kink).swapaxes(0, 1)
+            return self._fit_on_gpu(by_box, stiffness, kink).swapaxes(0, 1)
         fit = partial(self._fit_one, kink=kink)
-        return even + np.stack(list(map(fit, *by_box, stiffness)), 1)
+        return np.stack(list(map(fit, *by_box, stiffness)), 1)
 
     @cached_property
     def _affine(self) -> Floats:
@@ -84,8 +82,8 @@ class Mesh:
             [np.ones(math.prod(self.shape)), *(r.ravel() for r in ramps if np.ptp(r))], np.float32
         )
 
-    def _affine_fit(self, curvature: Any, slope: Any) -> Any:
-        """Rigid motion and even strain come first. They cost no bending, and conjugate gradients find them slowly."""
+    def affine_fit(self, curvature: Any, slope: Any) -> Any:
+        """The rigid motion and even strain that fit best. They cost no bending, and ``fit`` finds them slowly."""
         xp, basis, (axes, boxes) = here().library, here().upload(self._affine), slope.shape[:2]
         size, flat = axes * len(basis), curvature.reshape(axes, axes, boxes, 1, -1)
         normal = xp.moveaxis((flat * basis) @ basis.T, (2, 0, 3, 1), (0, 1, 2, 3)).reshape(boxes, size, size)

@@ -137,6 +137,7 @@ class Follower:
         denoised: bool = False,
         spacing: int | None = None,
     ) -> None:
+        self._denoised = denoised
         self._steps = [(scale, 0.0) for scale in _SCHEDULE if scale > 1 or not denoised]
         self._steps += [(1, reach) for reach in TUNED.registration.reaches if denoised]
         self._read, self._shape, self._boxes, self._error = read, shape, boxes, float(error) or 1.0
@@ -188,9 +189,16 @@ class Follower:
         return found[0], found[-self._axes :], seen
 
     def _fit(self, scale: int, curvature: Floats, slope: Floats, base: Floats, stiffness: float) -> Floats:
-        return self._levels[scale].mesh.fit(
-            curvature, slope, base, [stiffness] * len(self._boxes), TUNED.registration.kink * scale
+        mesh, bending = (
+            self._levels[scale].mesh,
+            ([stiffness] * len(self._boxes), TUNED.registration.kink * scale),
         )
+        if not self._denoised:
+            return mesh.fit(curvature, slope, base, *bending)
+        even = mesh.affine_fit(
+            curvature, slope
+        )  # first, as leaving change out weakens the data beside the bending
+        return even + mesh.fit(curvature, slope + (curvature * even).sum(axis=1), base, *bending)
 
     def _step(self, scale: int, curvature: Floats, slope: Floats, moved: Floats, speed: Floats) -> Floats:
         """A coarse mesh cannot see the field's own bending, so it keeps only its correction smooth."""
