@@ -163,9 +163,16 @@ def _checked(name: str, value: Any, kind: Any, least: float) -> Any:
     return kind(value)
 
 
+def _as_switch(value: Any) -> str | None:
+    """``auto`` or ``off``, if it is one of those or a bool."""
+    if isinstance(value, bool):
+        return "auto" if value else "off"
+    return value if isinstance(value, str) and value in ("auto", "off") else None
+
+
 def _checked_blur(value: Any) -> str | float:
-    if isinstance(value, bool) or (isinstance(value, str) and value in ("auto", "off")):
-        return value if isinstance(value, str) else "auto" if value else "off"
+    if switch := _as_switch(value):
+        return switch
     with suppress(TypeError, ValueError):
         if 0 <= float(value) <= MAX_BLUR:
             return float(value)
@@ -175,8 +182,8 @@ def _checked_blur(value: Any) -> str | float:
 
 
 def _checked_steps(value: Any) -> str | int:
-    if isinstance(value, bool) or (isinstance(value, str) and value in ("auto", "off")):
-        return value if isinstance(value, str) else "auto" if value else "off"
+    if switch := _as_switch(value):
+        return switch
     if re.fullmatch(r"0*[1-9][0-9]{0,9}", str(value)):
         return int(value)
     raise InputError(f"steps must be auto, off, or the number of views in each step, not {value!r}.")

@@ -42,10 +42,9 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
         done = not record.slabs and (record.iteration == method.iterations(options) or converged)
     if not done:
         check_disk(store, plan, resuming=record.generation is not None)
-    space = job.start_workers(plan.host)
+    space, measured = job.start_workers(plan.host), job.scan
     data, survey, record = _survey(job, record, plan, space, keep=not done)
     if done:
-        calibrated = Calibration.load(store, record.calibration).applied(job.scan)
         job.reporter.say(f"{store} is complete already.")
     else:
         job, data, survey, record = _calibrate(job, record, plan, space, data, survey)
@@ -55,13 +54,12 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
             method, record = _choose(job, site, survey, record, matched)
             check_disk(store, plan := plan_for(job.scan, options, method, resources))
             site = site.under(plan, job)
-        record, calibrated = solve(job, site, method, record), job.scan
+        record = solve(job, site, method, record)
     job.running.close()
     if not record.finished:
-        judged = (record.calibration or {}).get("doubts", [])
-        record = replace(record, finished=True, verdict=verdict(Result(store), calibrated, judged)).commit(
-            store
-        )
+        result, doubts = Result(store), (record.calibration or {}).get("doubts", [])
+        said = verdict(result, result._calibration.applied(measured), doubts)
+        record = replace(record, finished=True, verdict=said).commit(store)
     if record.verdict:
         job.reporter.say(record.verdict)
 

@@ -71,10 +71,14 @@ class Frames:
         values = self.movie.frame(time, region)
         return np.abs(values) if np.iscomplexobj(values) else values
 
+    def middle(self, edge: int = _SAMPLE_EDGE, depth: int = 1) -> Region:
+        """A box of at most so many slices and voxels across, around the centre."""
+        sides = zip(self.shape, (depth, edge, edge), strict=True)
+        return tuple(slice(max(n - most, 0) // 2, min((n + most) // 2, n)) for n, most in sides)
+
     def sample(self) -> list[Floats]:
         """The middles of three slices, early and late."""
-        depth, *plane = self.shape
-        middle = [slice(max(n - _SAMPLE_EDGE, 0) // 2, min((n + _SAMPLE_EDGE) // 2, n)) for n in plane]
+        depth, middle = self.shape[0], self.middle()[1:]
         return [
             self.read(index, (slice(z, z + 1), *middle))[0]
             for index in {len(self.times) // 4, 3 * len(self.times) // 4}
@@ -90,10 +94,9 @@ class Frames:
     @cached_property
     def end_slices(self) -> int:
         """Those at each end of a cone that make up for matter beyond the volume. 0 if the sample ends within it."""
-        depth, *plane = self.shape
+        depth, middle = self.shape[0], self.middle()[1:]
         if self.geometry.mode != "cone" or depth < 2 * _END_SLICES:
             return 0
-        middle = [slice(max(n - _SAMPLE_EDGE, 0) // 2, min((n + _SAMPLE_EDGE) // 2, n)) for n in plane]
         ends = (self.read(len(self.times) // 2, (slice(z, z + 1), *middle)) for z in (0, depth - 1))
         return _END_SLICES * any(np.quantile(end, 0.9) > 0.3 * self.level for end in ends)
 

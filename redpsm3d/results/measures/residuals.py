@@ -1,7 +1,7 @@
 """What the frames leave unexplained in each view, filtered as for FBP and looked up at voxels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -153,10 +153,7 @@ class Residuals:
         found, shape = self.misfits(views, pair, shares, region), self.frames.movie.shape
         slopes = central_slopes(found.matrices, shape)[:, 1] / self.frames.geometry.voxel_size
         # Down to the frequency of the voxels. Mirrored ends suit a sample wider than the detector.
-        columns, pitch = (
-            found.images.shape[2],
-            np.linalg.norm(slopes * self.frames.geometry.voxel_size, axis=1).mean(),
-        )
+        columns, pitch = found.images.shape[2], replace(self.rays, matrices=found.matrices).pitch(shape)
         ramp = np.minimum(np.arange(columns) / columns, 1 / max(pitch, 1)) / 2
         for image, count, pixels_per_mm in zip(
             found.images, found.weights, np.linalg.norm(slopes, axis=1), strict=True

@@ -43,17 +43,17 @@ def _slopes(values: Floats, axes: tuple[int, ...]) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    frames: Frames
     backprojection: Backprojection
+
+    @property
+    def frames(self) -> Frames:
+        return self.backprojection.residuals.frames
 
     @cached_property
     def _texture(self) -> float:
         """A low quantile of the slopes in matter, in the middle of the volume."""
-        frames, edges = self.frames, (5, _TEXTURE_EDGE, _TEXTURE_EDGE)
-        box = tuple(
-            slice(max(n - e, 0) // 2, min((n + e) // 2, n)) for n, e in zip(frames.shape, edges, strict=True)
-        )
-        values = frames.at(self.backprojection.time, box)
+        frames = self.frames
+        values = frames.at(self.backprojection.time, frames.middle(_TEXTURE_EDGE, 5))
         slopes = _slopes(values, frames.axes)[np.abs(values) > frames.level / 2]
         return float(np.quantile(slopes, 0.3)) if slopes.size else 0.0
 
@@ -97,7 +97,7 @@ class Uncertainty:
 def from_views(quantity: str, residuals: Residuals, time: float, region: Region, memory: Any) -> Floats:
     """The ``uncertainty`` or the backprojected ``residual``, in pieces that fit ``memory``."""
     views, out = Backprojection(residuals, time), np.empty(shape_of(region), np.float32)
-    errors = Uncertainty(residuals.frames, views)
+    errors = Uncertainty(views)
     for piece in slabs_of(residuals.frames, residuals, region, memory):
         out[within(piece, region)] = (
             views.within(piece)[0] if quantity == "residual" else errors.within(piece)

@@ -124,7 +124,7 @@ def motion(preview: Preview, limits: tuple[float, float]) -> dict[str, Any] | No
         if isinstance(view, Closeup)
         else {}
     )
-    doubtful = {normal: match < _LEAST_MATCH for normal, match in matches.items()}
+    doubtful, moved = {normal: match < _LEAST_MATCH for normal, match in matches.items()}, fields(time)
 
     def strain_chart(measure: Any, label: str, signed: bool) -> str:
         images = {normal: 100 * measure(strain) for normal, strain in strains.items()}
@@ -135,9 +135,9 @@ def motion(preview: Preview, limits: tuple[float, float]) -> dict[str, Any] | No
     return found | {
         "flat": len(masks) == 1,
         "time": time,
-        "rigid": _rigid(view, fields(time)),
+        "rigid": _rigid(view, moved),
         "match": matches and charts.coloured(view, matches, (0, 1), "match with the first frame"),
-        "chart": charts.displacement(view, time, fields(time)),
+        "chart": charts.displacement(view, time, moved),
         "distortion": strain_chart(equivalent_strain, "equivalent strain (%)", signed=False),
         "dilation": strain_chart(volume_change, "change of volume (%)", signed=True),
     }
