@@ -38,9 +38,7 @@ class Local:
     most_iterations: int = 40
     light_iterations: int = 7  # the first so many of 12
     well_sampled: float = 0.58  # views in half a turn over voxels across, below which σ falls more slowly
-    relaxed_power: float = (
-        0.55  # with over-relaxation, the iterations grow as the undersampling to this power
-    )
+    relaxed_power: float = 0.55  # with over-relaxation, iterations grow as the undersampling to this power
     fbp_noise: float = 0.65  # of a voxel, over that of a ray and times the root of the views in half a turn
     model_error: float = 0.085  # of the mean attenuation: what voxels and knots miss counts as noise
     first_sigma: float = 1.25  # of the noise in FBP
@@ -104,13 +102,7 @@ class Registration:
     momentum: float = 0.8  # under 1, so that matter without texture comes to rest
     rest: float = 1e-3  # the pull towards no speed
     changed: float = 0.5  # the misfit at which a point and its neighbours count half, where there is no slope
-    reaches: tuple[float, ...] = (
-        1.5,
-        0.7,
-        0.3,
-        0.05,
-        0.05,
-    )  # voxels of shift allowed beside it, in each fine step
+    reaches: tuple[float, ...] = (1.5, 0.7, 0.3, 0.05, 0.05)  # voxels of shift allowed beside it, by step
     least_kept: float = 0.3  # of the texture, whatever its misfit
     damping: float = 0.02  # of a step along an edge, against one across it
     mismatch: float = 12.0  # times the usual squared misfit, at which trust is halved
@@ -121,6 +113,20 @@ class Registration:
     group_kink: float = 0.002  # these two are the same as above, for the alignment with the mean frame
     group_mismatch: float = 6.0
     sudden: float = 0.4  # voxels: what its smooth functions of time leave of a path is noise if less
+
+
+@dataclass(frozen=True)
+class EvenMotion:
+    """When a followed field gives way to an even one. Set on a rock in load steps, and on the pressed sandstone."""
+
+    changed: float = 1.5  # errors of a frame: the misfit at which a voxel and its neighbours count half
+    reaches: tuple[float, ...] = (0.4, 0.2, 0.1, 0.1, 0.1, 0.1)  # voxels of shift allowed beside it, by step
+    most_bend: float = 0.7  # voxels rms; more is no error of the following
+    pooled: float = 2.0  # nodes, over which a bend is judged
+    worth_bending: tuple[float, float] = (
+        1.0,
+        2.0,
+    )  # the misfit that it saves, over the local and the mean one
 
 
 @dataclass(frozen=True)
@@ -147,8 +153,10 @@ class Trials:
     other_noise: float = 1.2  # the ratio from which the held-out misfit replaces the survey's noise
     wedge: float = 12.0  # degrees of a continuous rotation that are held out together
     spare_rank: int = 5  # the most functions beyond the trials' best
-    unseen_rank: tuple[float, int] = (4.0, 3)  # trials that are binned more than a get at least rank b
+    blind_binning: float = 4.0  # trials that are binned more cannot judge the strength, or rule out change
+    unseen_rank: int = 3  # the least after those
     fair_binning: float = 2.5  # more flatters a local basis, as it makes few views look like many
+    fair_rank: float = 0.75  # of a global basis's, in a trial against a local one, which has fewer views
     rest_margin: float = 1.55  # over the largest swing that noise makes, for a sample to be at rest
 
 
@@ -204,14 +212,10 @@ class Belief:
     textured_edges: float = 0.145
     texture: float = 0.087
     change: float = 0.06
-    floor: tuple[float, float] = (
-        7e-4,
-        2e-5,
-    )  # of the noise times the matter's value; and of that value squared
+    floor: tuple[float, float] = (7e-4, 2e-5)  # of the noise times the matter's value; and of its square
     residual: float = 0.5
-    residual_noise: float = (
-        0.55  # of FBP's noise, for each axis that is smoothed: about four times what is left
-    )
+    residual_noise: float = 0.55  # of FBP's noise, for each smoothed axis: about four times what is left
+    null_power: float = 3.0  # the same for the noise that the residual itself shows, as a factor on its power
     cone_ends: tuple[float, ...] = (0.5, 0.2, 0.1)  # of the matter's value, in the outer slices
     model_error: float = 0.01  # of the views' rms, which a misfit may have beside the noise
     misfit: tuple[float, float] = (1.2, 2.0)  # over both: the limit for all views, and for a few in a row
@@ -224,6 +228,7 @@ class Tuned:
     resting: Resting = field(default_factory=Resting)
     following: Following = field(default_factory=Following)
     registration: Registration = field(default_factory=Registration)
+    even_motion: EvenMotion = field(default_factory=EvenMotion)
     motion_field: MotionField = field(default_factory=MotionField)
     trials: Trials = field(default_factory=Trials)
     instrument: Instrument = field(default_factory=Instrument)

@@ -205,10 +205,10 @@ def flaws_left(scan: Scan, options: Options, memory: int, runner: Runner) -> lis
         name for name in _SWITCHES if isinstance(value := getattr(options, name), str) and value == "off"
     ]:
         looking = replace(options, **dict.fromkeys(off, "auto"))  # type: ignore[arg-type]
-        findings = " ".join(
-            calibrate(scan, looking, -np.inf, MemoryStore(), memory, runner, windows=1).findings
+        found = calibrate(scan, looking, -np.inf, MemoryStore(), memory, runner, windows=1)
+        shifts, flicker = found.shifts is not None, found.modes is not None
+        present = dict(
+            zip(_SWITCHES, (shifts, found.speed, found.spectrum, flicker, found.jumps), strict=True)
         )
-        doubts += [
-            f"{_SWITCHES[name]}: leave out --{name} off." for name in off if f"--{name} off" in findings
-        ]
+        doubts += [f"{_SWITCHES[name]}: leave out --{name} off." for name in off if present[name]]
     return doubts

@@ -15,7 +15,7 @@ from ..constants import TUNED
 from ..geometry.rays import central_rays
 from .band import FEWEST_ROWS, Band
 
-_BLUR = (1.2, 2.5)  # pixels, along the rows and across them
+_BLUR = 1.2  # rows, and pairs of columns
 _SIDE, _AROUND = 4, 51  # views: on each side of a jump; and that show what is usual
 _STEADY = 0.03  # the most that the views' mean weight may change beside a jump
 _EXPLAINED = 0.4  # the share of the sudden change that the shift has to explain
@@ -23,11 +23,13 @@ _EXPLAINED = 0.4  # the share of the sudden change that the shift has to explain
 
 def _moves(images: Floats) -> Doubles:
     """``(gap, 3)``: the rows and columns from each view to the next, and how much of the sudden change they explain."""
-    smooth = ndimage.gaussian_filter(images, _BLUR, axes=(1, 2), mode="nearest")
+    smooth = ndimage.gaussian_filter(
+        images[..., :-1:2] + images[..., 1::2], _BLUR, axes=(1, 2), mode="nearest"
+    )
     middles, changes = (smooth[1:] + smooth[:-1]) / 2, np.diff(smooth, axis=0)
     is_tall = images.shape[1] >= FEWEST_ROWS
     slopes = np.stack(
-        [np.gradient(middles, axis=1) if is_tall else 0 * middles, np.gradient(middles, axis=2)], 1
+        [np.gradient(middles, axis=1) if is_tall else 0 * middles, np.gradient(middles, axis=2) / 2], 1
     )
     sudden = ndimage.correlate1d(changes, [-0.5, 1, -0.5], 0, mode="nearest")
     terms = np.concatenate([slopes, changes[:, None], sudden[:, None]], 1)[

@@ -3,6 +3,7 @@
 import numbers
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from redpsm3d_kernels.protocol import Doubles
 from .._version import __version__
 from ..errors import InputError
 from ..model.motion.strain import COMPONENTS
+from ..runtime.budget import PROCESS_BYTES
 from ..scans.scan import Scan
 from ..storage.tiling import Region, index_box, shape_of
 from .result import Result, open_result
@@ -140,11 +142,15 @@ class Excerpt:
         """A mean across the wrap of a phase at ±π would be wrong, and so would one of two events' times."""
         return self.quantity not in ("phase", "change_time")
 
-    @property
+    @cached_property
     def reading_bytes(self) -> int:
         """What ``read`` takes beside its answer."""
         rendering = self.result._movie.rendering_bytes
-        if self.quantity in (*FROM_VIEWS, *MATCHED) or (self.channels > 1 and self.result._is_registered):
+        if self.quantity in FROM_VIEWS:
+            from .measures.slabs import usual_bytes
+
+            return usual_bytes(self.result._residuals(self.result._movie, self.scan), self.box)
+        if self.quantity in MATCHED or (self.channels > 1 and self.result._is_registered):
             from .measures.tracking import TRACKING_BYTES
 
             return rendering + TRACKING_BYTES
@@ -222,13 +228,10 @@ class Excerpt:
         if self.quantity in MATCHED:
             return self.result._matched(self.quantity, self.times[frame], region, self.mesh)[None]
         if self.quantity in FROM_VIEWS:
-            values = self.result._from_views(
-                self.quantity.removeprefix("with_"), self.times[frame], region, self.scan, None
-            )
-            return (
-                values + self.result.frame(self.times[frame], region)
-                if self.quantity == "with_residual"
-                else values
-            )[None]
+            time, memory = self.times[frame], PROCESS_BYTES + self.reading_bytes
+            errors, residual = self.result._from_views(time, region, self.scan, memory)[:, None]
+            if self.quantity == "with_residual":
+                return residual + self.result.frame(time, region)
+            return residual if self.quantity == "residual" else errors
         part: Any = _PARTS.get(self.quantity, shown)
         return part(self.result.frame(self.times[frame], region))[None]

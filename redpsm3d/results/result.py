@@ -30,6 +30,7 @@ from .movie import Movie
 if TYPE_CHECKING:
     from ..instrument.calibration import Calibration
     from .measures.frames import Frames
+    from .measures.residuals import Residuals
     from .measures.tracking import Tracking
 
 T = TypeVar("T")
@@ -219,7 +220,7 @@ class Result:
             >>> result.uncertainty(11.5, scan=scan).shape
             (1, 16, 16)
         """
-        return self._from_views("uncertainty", time, region, self._projections_from(scan), memory)
+        return self._from_views(time, region, self._projections_from(scan), memory)[0]
 
     @property
     def verdict(self) -> str | None:
@@ -245,20 +246,18 @@ class Result:
         dtype = np.dtype(np.complex64 if len(self._movie.weights(self.times[0])) == 2 else np.float32)
         return lazy_frames(self.frame, self.times, self.geometry.volume_shape, dtype)
 
-    def _from_views(
-        self, quantity: str, time: float, region: Any, scan: Scan | None, memory: Any
-    ) -> NDArray[np.float32]:
-        """The ``uncertainty``, or the backprojected ``residual``."""
+    def _residuals(self, movie: Movie, scan: Scan | None) -> "Residuals":
         from .measures.residuals import Residuals
+
+        return Residuals(self._frames(movie), scan and self._calibration.applied(scan), self._view_times)
+
+    def _from_views(self, time: float, region: Any, scan: Scan | None, memory: Any) -> NDArray[np.float32]:
+        """The uncertainty, and the backprojected residual."""
         from .measures.uncertainty import from_views
 
-        def measure(movie: Movie, time: float, box: Region) -> NDArray[np.float32]:
-            residuals = Residuals(
-                self._frames(movie), scan and self._calibration.applied(scan), self._view_times
-            )
-            return from_views(quantity, residuals, time, box, memory)
-
-        return self._render(measure, time, region)
+        return self._render(
+            lambda movie, at, box: from_views(self._residuals(movie, scan), at, box, memory), time, region
+        )
 
     def _matched(
         self, quantity: str, time: float, region: Any, mesh: int | None = None

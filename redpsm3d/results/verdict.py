@@ -24,13 +24,10 @@ def _in_middle_rows(frames: Frames, scan: Scan) -> float:
 
     residuals, (depth, *plane) = Residuals(frames, scan, scan.times), frames.shape
     region = (slice(depth // 2, depth // 2 + 1), *(slice(0, size) for size in plane))
-    places, last, sums = frames.places(scan.times), len(frames.times) - 1, np.zeros(2)
-    befores = np.unique(places.astype(int))
-    for before in befores[:: -(-len(befores) // _TIMES)].tolist():
-        views = np.flatnonzero(places.astype(int) == before)
-        views = views[:: -(-len(views) // _VIEWS_A_TIME)]
-        shares = (places[views] - before).astype(np.float32)
-        found = residuals.misfits(views, (before, min(before + 1, last)), shares, region)
+    batches, sums = list(residuals.batches(np.arange(len(scan.times)))), np.zeros(2)
+    for views, pair, shares in batches[:: -(-len(batches) // _TIMES)]:
+        step = -(-len(views) // _VIEWS_A_TIME)
+        found = residuals.misfits(views[::step], pair, shares[::step], region)
         sums += np.sum(found.images**2 * found.weights), np.count_nonzero(found.weights)
     return math.sqrt(sums[0] / (sums[1] or 1))
 

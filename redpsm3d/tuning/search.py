@@ -74,6 +74,7 @@ class Search:
             settings.strength,
             settings.detector_sharpness,
             not settings.motion,
+            settings.trial_speedup,
             stand_in,
             binning,
         )

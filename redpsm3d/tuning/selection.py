@@ -132,8 +132,18 @@ def _with_headroom(settings: LowRank, factor: float, most: int) -> LowRank:
     """
     size = settings.rank + min(settings.rank, TUNED.trials.spare_rank)
     size = round(size * min(factor**0.5, 1.25)) if settings.rank > 1 else 1
-    size = min(max(size, TUNED.trials.unseen_rank[1] * (factor > TUNED.trials.unseen_rank[0])), most)
+    size = min(max(size, TUNED.trials.unseen_rank * (factor > TUNED.trials.blind_binning)), most)
     return replace(settings, rank=size, temporal_dim=size)
+
+
+def _better_basis(search: Search, settings: LowRank, local: Local) -> Method:
+    """The trial that wins. No basis may lose by a hurried schedule, or by functions that it has no views for."""
+    local = replace(local, trial_speedup=1)
+    if search.error(settings, True) <= search.error(local, True):
+        return settings
+    size = max(round(TUNED.trials.fair_rank * settings.rank), 1)
+    unhurried = replace(settings, rank=size, temporal_dim=size, trial_speedup=1)
+    return unhurried if search.error(unhurried, True) <= search.error(local, True) else local
 
 
 def choose_settings(
@@ -186,19 +196,18 @@ def choose_settings(
                 else replace(search, trials=Trials(sample, held_out_views(sample), options, runner, device))
             )
             settings = _best_sharpness(fine, settings)
-        if final := tunes(options, "strength"):
+        if final := tunes(options, "strength") and small.factor <= TUNED.trials.blind_binning:
             settings = _best_strength(search, settings, small.factor > 1)
         if not sized:  # last, which keeps the other trials cheap
             settings = _with_headroom(
                 settings, small.factor, min(max(sizes[-1], passes), instants, SIZES[-1])
             )
+        best: Method = settings
         if local is not None and small.factor <= TUNED.trials.fair_binning:
-            # Beside a global basis, a local one needs its whole schedule to show what it can do.
-            local, final = replace(local, trial_speedup=1), True
-            if search.error(settings, True) > search.error(local, True):
-                search.entry(local, True)["chosen"] = True
-                return local, list(search.log.values())
-        search.entry(settings, final)["chosen"] = True
+            best, final = _better_basis(search, settings, local), True
+        search.entry(best, final)["chosen"] = True
+        if isinstance(best, Local):
+            return best, list(search.log.values())
     if settings.rank < settings.temporal_dim and options.init == "auto":
         settings = replace(settings, temporal=trials.leading_functions(settings))
     if settings.motion is not None and (judged or small is not sample):

@@ -96,7 +96,7 @@ def _match(
         1 + (unexplained / (TUNED.registration.mismatch * usual).clip(TUNED.registration.least_mismatch)) ** 2
     )
     # So is structure that only one side has. A new crack would otherwise be stretched out of sight.
-    whole = separable(parts[count] ** 2, level.gather)
+    whole = misfit if isinstance(kept, float) else separable(parts[count] ** 2, level.gather)
     variance = separable(parts[-2:] ** 2, level.gather) - separable(parts[-2:], level.gather) ** 2
     trust *= (1 - whole / (variance.sum(axis=0).clip(0) + 1e-3)).clip(0, 1) ** 2
     weight = trust / (1 + energy / TUNED.registration.strongest)

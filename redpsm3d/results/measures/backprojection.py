@@ -11,7 +11,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ...geometry.rays import central_rays
 from ...model.pacing import Pacing, sweep_angle
 from ...storage.tiling import Region, corner_of, shape_of
-from .residuals import VIEWS_AT_ONCE, Residuals
+from .residuals import Residuals
 
 _SECTORS, _VIEWS_A_SECTOR = 24, 4
 _VOXELS_AT_ONCE = 1 << 14
@@ -45,23 +45,18 @@ class Backprojection:
         """2 if the axis is so far off centre that most voxels are seen by only half of the views; otherwise 1."""
         return round(sweep_angle(self.residuals.frames.geometry) / np.pi)
 
-    def within(self, region: Region) -> tuple[Floats, Floats]:
-        """In 1/mm; and for each voxel, the share of those views that see it with a valid ray."""
-        (views, weights), frames = self._window, self.residuals.frames
-        places, last = frames.places(self.residuals.times[views]), len(frames.times) - 1
-        befores = np.minimum(places.astype(int), max(last - 1, 0))
-        sums = np.zeros((2, np.prod(shape_of(region))), np.float32)
-        for before in np.unique(befores).tolist():
-            between = np.flatnonzero(befores == before)
-            for part in np.array_split(between, -(-len(between) // VIEWS_AT_ONCE)):
-                pair, shares = (before, min(before + 1, last)), (places[part] - before).astype(np.float32)
-                filtered = self.residuals.filtered(views[part], pair, shares, region)
-                for at in range(0, sums.shape[1], _VOXELS_AT_ONCE):
-                    flat = np.arange(at, min(at + _VOXELS_AT_ONCE, sums.shape[1]))
-                    voxels = np.column_stack(np.unravel_index(flat, shape_of(region))).astype(
-                        float
-                    ) + np.array(corner_of(region))
-                    for total, look_up in zip(sums, (filtered.at, filtered.seen_at), strict=True):
-                        total[flat] += np.einsum("xv,v->x", look_up(voxels), weights[part].astype(np.float32))
-        residual, seen = sums.reshape(2, *shape_of(region)) * self._once_a_turn
-        return residual, seen.clip(max=1)
+    def within(self, region: Region) -> tuple[Floats, Floats, Floats]:
+        """In 1/mm; the same with every other view's sign turned, which leaves only noise; and for each voxel, the
+        share of those views that see it with a valid ray."""
+        (views, weights), shape = self._window, shape_of(region)
+        signed = np.column_stack([weights, weights * (-1) ** np.arange(len(views))]).astype(np.float32)
+        sums = np.zeros((3, np.prod(shape)), np.float32)
+        for part, pair, shares in self.residuals.batches(views):
+            filtered = self.residuals.filtered(views[part], pair, shares, region)
+            for at in range(0, sums.shape[1], _VOXELS_AT_ONCE):
+                flat = np.arange(at, min(at + _VOXELS_AT_ONCE, sums.shape[1]))
+                voxels = np.column_stack(np.unravel_index(flat, shape)) + np.array(corner_of(region), float)
+                sums[:2, flat] += (filtered.at(voxels) @ signed[part]).T
+                sums[2, flat] += filtered.seen_at(voxels) @ signed[part, 0]
+        residual, null, seen = sums.reshape(3, *shape) * self._once_a_turn
+        return residual, null, seen.clip(max=1)

@@ -88,7 +88,7 @@ def refined_times(residuals: Residuals, steps: Steps, region: Region, pool_halo:
         near = np.abs(steps.place - (frame + 0.5)) <= _REACH
         if not near[inner].any():
             continue
-        shares = (batch.places - batch.pair[0]).clip(0, 1).astype(np.float32)
+        shares = (frames.places(residuals.times[batch.views]) - batch.pair[0]).clip(0, 1).astype(np.float32)
         filtered = residuals.filtered(
             batch.views, batch.pair, shares, widened(region, pool_halo, frames.shape)
         )

@@ -1,6 +1,7 @@
 """What the frames leave unexplained in each view, filtered as for FBP and looked up at voxels."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -127,6 +128,17 @@ class Residuals:
                     images.flags.writeable = False
                     paste(total, (0, rows.start), windows.places, images)
         return total
+
+    def batches(
+        self, views: NDArray[np.int64]
+    ) -> Iterator[tuple[NDArray[np.int64], tuple[int, int], Floats]]:
+        """Positions in ``views`` that lie between one pair of frames; that pair; and their shares of the second."""
+        places, last = self.frames.places(self.times[views]), len(self.frames.times) - 1
+        befores = np.minimum(places.astype(int), max(last - 1, 0))
+        for before in np.unique(befores).tolist():
+            between = np.flatnonzero(befores == before)
+            for part in np.array_split(between, -(-len(between) // VIEWS_AT_ONCE)):
+                yield part, (before, min(before + 1, last)), (places[part] - before).astype(np.float32)
 
     def misfits(
         self, views: NDArray[np.int64], pair: tuple[int, int], shares: Floats, region: Region

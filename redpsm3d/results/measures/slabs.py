@@ -1,6 +1,8 @@
 """The pieces in which a measure that uses the projections fits a memory budget."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from ...runtime.budget import MiB
@@ -20,18 +22,24 @@ def pool_halo(frames: Frames) -> list[int]:
     return frames.halo(_POOL_REACH[max(len(frames.axes), 2)])
 
 
+def _bytes_of(frames: Frames, residuals: Residuals | None, region: Region, box: Sequence[int]) -> int:
+    """What a piece of ``region`` with this shape takes."""
+    halo = [2 * reach + 1 for reach in pool_halo(frames)]
+    ends = [split(region, (box[0], *shape_of(region)[1:]))[at] for at in (0, -1)]
+    views = max(residuals.bytes_for(widened(end, halo, frames.shape)) for end in ends) if residuals else 0
+    voxels = math.prod(min(n + 2 * more, size) for n, more, size in zip(box, halo, frames.shape, strict=True))
+    return _WORKING_BYTES + frames.movie.rendering_bytes + views + _VOXEL_BYTES * voxels
+
+
+def usual_bytes(residuals: Residuals, region: Region) -> int:
+    """For pieces of a million voxels."""
+    depth = min(shape_of(region)[0], _SLAB)
+    return _bytes_of(residuals.frames, residuals, region, (depth, *[math.isqrt((1 << 20) // depth)] * 2))
+
+
 def slabs_of(frames: Frames, residuals: Residuals | None, region: Region, memory: Any) -> list[Region]:
     """Wide slabs, as every piece of a slab has to project all of it."""
-    halo = [2 * reach + 1 for reach in pool_halo(frames)]
-
-    def need(box: list[int]) -> int:
-        ends = [split(region, (box[0], *shape_of(region)[1:]))[at] for at in (0, -1)]
-        views = max(residuals.bytes_for(widened(end, halo, frames.shape)) for end in ends) if residuals else 0
-        voxels = math.prod(
-            min(n + 2 * more, size) for n, more, size in zip(box, halo, frames.shape, strict=True)
-        )
-        return _WORKING_BYTES + frames.movie.rendering_bytes + views + _VOXEL_BYTES * voxels
-
+    need = partial(_bytes_of, frames, residuals, region)
     box = list(shape_of(region))
     least = [min(n, most) for n, most in zip(box, (_SLAB, _SMALLEST_EDGE, _SMALLEST_EDGE), strict=True)]
     room = room_in(memory, need(least))

@@ -29,6 +29,7 @@ from ...model.motion.registration import Follower, mesh_of
 from ...runtime.budget import MiB
 from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
 from ..movie import Movie
+from .even_motion import EvenMotion
 from .frames import Frames
 
 TRACKING_BYTES = 256 * MiB
@@ -170,6 +171,13 @@ class Tracking:
             ):
                 np.save(file, moved)
 
+    def _simplify(self, box: Region, folder: Path, error: float) -> None:
+        even = EvenMotion(partial(self._read, 0, error), self._shape, box, mesh_of(box, self.mesh))
+        start = np.load(folder / "1.npy")
+        for index in range(1, len(self.frames.times)):
+            file = folder / f"{index + 1}.npy"
+            np.save(file, start + even.simplified(index, (np.load(file) - start)[:, None])[:, 0])
+
     def _follow(self, box: Region, folder: Path) -> None:
         """Store the displacement at the nodes of ``box`` for each of ``_times``."""
         times, count = self._times, len(self.frames.times)
@@ -180,8 +188,10 @@ class Tracking:
         )
         for index, moved in enumerate(follower.follow(count, self._jumps), 1):
             np.save(folder / f"{index}.npy", moved[:, 0])
-        if count > _SHARED and not self.is_flat and not self._jumps:
-            self._align(box, folder, error or 1.0)
+        if not self.is_flat:
+            if count > _SHARED and not self._jumps:
+                self._align(box, folder, error or 1.0)
+            self._simplify(box, folder, error or 1.0)
         ends: dict[int, Floats] = {}
         used = USED if self.is_flat else NEAREST  # aligned paths are only carried on
         lengths = np.diff([0, *self._jumps, count])

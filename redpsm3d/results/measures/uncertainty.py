@@ -9,7 +9,8 @@
 | Unseen | ``(L (1 − s))²`` | Only a share s of the views sees the voxel with a valid ray |
 | Cone's ends | A share of L | They make up for matter beyond the volume |
 
-n is FBP's noise, L the matter's value, T the slope of its finer texture, and r the backprojected residual.
+L is the matter's value, T the slope of its finer texture, and r the backprojected residual. n is FBP's noise, or more
+where the views disagree with each other more than that explains.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,8 @@ from .frames import Frames
 from .residuals import Residuals
 from .slabs import slabs_of
 
-_HALO = 6
+_REACH, _POOL = 3, 5  # voxels: of the smoothing; and the width over which the noise is measured
+_HALO = (2 * _REACH, _REACH + 2 * _POOL, _REACH + 2 * _POOL)
 _TEXTURE_EDGE = 256
 
 
@@ -58,22 +60,24 @@ class Uncertainty:
         return float(np.quantile(slopes, 0.3)) if slopes.size else 0.0
 
     def _smoothed(self, values: Floats, width: float = 1.0) -> Floats:
-        return ndimage.gaussian_filter(
-            values, width, mode="nearest", radius=_HALO // 2, axes=self.frames.axes
-        )
+        return ndimage.gaussian_filter(values, width, mode="nearest", radius=_REACH, axes=self.frames.axes)
 
     def within(self, region: Region) -> Floats:
-        """In 1/mm. It is NaN in slices that are not finished."""
-        frames, out = self.frames, np.full(shape_of(region), np.nan, np.float32)
+        """The uncertainty and the backprojected residual, in 1/mm. They are NaN in slices that are not finished."""
+        frames, out = self.frames, np.full((2, *shape_of(region)), np.nan, np.float32)
         ready = overlap(region, whole(frames.shape))
         if ready[0].stop > ready[0].start:
-            wide = widened(ready, frames.halo(_HALO), frames.shape)
-            out[within(ready, region)] = np.sqrt(self._variance(wide)[within(ready, wide)])
+            wide = widened(ready, np.minimum(frames.halo(_HALO[1]), _HALO).tolist(), frames.shape)
+            residual, null, seen = self.backprojection.within(wide)
+            found = np.stack([np.sqrt(self._variance(wide, residual, null, seen)), residual])
+            out[:, *within(ready, region)] = found[:, *within(ready, wide)]
         return out
 
-    def _variance(self, region: Region) -> Floats:
+    def _variance(self, region: Region, residual: Floats, null: Floats, seen: Floats) -> Floats:
         frames, tuned, time = self.frames, TUNED.belief, self.backprojection.time
-        noise, level, values = frames.noise, frames.level, frames.at(time, region)
+        level, values, left = frames.level, frames.at(time, region), tuned.residual_noise ** len(frames.axes)
+        power = ndimage.gaussian_filter(self._smoothed(null) ** 2, _POOL, radius=2 * _POOL, axes=(1, 2))
+        noise = np.maximum(np.sqrt(tuned.null_power * power) / left, frames.noise)
         matter = np.abs(self._smoothed(values, 0.7) / (level or 1)).clip(max=1)
         variance = _slopes(values, frames.axes) * (tuned.edges * noise + tuned.textured_edges * self._texture)
         variance += tuned.texture * noise * self._texture * matter
@@ -83,8 +87,7 @@ class Uncertainty:
         if before >= 0 and np.ptp(frames.step_of(frames.times[before : before + 2])) == 0:
             variance += tuned.change * (frames.read(before + 1, region) - frames.read(before, region)) ** 2
 
-        residual, seen = self.backprojection.within(region)
-        chance = (noise * tuned.residual_noise ** len(frames.axes)) ** 2
+        chance = (noise * left) ** 2
         variance += tuned.residual * (self._smoothed(self._smoothed(residual) ** 2) - chance).clip(min=0)
         variance += (level * (1 - seen)) ** 2
 
@@ -94,12 +97,9 @@ class Uncertainty:
         return variance + (shares * level) ** 2
 
 
-def from_views(quantity: str, residuals: Residuals, time: float, region: Region, memory: Any) -> Floats:
-    """The ``uncertainty`` or the backprojected ``residual``, in pieces that fit ``memory``."""
-    views, out = Backprojection(residuals, time), np.empty(shape_of(region), np.float32)
-    errors = Uncertainty(views)
+def from_views(residuals: Residuals, time: float, region: Region, memory: Any) -> Floats:
+    """The uncertainty and the backprojected residual, in pieces that fit ``memory``."""
+    errors, out = Uncertainty(Backprojection(residuals, time)), np.empty((2, *shape_of(region)), np.float32)
     for piece in slabs_of(residuals.frames, residuals, region, memory):
-        out[within(piece, region)] = (
-            views.within(piece)[0] if quantity == "residual" else errors.within(piece)
-        )
+        out[:, *within(piece, region)] = errors.within(piece)
     return out

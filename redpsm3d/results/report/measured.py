@@ -58,17 +58,14 @@ def belief(preview: Preview, scan: Scan | None, limits: tuple[float, float]) -> 
     (depth, *plane), frames = result.geometry.volume_shape, len(result._movie.resolved_times)
     is_affordable = min(_LEAST_SLAB, depth) * math.prod(plane) * len(result.geometry) / frames <= _PROJECTED
     scan = result._projections_from(scan) if scan and is_affordable else None
-    errors = result._from_views("uncertainty", time, view.box, scan, None)[0]
-    scale = max(
-        2 * float(np.quantile(errors, 0.7)), 1e-30
-    )  # the corners, which few views see, are far beyond
+    errors, residual = result._from_views(time, view.box, scan, None)[:, 0]
+    scale = max(2 * float(np.quantile(errors, 0.7)), 1e-30)  # the corners are far beyond
     found = {
         "time": time,
         "part": view.part if shape_of(view.box)[1:] != tuple(plane) else None,
         "residual": None,
     }
     if scan is not None:
-        residual = result._from_views("residual", time, view.box, scan, None)[0]
         residual = ndimage.gaussian_filter(residual, 1.0)
         largest = max(4 * float(residual.std()), 1e-30)
         found["residual"] = charts.coloured(view, {0: residual}, (-largest, largest), "residual (1/mm)")
