@@ -215,7 +215,7 @@ class Belief:
     floor: tuple[float, float] = (7e-4, 2e-5)  # of the noise times the matter's value; and of its square
     residual: float = 0.5
     residual_noise: float = 0.55  # of FBP's noise, for each smoothed axis: about four times what is left
-    null_power: float = 3.0  # the same for the noise that the residual itself shows, as a factor on its power
+    null_power: float = 4.0  # the same for the noise that the residual itself shows, as a factor on its power
     cone_ends: tuple[float, ...] = (0.5, 0.2, 0.1)  # of the matter's value, in the outer slices
     model_error: float = 0.01  # of the views' rms, which a misfit may have beside the noise
     misfit: tuple[float, float] = (1.2, 2.0)  # over both: the limit for all views, and for a few in a row

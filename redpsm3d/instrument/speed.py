@@ -40,7 +40,7 @@ def _polar(frames: Floats, axis: Doubles, radius: float) -> Floats:
     )
     places = [axis[0] + rings * np.sin(directions), axis[1] + rings * np.cos(directions)]
     polar = np.array(
-        [ndimage.map_coordinates(ndimage.gaussian_filter(frame, 1.2), places, order=1) for frame in frames]
+        [ndimage.map_coordinates(ndimage.gaussian_filter(frame, 1.2), places, order=3) for frame in frames]
     )
     return (np.roll(polar, -1, 2) - np.roll(polar, 1, 2)) / np.sqrt(rings)
 

@@ -137,3 +137,11 @@ def test_heavy_correlated_noise_leaves_no_specks_in_a_uniform_sample(seed):
     scan = rp.Scan(rp.project(np.float32(disc < 49)[None] / 128, geometry) + 0.22 * noise, geometry)
     frame = run(scan, rank=1, denoiser="patch", iterations=None).frame(0)[0]
     assert np.abs(128 * frame - 1)[disc < 43].max() < 0.25
+
+
+def test_noise_that_the_survey_missed_raises_it_but_is_no_contradiction():
+    scan, result = written(GRAINS)
+    noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.4, scan.projections.shape), 1.5)
+    noisy = rp.Scan(scan.projections + noise, scan.geometry, scan.times)
+    usual, raised = (result.uncertainty(5, scan=each)[0][INSIDE] for each in (scan, noisy))
+    assert 1.3 < np.median(raised / usual) < np.quantile(raised / usual, 0.9) < 4

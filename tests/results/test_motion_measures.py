@@ -186,3 +186,14 @@ def test_a_coarser_mesh_gives_a_smoother_strain():
     assert coarse < 0.3 * fine
     with pytest.raises(rp.InputError, match="from 3 to 32"):
         result.displacement(3.5, mesh=1)
+
+
+@pytest.mark.parametrize("pressed", [0, 0.03])
+def test_a_crack_that_opens_slowly_is_not_added_to_an_even_strain(pressed):
+    shape, phases = (20, 40, 40), np.linspace(0, 1, 8)
+    frames = movie(shape, 8, lambda at, k: (at.T / (1 - pressed * phases[k], 1, 1)).T, noise=0.1)
+    z, y, x = centred(shape)
+    frames *= (np.abs(0.8 * x + 0.5 * y + 0.3 * z) + 1 - 2.5 * phases[:, None, None, None]).clip(0, 1)
+    strain = result_of(np.float32(frames), noise=1.0).strain(7.5)[:, 3:-3, 4:-4, 4:-4]
+    strain[0] += 1.05 * pressed  # the first instant is half a frame before the first volume
+    assert np.abs(strain).max() < 0.003

@@ -144,5 +144,26 @@ def test_a_stripe_of_any_scale_is_found_in_the_sample_and_in_air(center, column,
     clean = sinogram(angles, 64, center)[:, None] * [[1], [0], [0]]
     views = clean + stripes + np.random.default_rng(seed).normal(0, 0.02, clean.shape)
     turning = Turning(angles, np.full(3, center), circular=True)
-    found = find_stripes(ArrayFrames(views * scale), (), range(3), turning, always=False) / scale
+    found = find_stripes(ArrayFrames(views * scale), (), range(3), turning, always=False)[0] / scale
     assert (np.linalg.norm(found - stripes, axis=1) < np.array([0.7, 0.5, 0.01]) * abs(size)).all()
+
+
+@pytest.mark.parametrize("turns", [0.5, 4])
+def test_stripes_that_grow_away_from_the_flats_are_followed(tmp_path, turns):
+    random, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi * turns, 480, endpoint=False)
+    clean = sinogram(angles, 192, 95.5, WIDE)[:, None] + random.normal(0, 0.005, (480, 1, 192))
+    stripes = np.linspace(0, 2, 480)[:, None, None] * random.normal(0, 0.014, 192)
+    np.savez(tmp_path / "s.npz", projections=clean + stripes, angles=angles)
+    left = rp.load_scan(tmp_path / "s.npz", rings="on", center=95.5).projections[:] - clean
+    assert (left[-1] - left[0]).std() < 0.75 * stripes[-1].std()  # a fixed offset would leave all of it
+
+
+@pytest.mark.parametrize("turns", [0.5, 4])
+def test_a_textured_sample_that_takes_up_matter_keeps_it(tmp_path, turns):
+    random, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi * turns, 480, endpoint=False)
+    discs = [(x, y, 2, 0.02) for x, y in random.uniform(-65, 65, (150, 2))]
+    clean = sinogram(angles, 192, 95.5, discs)[:, None] * np.linspace(1, 2, 480)[:, None, None]
+    views = clean + random.normal(0, 0.002, clean.shape)
+    np.savez(tmp_path / "s.npz", projections=views + random.normal(0, 0.01, 192), angles=angles)
+    removed = rp.load_scan(tmp_path / "s.npz", rings="on", center=95.5).projections[:] - views
+    assert np.ptp(removed, axis=0).max() < 1e-5

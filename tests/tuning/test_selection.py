@@ -87,6 +87,11 @@ def test_pores_in_cone_beam_are_far_better_than_their_time_average():
     assert 10 * np.log10(blur / error) > 7
 
 
+def test_the_walnut_without_a_field_keeps_the_papers_basis(shared_data):
+    scene = scenes.walnut(128)
+    assert scene.score(rp.reconstruct(scene.scan, motion="off", progress=False).frame) > 28.9
+
+
 def test_walnut_from_32_views(shared_data):
     scene = scenes.walnut(32)
     assert scene.score(defaults(scene.scan).frame) > 28.5

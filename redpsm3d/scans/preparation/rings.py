@@ -1,9 +1,10 @@
-"""Ring removal: one offset for each pixel, the same in every view, so that no change in time is touched."""
+"""Ring removal: one offset for each pixel. Only the strength of a whole row's pattern may change in time, evenly."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from redpsm3d_kernels.protocol import Doubles
 
@@ -24,6 +25,7 @@ _BAND_PIXELS = 1 << 21  # rows averaged in one pass over the views
 _STRIP_PIXELS = 1 << 16  # rows filtered at once
 _POLAR_PIXELS, _MOST_BANDS = 1 << 24, 20
 _MOST_GROUPS = 6
+_UNEXPLAINED = 0.75  # the most of the usual pixel's change in time, for stripes to be growing
 _VISIBLE = 3e-3  # of the sample's contrast
 
 _Group = tuple[Indices, Doubles]
@@ -133,15 +135,35 @@ def _of_turns(
     return stripes
 
 
+def _growth(means: Image, phases: Doubles) -> tuple[Image, Image]:
+    """For each row: the share by which its stripes grow over the scan, as when the beam drifts off the flats.
+
+    It is 0 unless that explains much of the change of most pixels, which no sample can imitate. Also the ``means``
+    without their trend where it is not, as that would pass for noise.
+    """
+    if np.ptp(phases) < 0.4:
+        return np.zeros((means.shape[1], 1), np.float32), means
+    phases = (phases - phases.mean()).astype(np.float32)
+    trend = np.tensordot(phases / (phases @ phases), means, 1)
+    rates, pattern = (each - ndimage.gaussian_filter1d(each, 1.5) for each in (trend, means.mean(axis=0)))
+    ratios = np.divide(rates, pattern, out=np.zeros_like(rates), where=pattern != 0)
+    weights = np.minimum(np.abs(pattern), np.median(np.abs(pattern), 1, keepdims=True)) ** 2 + 1e-30
+    shares = np.quantile(ratios, 0.5, 1, weights=weights, method="inverted_cdf", keepdims=True)
+    left, whole = (np.median(np.abs(each), 1, keepdims=True) for each in (rates - shares * pattern, rates))
+    grows = left < _UNEXPLAINED * whole
+    return shares * grows, means - phases[:, None, None] * (trend * grows)
+
+
 def find_stripes(
     frames: Frames, calibrations: Calibrations, rows: range, turning: Turning, always: bool
 ) -> Image:
-    """The offsets to subtract from ``rows``. Each row is judged alone, so a crop does not change it."""
-    _, height, columns = frames.shape
+    """The offsets in ``rows`` half way through the scan, and their change over it. Each row is judged alone."""
+    count, height, columns = frames.shape
     affordable, central = _PIXELS // (height * columns), abs(turning.centers.mean() / columns - 0.5) < 0.25
     turns = _turns(turning.angles, affordable) if turning.circular and central else []
     groups = turns or _directions(turning.angles, affordable, len(calibrations))
-    stripes = np.empty((len(rows), columns), np.float32)
+    stripes = np.empty((2, len(rows), columns), np.float32)
+    phases = np.array([np.average(views, weights=weights) / count - 0.5 for views, weights in groups])
     (polar, band), strip = _polar(turns, turning.angles, frames.shape), max(1, _STRIP_PIXELS // columns)
     for start in range(0, len(rows), band):
         survey = Survey.of(frames, rows[start : start + band], calibrations)
@@ -149,17 +171,19 @@ def find_stripes(
         for first in range(0, len(survey.rows), strip):
             part = slice(first, first + strip)
             centers = turning.centers[np.array(survey.rows[part])]
+            growth, steady = _growth(means[:, part], phases)
             if turns:
-                found = _of_turns(means[:, part], sinograms[part], polar, centers, turning.focal_length)
+                found = _of_turns(steady, sinograms[part], polar, centers, turning.focal_length)
             else:
-                found = steady_stripes(means[:, part], centers, always)
-            stripes[start : start + band][part] = found
+                found = steady_stripes(steady, centers, always)
+            change = found * growth
+            stripes[:, start : start + band][:, part] = found - phases.mean() * change, change
     return stripes
 
 
 def visible_rings(frames: Frames, rows: range, turning: Turning) -> float:
     """Their rms in these rows of line integrals, or 0 if they would not show."""
-    size = float(np.sqrt(np.mean(find_stripes(frames, (), rows, turning, always=False) ** 2)))
+    size = float(np.sqrt(np.mean(find_stripes(frames, (), rows, turning, always=False)[0] ** 2)))
     contrast = np.ptp(Survey.of(frames, rows, ()).read(sampled_indices(frames.shape[0], 8)).mean(axis=0))
     return size if size > _VISIBLE * contrast else 0.0
 
@@ -167,8 +191,12 @@ def visible_rings(frames: Frames, rows: range, turning: Turning) -> float:
 @dataclass(frozen=True, eq=False)
 class Destriped(Filter):
     stripes: Image
+    """As ``find_stripes`` gives them."""
     rows: range
     """Those that the stripes were found for."""
 
     def read(self, indices: Indices, rows: range) -> Iterator[Image]:
-        return (image - self.stripes[within(rows, self.rows)] for image in self.frames.read(indices, rows))
+        offsets, change = self.stripes[:, within(rows, self.rows)]
+        grows = change.any()
+        for view, image in zip(indices, self.frames.read(indices, rows), strict=True):
+            yield image - (offsets + np.float32(view / self.shape[0] - 0.5) * change if grows else offsets)

@@ -85,7 +85,11 @@ def _narrow_stripes(means: Image, centers: NDArray[np.float64], always: bool) ->
     opposite = np.where(
         (mirror >= 0) & (mirror < columns), np.take_along_axis(nearby, mirror.clip(0, columns - 1), 1), 0
     )
-    step = ndimage.maximum_filter1d(np.abs(_middle(coarse - trend)), 5, axis=1)
+    # On an even slope a stripe moves the median by a column, which is no step.
+    slope = ndimage.minimum_filter1d(np.abs(np.gradient(trend, axis=2)), _WIDTH, axis=2)
+    step = ndimage.maximum_filter1d(
+        np.abs(_middle(coarse - trend - (coarse - trend).clip(-slope, slope))), 5, axis=1
+    )
     structure = np.maximum(opposite, 2 * step)
     scatter = _middle(np.abs(detail - stripes))
     strong = np.abs(stripes) > np.maximum(np.maximum(3 * size, 5 * noise), np.maximum(4 * scatter, 2e-3))

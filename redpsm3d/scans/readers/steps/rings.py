@@ -37,8 +37,8 @@ def plan(context: "Context") -> Step | None:
             notes.append("No rings stand out from the noise.")
             return frames
         notes.append(
-            f"Rings are removed by a fixed offset for each pixel, of {(stripes**2).mean() ** 0.5:.2g} rms and "
-            f"at most {abs(stripes).max():.2g} (--rings off)."
+            f"Rings are removed by {'an evenly changing' if stripes[1].any() else 'a fixed'} offset for each pixel, of "
+            f"{(stripes[0] ** 2).mean() ** 0.5:.2g} rms and at most {abs(stripes[0]).max():.2g} (--rings off)."
         )
         return rings.Destriped(frames, stripes, rows)
 
