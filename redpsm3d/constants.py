@@ -59,6 +59,13 @@ class Local:
 
 
 @dataclass(frozen=True)
+class Draft:
+    """Set on drainage, foam and sandstone."""
+
+    speedup: float = 2.4  # of either method's schedule
+
+
+@dataclass(frozen=True)
 class Resting:
     """Change-point segmentation of resting matter, and the motion mask. Set on the scenes of ``Local``."""
 
@@ -225,6 +232,7 @@ class Belief:
 class Tuned:
     low_rank: LowRank = field(default_factory=LowRank)
     local: Local = field(default_factory=Local)
+    draft: Draft = field(default_factory=Draft)
     resting: Resting = field(default_factory=Resting)
     following: Following = field(default_factory=Following)
     registration: Registration = field(default_factory=Registration)

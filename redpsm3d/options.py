@@ -42,6 +42,9 @@ class Options:
         None, "0 to 0.25; larger takes the overshoot off edges (default: from the data)", float
     )
     motion: str = _option("auto", "follow what moves; on asks for a motion field", ("auto", "on", "off"))
+    effort: str = _option(
+        "full", "a draft gives most of the gain in a fraction of the time", ("full", "draft")
+    )
     reference: Any = _option(
         None, "a cleaner scan, result or volume of the sample at rest", changes_answer=False
     )  # it does change it, and is compared by its checksum

@@ -42,6 +42,20 @@ INTEGRALS = stack(sinogram(np.deg2rad(DEGREES), center=33.0))
 COUNTS = counts(INTEGRALS)
 FLATS = np.full((2, *COUNTS.shape[1:]), DARK + FLAT, np.uint16)
 DARKS = np.full_like(FLATS, DARK)
+HEADERS = {
+    "rock_.log": "[System]\nScanner=SkyScan1272\nCamera Pixel Size (um)=100\n[Acquisition]\nFilename Prefix=rock_\n"
+    "Number Of Files= 73\nNumber Of Rows= 6\nNumber Of Columns= 64\nCamera binning=2x2\nImage Rotation=0.1800\n"
+    "Optical Axis (line)= 2\nObject to Source (mm)=8.000\nCamera to Source (mm)=16.000\nImage Pixel Size (um)=100.0\n"
+    f"Reference Intensity={FLAT}\nRotation Step (deg)=5.000\nFlat Field Correction=ON\n"
+    "Scan duration=1h:55m:19s\n"
+    "[Reconstruction]\nPixel Size (um)=400\n",
+    "rock_.pca": "[Geometry]\nFDD=16\nFOD=8\nVoxelSizeX=0.1\ncy=4\nTilt=0.0\n"
+    "[CT]\nNumberImages=72\nRotationSector=360\n"
+    f"[Image]\nDimX=64\nDimY=6\nFreeRay={FLAT}\n[CalibValue]\nNumberImages=18\n[Helixscan]\nActive=0\n",
+    "Acquisition settings XRE.txt": '[Acquisition settings]\nbasename = "rock_"\ntotal projections = "73"\n'
+    'CT start angle = "0"\nCT stop angle = "360"\n[CT-parameters IN]\nSOD = "8"\nSDD = "16"\n'
+    'Pixel size = "0.2"\nVC = "4"\n',
+}
 
 
 def write_exchange(path, data=COUNTS, theta=DEGREES, flats=None, darks=None, units="degrees", **storage):
@@ -155,6 +169,28 @@ def write_ole(path, streams):
     sectors.append(np.array([*table, 0xFFFFFFFD] + [free] * (1023 - len(table)), "<u4").tobytes())
     path.write_bytes(header.ljust(size, b"\0") + b"".join(sectors))
     return path
+
+
+def zeiss_streams(frames, degrees):
+    (views, rows, columns), streams = frames.shape, {}
+    whole = {
+        "ImageWidth": columns,
+        "ImageHeight": rows,
+        "DataType": 5,
+        "NoOfImages": views,
+        "XrayGeometry": 1,
+    }
+    real = {"Angles": degrees, "PixelSize": 100, "StoRADistance": [-8] * views, "DtoRADistance": [8] * views}
+    for kind, entries in (
+        (np.int32, whole),
+        (np.float32, real | {"ExpTimes": [1] * views, "YPosition": [0] * views}),
+    ):
+        streams |= {f"ImageInfo/{name}": kind(value) for name, value in entries.items()}
+    streams |= {
+        "ReferenceData/Image": np.full((rows, columns), FLAT, "f4"),
+        "ReferenceData/DataType": np.int32(10),
+    }
+    return streams | {f"ImageData1/Image{k + 1}": frame for k, frame in enumerate(frames)}
 
 
 def add_to(path, entries):

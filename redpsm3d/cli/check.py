@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
     for index, gpu in enumerate(hardware.gpus):
         major, minor = gpu.capability
         title = f"GPU {index}: {gpu.name}, {format_size(gpu.memory)}, compute capability {major}.{minor}"
-        if fault := kernel_fault(index):
+        if fault := kernel_fault(index, not no_network):
             print(f"\n{title}\n  FAILED. {fault}")
         passed &= not fault and _check(title, f"cuda:{index}", arguments.size or 128, no_network)
         if not (fault or no_network):
@@ -63,10 +63,10 @@ def _check(title: str, device: str, size: int, no_network: str) -> bool:
 
 
 def _check_resident(gpu: int) -> bool:
-    from .resident_checks import CASES, check_resident
+    from .resident_checks import CASES, check_job, check_resident
 
     passed = [_line(case, partial(check_resident, case, gpu), 1) for case in CASES]
-    return all(passed)
+    return (gpu > 0 or _line("a job with motion", partial(check_job, "cuda"), 1)) and all(passed)
 
 
 def _line(name: str, check: Any, unit: float) -> bool:

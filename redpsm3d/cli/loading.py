@@ -47,13 +47,13 @@ def add_scan_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scan", metavar="SCAN", nargs="+", help=about)
 
 
-def load(arguments: argparse.Namespace) -> "LoadedScan":
+def load(arguments: argparse.Namespace, **instead: str) -> "LoadedScan":
     """Open ``arguments.scan``. The result has ``.scan``, ``.facts`` and ``.assumptions``."""
     from ..scans.readers.loading import read_scan
 
     return read_scan(
         arguments.scan if len(arguments.scan) > 1 else arguments.scan[0],
-        **{name: getattr(arguments, name) for name in _OPTIONS},
+        **{name: getattr(arguments, name) for name in _OPTIONS} | instead,
     )
 
 

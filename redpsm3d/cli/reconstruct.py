@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dry-run",
         action="store_true",
-        help="choose the settings, print the plan and its time, and write nothing",
+        help="print the plan, then estimate its time, and write nothing",
     )
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     add_solver_arguments(parser)
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ..job.checkpoints import check_ownership
-    from ..job.forecast import forecast
+    from ..job.forecast import forecasts
     from ..job.reference.opening import with_open_reference
     from ..job.run import run_job
     from ..runtime.progress import Reporter
@@ -32,15 +32,22 @@ def run(arguments: argparse.Namespace) -> None:
 
     options, reporter = solver_options(arguments), Reporter(not arguments.quiet)
     check_ownership(open_store(arguments.result))
-    loaded = load(arguments)
+    reporter.say(f"Opening {', '.join(arguments.scan[:2])}" + " and more" * (len(arguments.scan) > 2))
+    loaded = load(
+        arguments, **{"rings": "off"} if arguments.dry_run else {}
+    )  # they take long, and change no cost
     for assumption in loaded.assumptions:
         if assumption not in loaded.warned:
             reporter.say(assumption)
     source = source_of(arguments)
     with with_open_reference(loaded.scan, options, source["options"]) as opened:
         if arguments.dry_run:
-            for label, text in forecast(loaded.scan, opened, arguments.result, timed=True).items():
-                print(f"{label:<12}{text}")
+            printed: dict[str, str] = {}
+            for lines in forecasts(loaded.scan, opened, arguments.result, reporter):
+                for label, text in lines.items():
+                    if printed.get(label) != text:
+                        print(f"{label:<12}{text}", flush=True)
+                printed = lines
             return
         result = run_job(loaded.scan, arguments.result, opened, reporter, source)
     reporter.say(f"Done: {result!r}. To look at it: redpsm3d report RESULT")

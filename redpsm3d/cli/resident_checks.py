@@ -8,6 +8,7 @@ import numpy as np
 from redpsm3d_kernels.arrays import here
 
 from ..geometry.geometry import Geometry
+from ..job.run import reconstruct
 from ..model.motion.mesh import Mesh
 from ..model.motion.small_arrays import identity
 from ..model.motion.spline_sampling import sample_with_slopes
@@ -15,14 +16,16 @@ from ..model.motion.warping import origins, sample, to_spline
 from ..priors import Block, Step, load_segment_denoiser
 from ..projector.fourier_route import SliceStacks
 from ..projector.operator import Partials
-from ..projector.projection import as_stored, operator_in_memory
+from ..projector.projection import as_stored, operator_in_memory, project
 from ..runtime.devices import own_device
 from ..runtime.scheduling import GpuRunner
+from ..scans.scan import Scan
 from ..storage.stores import MemoryStore
 from ..storage.tiling import whole
 from .installation import DENOISER_TOLERANCE, TOLERANCE, Outcome, difference, noise
 
 _SOLVER_TOLERANCE = 1e-3  # rounding may end conjugate gradients a step apart
+_JOB_TOLERANCE = 5e-2  # and tip a patch or a path
 
 
 def _fourier_route(_: str) -> list[Any]:
@@ -77,3 +80,22 @@ def check_resident(case: str, gpu: int) -> Outcome:
     (found,) = GpuRunner((gpu,)).map(lambda _: list(map(here().download, work(own_device("cuda")))), 1)
     error = float(np.max(list(map(difference, found, work("cpu")))))
     return Outcome((), 0, error, error < tolerance)
+
+
+def check_job(device: str) -> Outcome:
+    """A whole small job whose prior follows moving grains. The error is the difference from the CPU's frames."""
+    geometry = Geometry.parallel(np.arange(8 * 24) * np.pi / 24, (1, 32))
+    texture = np.kron(noise((1, 8, 8)) > 0, np.ones((4, 4))) * (np.hypot(*np.indices((32, 32)) - 15.5) < 11)
+    halves = [
+        project(np.roll(texture, half - 4, 2), geometry[24 * half : 24 * half + 24]) for half in range(8)
+    ]
+    scan = Scan(np.concatenate(halves) + 0.1 * noise(geometry.projection_shape), geometry)
+    options: dict[str, Any] = {"basis": "local", "strength": 1, "detector_sharpness": 0}
+    found, expected = (
+        reconstruct(
+            scan, device=own, iterations=6, shifts="off", steps="off", progress=False, **options
+        ).frame(100)
+        for own in (device, "cpu")
+    )
+    error = difference(found, expected)
+    return Outcome((), 0, error, error < _JOB_TOLERANCE)

@@ -96,7 +96,10 @@ def first_plan(
         try:
             plan = checked(local)
         except InputError as error:
-            plan = checked(least_settings(options))
+            try:
+                plan = checked(least_settings(options))
+            except InputError as other:
+                raise error if likely else other from None
             if likely:
                 message = (
                     f"A global basis is used, which blurs sudden change. A local one does not fit: {error}"

@@ -26,7 +26,7 @@ from ..storage.results import Record
 from ..storage.stores import Store, is_vacant
 from .earlier_releases import was_prepared_otherwise
 
-_SHARED_SETTINGS = ("basis", "rank", "temporal_dim", "strength", "detector_sharpness")
+_SHARED_SETTINGS = ("basis", "rank", "temporal_dim", "strength", "detector_sharpness", "speedup")
 
 
 def check_ownership(store: Store) -> None:
@@ -58,7 +58,7 @@ def _changes(store: Store, record: Record, scan: Scan, asked: dict[str, Any]) ->
 
     changes = [
         f"{name} was {shown(old)} and is now {shown(asked[name])}"
-        for name, old in record.options.items()
+        for name, old in ({"effort": "full"} | record.options).items()
         if name != "reference" and not is_same_option(name, old, asked[name])
     ]
     if (old := record.options.get("reference", "none")) != (new := asked.get("reference", "none")):
@@ -105,7 +105,7 @@ def commit_method(store: Store, record: Record, method: Method, facts: dict[str,
     assert method.clock is not None
     write_table(store, "phases", method.clock.phases)
     chosen = (
-        {name: getattr(method, name) for name in _SHARED_SETTINGS} | DEFAULT_SETTINGS | method.save(store)
+        DEFAULT_SETTINGS | {name: getattr(method, name) for name in _SHARED_SETTINGS} | method.save(store)
     )
     chosen |= {
         "nonnegative": "on" if method.nonnegative else "off",

@@ -49,7 +49,7 @@ class Costs:
         shares = window * views * len(tiles)
         if demand.fourier:
             self.stacks = SliceStacks.of(
-                tiles.shape, shape, demand.rank, bool(demand.window), cores, room, grain
+                tiles.shape, shape, demand.rank, bool(demand.window), cores, room, grain, demand.on_gpu
             )
             projecting, summing, shares = self.stacks.task_bytes, 0, 6 * math.prod(shape)
             if not demand.slabs:  # which only reads the scan by these blocks

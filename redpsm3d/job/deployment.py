@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 from ..options import Options
 from ..priors import is_network
@@ -53,7 +54,8 @@ class Deployment:
 
             layout = share_gpus(len(self.gpus), workers) if self.gpus else ([1] * workers, [{}] * workers)
             self.remote = self.stack.enter_context(local_workers(*layout))
-        check_workers(self.remote, store, SCRATCH)
+        self.remote.admit = partial(check_workers, self.remote, store, SCRATCH)
+        self.remote.admit()
         yield self.remote
 
 

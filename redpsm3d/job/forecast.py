@@ -3,12 +3,13 @@
 import math
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..geometry.rays import Rays
 from ..instrument.calibrate import calibrate
 from ..model.pacing import Pacing
@@ -20,6 +21,8 @@ from ..scans.scan import Scan, split_geometry
 from ..solver.local.method import Local, mean_level
 from ..solver.method import BlockedScan, Method
 from ..solver.workspace import Workspace
+from ..storage.arrays import stored_header
+from ..storage.results import Record
 from ..storage.stores import MemoryStore, open_store
 from ..tuning.decision import decide, long_scan_settings
 from ..tuning.long_scans import middle_window, settings_for
@@ -39,6 +42,10 @@ _USUAL_RANK = 8
 _LOOKING_BYTES = 1 << 28
 _REHEARSED_SWEEPS = (40, 20, 10)
 _SMALL = 1 << 23  # voxels at all knots: a rehearsal takes so few whole
+_WIDE, _REHEARSED = (
+    1 << 21,
+    1 << 24,
+)  # voxels: of a slice; and at all knots, beyond which a rehearsal is binned
 
 
 def _duration(seconds: float) -> str:
@@ -82,7 +89,10 @@ class _DryRun:
         )
 
     def choose(self) -> tuple[Method, float]:
-        """As the job would, and the seconds that this took."""
+        """As the job would, and the seconds that this took. A wide, long scan gets no trials: they change no cost."""
+        is_wide = math.prod(self.scan.geometry.volume_shape[1:]) > _WIDE
+        if is_wide and (local := long_scan_settings(self.options, self.pacing)):
+            return local, 0.0
         start, space = time.perf_counter(), Workspace(self.bench.runner) if self.fits(4) else None
         with _compiling() as spent:
             settings, _ = decide(
@@ -109,6 +119,8 @@ class _DryRun:
         else:
             window = middle_window(geometry, scan, self.pacing, memory, _REHEARSED_SWEEPS, runner)
             sample = window or reduce_scan(geometry, scan, memory, runner)
+            if (excess := sample.sweeps * math.prod(sample.geometry.volume_shape[1:]) / _REHEARSED) > 2:
+                sample = sample.binned(excess**0.5)
         pieces = settings.pieces(geometry.volume_shape[0], scan.parts)
         return sample, settings_for(sample, settings, self.pacing), pieces.overlap if pieces else 1
 
@@ -145,7 +157,7 @@ def _compiling() -> Iterator[list[float]]:
 
 
 def _rehearsed(
-    scan: Scan, options: Options, deployment: Deployment, plan: Plan
+    scan: Scan, options: Options, deployment: Deployment, plan: Plan, reporter: Reporter
 ) -> tuple[Plan, dict[str, str]]:
     """The plan for the settings that the job would choose, its model and its time. ``plan`` is the first one."""
     resources, parts = deployment.resources, parts_of(scan.projections)
@@ -154,9 +166,10 @@ def _rehearsed(
     operator = operator_for(Rays.of(split_geometry(scan)), plan.host, device)
     resident = GpuRunner((0,)) if plan.on_gpus and not remote else None
     with local_threads(threads) as runner:
+        reporter.say("Reading a few views, to estimate the time")
         data = in_place(scan, operator.blocks)
         survey, reading = glance(data, parts, runner)
-        bench = Bench(runner, device, Reporter(False), plan.host.spare_bytes, resident)
+        bench = Bench(runner, device, reporter, plan.host.spare_bytes, resident)
         run = _DryRun(
             scan, survey.settled(options, parts), *blocked(scan, survey.applied_to(data), operator), bench
         )
@@ -165,6 +178,7 @@ def _rehearsed(
         lines = {"Model": _model(settings, options.basis == "auto" and not run.fits(4))}
         if remote and deployment.gpus:  # which cannot be timed from here
             return plan, lines
+        reporter.say("Timing a little of the work")
         workers = min(plan.host.workers, threads, available_cores())
         solving = run.core_seconds(settings, plan, workers) / (
             len(deployment.gpus) or (resources.cores if remote else workers)
@@ -188,29 +202,38 @@ def _reference_lines(scan: Scan, options: Options) -> dict[str, str]:
     return lines
 
 
+def forecasts(
+    scan: Scan, options: Options, path: str | os.PathLike[str] | None, reporter: Reporter
+) -> Generator[dict[str, str]]:
+    """The plan in words, at once; and then again, with the settings chosen and the time. Nothing is written.
+
+    If the disk is too small, that is raised after both.
+    """
+    check_job(scan, options)
+    pacing, store = Pacing.of(scan.geometry, scan.times), MemoryStore() if path is None else open_store(path)
+    with deploy(options, in_memory=False) as deployment:
+
+        def in_words(plan: Plan, lines: dict[str, str]) -> dict[str, str]:
+            return {"Model": lines.pop("Model"), "Device": deployment.processor, **plan.describe(), **lines}
+
+        try:
+            options, plan = first_plan(scan, options, pacing, deployment.resources, store)
+        except InputError:
+            options, plan = first_plan(scan, options, pacing, deployment.resources, MemoryStore())
+        settings, model = _guessed(options, pacing)
+        yield in_words(routed(scan, options, settings, deployment.resources)[1], {"Model": model})
+        reference = {} if options.reference is None else _reference_lines(scan, options)
+        plan, lines = _rehearsed(scan, options, deployment, plan, reporter)
+        yield in_words(plan, lines | reference)
+    check_disk(store, plan, Record.read(store) if stored_header(store) else None)
+
+
 def forecast(
     scan: Scan, options: Options, path: str | os.PathLike[str] | None = None, timed: bool = False
 ) -> dict[str, str]:
-    """The plan in words. With ``timed``, the settings are chosen and the time estimated. Nothing is written."""
-    check_job(scan, options)
-    pacing = Pacing.of(scan.geometry, scan.times)
-    reference = {} if options.reference is None else _reference_lines(scan, options)
-    with deploy(options, in_memory=False) as deployment:
-        store = MemoryStore() if path is None else open_store(path)
-        options, plan = first_plan(scan, options, pacing, deployment.resources, store)
-        if timed:
-            plan, lines = _rehearsed(scan, options, deployment, plan)
-        else:
-            settings, model = _guessed(options, pacing)
-            plan, lines = routed(scan, options, settings, deployment.resources)[1], {"Model": model}
-    check_disk(store, plan, resuming=bool(store.names("generations")))
-    return {
-        "Model": lines.pop("Model"),
-        "Device": deployment.processor,
-        **plan.describe(),
-        **lines,
-        **reference,
-    }
+    """The first of the ``forecasts``, or if ``timed`` the last."""
+    with closing(forecasts(scan, options, path, Reporter(False))) as stages:
+        return list(stages)[-1] if timed else next(stages)
 
 
 def quick_findings(scan: Scan) -> list[str]:

@@ -1,5 +1,6 @@
 """Where a job's pieces are solved: in memory, on disk or on GPUs, and one at a time or side by side."""
 
+import math
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,11 +9,13 @@ from ..errors import InputError
 from ..options import format_size
 from ..runtime.budget import PROCESS_BYTES, MiB
 from ..solver.demand import Demand
+from ..storage.results import Record
 from ..storage.stores import FolderStore, Store
 from .partition import CLIENT_BYTES, TILE_BYTES, Partition, Resources, fitted
 
 _FEEDING_BYTES = 2 * TILE_BYTES  # of the host, for chunks on their way to and from the GPUs
 _IDLE_WORKERS = 8  # for each slab. With more, sharing a piece through the store may be quicker
+_SAFE = 0.8  # of the free disk, as a job does not shrink quite in proportion
 _GPU_GRAIN = 4
 _GPU_SPARE = 4096 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
 
@@ -91,7 +94,13 @@ def _resident(whole: Demand, piece: Demand, resources: Resources, tile: int | No
         machine = Resources(
             gpus * (resources.device_memory - _GPU_SPARE), gpus, gpus, "threads", True, grain=grain
         )
-        return Plan(host, fitted(piece, machine, tile), whole.state_bytes, bool(whole.slabs), True)
+        return Plan(
+            host,
+            fitted(replace(piece, on_gpu=True), machine, tile),
+            whole.state_bytes,
+            bool(whole.slabs),
+            True,
+        )
 
     def one_each() -> Plan:
         threads = max(host.workers // (resources.gpus or 1), 1)
@@ -139,14 +148,31 @@ def _one_a_task(demand: Demand, resources: Resources, tile: int | None) -> Parti
     return replace(one, workers=resources.workers, peak_bytes=fixed + tasks * (one.peak_bytes - shared))
 
 
-def check_disk(store: Store, plan: Plan, resuming: bool = False) -> None:
-    """When resuming, one of the two generations is on the disk already."""
-    already_there = plan.state_bytes // 2 * resuming
+def _still_needed(plan: Plan, record: Record | None) -> int:
+    """Finished slabs are there already, and so is one of a whole piece's two generations."""
+    if record is None or record.settings is None:
+        return plan.host.disk_bytes
+    if not plan.in_slabs:
+        return plan.host.disk_bytes - plan.state_bytes // 2 * (record.generation is not None)
+    left = 1 - (record.slabs or {}).get("slices", 0) / plan.host.tiles.shape[0]
+    return int(left * plan.state_bytes) + plan.solving.disk_bytes
+
+
+def check_disk(store: Store, plan: Plan, record: Record | None = None) -> None:
+    """``record`` is the store's, if its job may have begun."""
+    resuming = record is not None and record.settings is not None
     if isinstance(store, FolderStore):
         folder = next(path for path in (store.root, *store.root.parents) if path.exists())
         free = shutil.disk_usage(folder).free
-        if plan.host.disk_bytes - already_there > free:
+        if (needed := _still_needed(plan, record)) > free:
             raise InputError(
-                f"This job needs {format_size(plan.host.disk_bytes - already_there)} of disk for {store}, but "
-                f"{format_size(free)} is free. Make room, or lower the rank or the resolution."
+                f"This job needs {format_size(needed)} of disk for {store}, but {format_size(free)} is free. "
+                f"Make room{'' if resuming else _smaller(plan.host.tiles.shape[0], free / needed)}."
             )
+
+
+def _smaller(depth: int, share: float) -> str:
+    """Ways to a job of at most this ``share`` of the disk."""
+    share *= _SAFE
+    factor, rows = math.ceil(max(share, 1e-12) ** (-1 / (2 + (depth > 1)))), int(depth * share)
+    return f", or try --bin {factor}" + f" or --rows with {rows} at a time" * (rows > 0)

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..model.pacing import Pacing
 from ..options import Options
 from ..results.result import Result
+from ..runtime.devices import naming_a_full_gpu
 from ..runtime.progress import Reporter
 from ..scans.scan import Scan
 from ..storage.lock import exclusive
@@ -54,7 +55,7 @@ def run_job(
     source: dict[str, Any] | None = None,
 ) -> Result:
     check_job(scan, options)
-    with with_open_reference(scan, options) as opened:
+    with with_open_reference(scan, options) as opened, naming_a_full_gpu():
         return _run_checked(scan, path, opened, reporter, source)
 
 
@@ -85,7 +86,7 @@ def _run_checked(
                 matched = preparation.prepare(scan, options, store, reporter, run_job) if reference else {}
             is_earlier, scan = was_prepared_otherwise(record, scan), as_begun(store, record, scan)
             run_stages(
-                Job(scan, options, store, deployment, reporter, confirm, running, is_earlier),
+                Job(scan, options, store, deployment, reporter, confirm, running, is_earlier, source),
                 record,
                 plan,
                 matched,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..model.pacing import Pacing
 from ..options import Options
@@ -37,6 +38,8 @@ class Job:
     """Holds the workers of the present plan."""
     is_from_earlier_release: bool
     """See ``was_prepared_otherwise``."""
+    source: dict[str, Any] | None = None
+    """Where the scan lies now."""
 
     def start_workers(self, host: Partition) -> Workspace:
         runner = self.running.enter_context(self.deployment.runner(host.workers, self.store))

@@ -1,9 +1,7 @@
 """One slab from the scan to its last iteration, a window of time after another. Each is written to the result once."""
 
 import math
-import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,6 +16,7 @@ from redpsm3d_kernels.protocol import Doubles, Floats
 from ..model.temporal import IDENTITY
 from ..projector.operator import Operator
 from ..runtime.scheduling import GpuRunner, local_threads
+from ..scans.fingerprints import changed_meanwhile, row_prints, rows_agree
 from ..scans.weights import spanned_by
 from ..solver.data_term import DataTerm, squared_norms
 from ..solver.local.model import LocalModel
@@ -31,16 +30,21 @@ from .commits import Outcome, Share, solve_piece
 from .planning import Plan
 
 _PIXELS_AT_ONCE = 1 << 20
-_WHOLE_WORKER = threading.Lock()
-"""Dask may hand a lost worker's slab to one that has no room for two."""
 
 
 def _cut(grid: Grid, shape: tuple[int, ...]) -> Grid:
     return Grid(shape, tuple(map(min, grid.box, shape)))
 
 
-def _read(source: ChunkedArray, views: NDArray[np.int64], rows: slice, out: ChunkedArray, index: int) -> None:
-    """Copy some views in all their rows, as a file gives those quickest."""
+def _read(
+    source: ChunkedArray,
+    views: NDArray[np.int64],
+    own: NDArray[np.bool_],
+    rows: slice,
+    out: ChunkedArray,
+    index: int,
+) -> Doubles:
+    """Copy some views in all their rows, as a file gives those quickest. Return the prints of the piece's ``own``."""
     wanted, (_, height, columns) = views[out.grid[index][0]] % len(source), out.shape
     values, step = (
         np.empty((len(wanted), height, columns), np.float32),
@@ -52,6 +56,8 @@ def _read(source: ChunkedArray, views: NDArray[np.int64], rows: slice, out: Chun
             held = source.read(spanned_by(source.shape, (slice(first, last + 1), rows, slice(0, columns))))
         values[run] = held[wanted[run] - first]
     out.write(out.grid[index], here().upload(values))
+    counts = own[out.grid[index][0]]
+    return row_prints(values[counts], wanted[counts])
 
 
 def _energy(data: DataTerm, index: int) -> Doubles:
@@ -60,21 +66,28 @@ def _energy(data: DataTerm, index: int) -> Doubles:
 
 
 def _part_of(
-    data: DataTerm, views: NDArray[np.int64], rows: slice, blocks: Grid, space: Workspace
-) -> DataTerm:
-    """A copy of these ``views`` and ``rows``, which the ``blocks`` cover."""
+    data: DataTerm,
+    views: NDArray[np.int64],
+    own: NDArray[np.bool_],
+    rows: slice,
+    blocks: Grid,
+    space: Workspace,
+) -> tuple[DataTerm, Doubles]:
+    """A copy of these ``views`` and ``rows``, which the ``blocks`` cover; and the prints of the ``own`` views."""
     depth = max(math.prod(blocks.box) // math.prod(blocks.shape[1:]), 1)
 
-    def copied(source: ChunkedArray) -> ChunkedArray:
+    def copied(source: ChunkedArray, own: NDArray[np.bool_]) -> tuple[ChunkedArray, Doubles]:
         out = space.rows(tuple(map(min, source.shape, blocks.shape)), (depth, *blocks.shape[1:]))
-        space.on_device.map(partial(_read, source, views, rows, out), len(out.grid))
-        return out
+        prints = space.on_device.map(partial(_read, source, views, own, rows, out), len(out.grid))
+        return out, np.sum(prints, axis=0)
 
-    weights = data.weights and copied(data.weights)
-    part = replace(data, projections=copied(data.projections), weights=weights, coverage=data.coverage[views])
-    return replace(
-        part, energy=np.concatenate(space.on_device.map(partial(_energy, part), len(part.projections.grid)))
+    (projections, prints), weights = (
+        copied(data.projections, own),
+        data.weights and copied(data.weights, own & False)[0],
     )
+    part = replace(data, projections=projections, weights=weights, coverage=data.coverage[views])
+    energy = space.on_device.map(partial(_energy, part), len(projections.grid))
+    return replace(part, energy=np.concatenate(energy)), prints
 
 
 @dataclass(frozen=True)
@@ -119,6 +132,8 @@ class SlabTask:
     iterations: int
     tolerance: float
     out: ChunkedArray
+    prints: Doubles
+    """The survey's. A slab may be read days later."""
 
     def _operator(self, piece: Piece, model: LocalModel, views: NDArray[np.int64], rows: slice) -> Operator:
         all_of, plan, slices = self.problem.operator, self.plan.solving, piece.wide[1]
@@ -136,41 +151,42 @@ class SlabTask:
             phases=None,
         )
 
-    def _problem(self, piece: Piece, space: Workspace) -> tuple[LocalProblem, Share]:
+    def _problem(self, piece: Piece, space: Workspace) -> tuple[LocalProblem, Share, Doubles]:
         all_of = self.problem
         views, rows = piece.measured_by(all_of.operator)
         model = piece.model(all_of.model, views)
         operator = self._operator(piece, model, views, rows)
-        data = _part_of(all_of.data, views, rows, operator.blocks, space)
+        firsts, core = all_of.model.band.firsts[views], shape_of(piece.core)
+        own = (piece.core[0].start <= firsts) & (firsts < piece.core[0].stop)
+        data, prints = _part_of(all_of.data, views, own, rows, operator.blocks, space)
         reference = all_of.reference and replace(all_of.reference, first_slice=piece.wide[1].start)
         problem = replace(
             all_of, operator=operator, data=data, model=model, extendable=False, reference=reference
         )
-        firsts, core = all_of.model.band.firsts[views], shape_of(piece.core)
-        places = np.where((piece.core[0].start <= firsts) & (firsts < piece.core[0].stop), views, -1)
         shares = (*np.divide(core, shape_of(piece.wide)), math.prod(core) / math.prod(self.out.shape[:2]))
-        return problem, Share(places, len(all_of.data.energy), *shares)
+        return problem, Share(np.where(own, views, -1), len(all_of.data.energy), *shares), prints
 
     def _solve(
         self, piece: Piece, space: Workspace, after_iteration: Callable[[], None]
-    ) -> tuple[_Solved, Outcome]:
-        problem, share = self._problem(piece, space)
+    ) -> tuple[_Solved, Outcome, Doubles]:
+        problem, share, prints = self._problem(piece, space)
         for state, outcome in solve_piece(
             problem, State(0, IDENTITY), space, self.iterations, self.tolerance, share
         ):
             space.state.delete(space.generation_name(state.iteration - 1))
-            solved = _Solved(piece, state.arrays["spatial"]), outcome
+            solved = _Solved(piece, state.arrays["spatial"]), outcome, prints
             after_iteration()
         problem.data.delete()
         return solved
 
     def run(self, slab: int, space: Workspace, after_iteration: Callable[[], None]) -> Outcome:
         outcomes: list[Outcome] = []
-        before = None
+        before, prints = None, []
         with recycling():
             for piece in self.pieces.of_slab(slab):
                 own = space.anew()
-                solved, outcome = self._solve(piece, own, after_iteration)
+                solved, outcome, printed = self._solve(piece, own, after_iteration)
+                prints.append(printed)
                 chunks = split((*piece.core, *whole(self.out.shape[2:])), self.out.chunks)
                 space.runner.map(
                     partial(_write, solved, before, self.pieces.parts, self.out, chunks), len(chunks)
@@ -180,17 +196,16 @@ class SlabTask:
                 before = solved.tail(own) if piece.fading.start < piece.fading.stop else None
                 own.state.delete(own.generation_name(len(outcome.history)))
                 outcomes = [Outcome.total([*outcomes, outcome])]
+        rows = piece.measured_by(self.problem.operator)[1]
+        if not rows_agree(np.sum(prints, axis=0), self.prints[:, rows]):
+            raise changed_meanwhile()
         return outcomes[0]
 
-    def alone(self, first: int, is_local: bool, index: int) -> Outcome:
-        """Slab ``first + index`` as one task, in its worker's memory or on a GPU of its own.
+    def alone(self, slabs: list[int], is_local: bool, index: int) -> Outcome:
+        """Slab ``slabs[index]`` as one task, in its worker's memory or on a GPU of its own.
 
         A task that ``is_local`` runs in the job's own process, which sees all GPUs. A worker sees one.
         """
         gpus = GpuRunner((index % self.plan.at_once * is_local,)) if self.plan.on_gpus else None
-        fills_worker = not is_local and (self.plan.on_gpus or self.plan.threads > 1)
-        with (
-            _WHOLE_WORKER if fills_worker else nullcontext(),
-            local_threads(self.plan.threads, False) as runner,
-        ):
-            return self.run(first + index, Workspace(runner, gpus=gpus), lambda: None)
+        with local_threads(self.plan.threads, False) as runner:
+            return self.run(slabs[index], Workspace(runner, gpus=gpus), lambda: None)

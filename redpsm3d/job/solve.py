@@ -1,6 +1,7 @@
 """The last stage. A job of one piece commits each iteration, and a job in slabs each finished slab."""
 
 import time
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from redpsm3d_kernels.memory import recycling
+from redpsm3d_kernels.protocol import Doubles
 
 from ..runtime.scheduling import GpuRunner, SlabRunner, ThreadRunner
 from ..solver.local.method import Local
@@ -31,7 +33,10 @@ COMMIT_SECONDS = 120.0
 _CHUNK_EDGE = 128
 
 
-def solve(job: Job, site: Site, method: Method, record: Record) -> Record:
+def solve(
+    job: Job, site: Site, method: Method, record: Record, prints: Doubles, lost: Sequence[int]
+) -> Record:
+    """``prints`` are the survey's, and ``lost`` the finished slabs that are damaged."""
     options, stored, plan = job.options, record.settings or {}, site.plan
     site = site.on_gpus() if plan.on_gpus and not plan.in_slabs else site
     continues = record.generation is not None and not plan.in_slabs
@@ -57,7 +62,7 @@ def solve(job: Job, site: Site, method: Method, record: Record) -> Record:
     depth, parts = job.scan.geometry.volume_shape[0], site.scan.parts
     if isinstance(method, Local) and (pieces := method.pieces(depth, parts)):
         assert isinstance(problem, LocalProblem)
-        return _by_slabs(job, site, problem, pieces, record, Ledger(job.store, parts, depth, job.confirm, []))
+        return _by_slabs(job, site, problem, pieces, record, prints, list(lost))
     store = job.store if site.space.gpus else site.space.state
     return _by_iterations(
         job, site.space, problem, state, record, Ledger(store, parts, depth, job.confirm, record.history)
@@ -117,15 +122,25 @@ def _open_slabs(store: Store, name: str, problem: Problem, pieces: Pieces, recor
 
 
 def _by_slabs(
-    job: Job, site: Site, problem: LocalProblem, pieces: Pieces, record: Record, ledger: Ledger
+    job: Job,
+    site: Site,
+    problem: LocalProblem,
+    pieces: Pieces,
+    record: Record,
+    prints: Doubles,
+    lost: list[int],
 ) -> Record:
-    plan, runner = site.plan, site.space.runner
-    record = _open_slabs(job.store, site.space.generation_name(record.iterations), problem, pieces, record)
-    slabs, each = record.slabs or {}, record.iterations * pieces.windows
+    plan, runner, each = site.plan, site.space.runner, record.iterations * pieces.windows
+    if record.slabs or not lost:
+        record = _open_slabs(
+            job.store, site.space.generation_name(record.iterations), problem, pieces, record
+        )
+    slabs = record.slabs or {"generation": record.generation, "slices": pieces.depth}
+    ledger = Ledger(job.store, pieces.parts, pieces.depth, job.confirm, [])
     out = ChunkedArray.open(job.store, f"{slabs['generation']}/spatial")
-    task = SlabTask(problem, pieces, plan, record.iterations, job.options.tolerance, out)
-    done, outcomes = slabs["slices"] // pieces.shape[1], []
-    if done:
+    task = SlabTask(problem, pieces, plan, record.iterations, job.options.tolerance, out, prints)
+    done, outcomes = -(-slabs["slices"] // pieces.shape[1]), []
+    if done and record.slabs:
         outcomes = [ledger.so_far(slabs)]
         job.reporter.say(f"Continuing after slice {slabs['slices']} of {pieces.depth}")
 
@@ -140,13 +155,21 @@ def _by_slabs(
         job.confirm()
         bar.update()
 
-    if plan.at_once:
-        alone = partial(task.alone, done, isinstance(runner, ThreadRunner))
-        solved = cast(SlabRunner, runner).in_order(alone, pieces.slabs - done, plan.at_once)
-    else:
-        solved = ([task.run(at, workspace(), after_iteration)] for at in range(done, pieces.slabs))
-    with job.reporter.bar(done * each, pieces.slabs * each) as bar, closing(solved):
-        for new in solved:
+    def solving(wanted: list[int]) -> Generator[list[Outcome]]:
+        if not plan.at_once:
+            return ([task.run(at, workspace(), after_iteration)] for at in wanted)
+        alone = partial(task.alone, wanted, isinstance(runner, ThreadRunner))
+        return cast(SlabRunner, runner).in_order(alone, len(wanted), plan.at_once)
+
+    mended, solved = solving(lost), solving(list(range(done, pieces.slabs)))
+    with (
+        job.reporter.bar((done - len(lost)) * each, pieces.slabs * each) as bar,
+        closing(mended),
+        closing(solved),
+    ):
+        for _ in mended if lost else ():
+            job.confirm()
+        for new in solved if done < pieces.slabs else ():
             done, outcomes = done + len(new), [Outcome.total(outcomes + new)]
             slices = min(done * pieces.shape[1], pieces.depth)
             record = ledger.commit(record, slabs["generation"], slices, outcomes[0])

@@ -16,6 +16,7 @@ from ..results.result import Result
 from ..results.verdict import verdict
 from ..runtime.remote import is_portable
 from ..runtime.scheduling import GpuRunner, available_cores, local_threads
+from ..scans.fingerprints import changed_meanwhile, views_agree
 from ..scans.scan import split_geometry
 from ..solver.data_term import DataTerm
 from ..solver.method import Method
@@ -25,6 +26,7 @@ from ..tuning.decision import decide
 from ..tuning.search import Bench, was_passed_over
 from . import checkpoints
 from .admission import extent_of, operator_for, plan_for, routed
+from .damage import Damage, find_damage
 from .earlier_releases import is_taken_for_the_same
 from .planning import Plan, check_disk
 from .site import Job, Site, blocked
@@ -41,9 +43,16 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
         converged = bool(record.history) and record.history[-1]["dual_residual"] < options.tolerance
         done = not record.slabs and (record.iteration == method.iterations(options) or converged)
     if not done:
-        check_disk(store, plan, resuming=record.generation is not None)
+        check_disk(store, plan, record)
     space, measured = job.start_workers(plan.host), job.scan
-    data, survey, record = _survey(job, record, plan, space, keep=not done)
+    damage = find_damage(store, record, method.iterations(options), space.runner) if method else Damage()
+    data, survey, record = _survey(job, record, plan, space, keep=not done or bool(damage))
+    if job.source and job.source != record.source:
+        record = replace(record, source=job.source).commit(store)
+    if damage:
+        job.reporter.say(f"{store} {damage.in_words()}")
+        done, record = False, damage.forgotten(record).commit(store)
+        checkpoints.delete_old_generations(store, record)
     if done:
         job.reporter.say(f"{store} is complete already.")
     else:
@@ -54,7 +63,8 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
             method, record = _choose(job, site, survey, record, matched)
             check_disk(store, plan := plan_for(job.scan, options, method, resources))
             site = site.under(plan, job)
-        record = solve(job, site, method, record)
+        assert survey.prints is not None
+        record = solve(job, site, method, record, survey.prints, damage.slabs)
     job.running.close()
     if not record.finished:
         result, doubts = Result(store), (record.calibration or {}).get("doubts", [])
@@ -111,7 +121,12 @@ def _calibrate(
     job: Job, record: Record, plan: Plan, space: Workspace, data: DataTerm, survey: Survey
 ) -> tuple[Job, DataTerm, Survey, Record]:
     """Find the instrument's flaws, and go on with a scan that lacks them. An earlier release's job gets none."""
-    store, stored, doubts = job.store, record.calibration, []
+    store, stored, doubts, measured = (
+        job.store,
+        record.calibration,
+        [],
+        (job.scan, survey.energy, survey.unit),
+    )
     if stored is None and record.settings is None:
         with local_threads(_own_cores(job, plan)) as threads:
             calibration = calibrate(job.scan, job.options, survey.peak, store, plan.host.spare_bytes, threads)
@@ -125,6 +140,8 @@ def _calibrate(
     if changes_values:
         data.delete()
         _, survey, data = _read(job, plan, space, True, stored and stored["survey"])
+        if not views_agree(*measured):  # this second reading has no digest to match
+            raise changed_meanwhile()
     if stored is None:
         facts = survey.save(store, "calibrated_survey") if changes_values else record.survey
         assert facts is not None

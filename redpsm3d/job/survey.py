@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..options import Options
 from ..runtime.scheduling import Runner
 from ..scans.blocks import parts_of, read_block, read_weights
+from ..scans.fingerprints import row_prints
 from ..scans.scan import Scan
 from ..solver.data_term import DataTerm
 from ..storage.arrays import ChunkedArray, read_table, write_table
@@ -27,6 +28,7 @@ from ..storage.tiling import Grid, Region, overlap, whole
 _DIFFERENCES = 6
 _SQUARED_TAPS = np.array([1, 6, 15, 20, 15, 6, 1]) ** 2  # of those differences; white noise gains their sum
 _GLANCED_PIXELS = 1 << 24
+_FACTS = ("unit", "peak", "weighted", "noise", "signed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,8 @@ class Survey:
     """Of a ray of the unit weight, as far as it is white."""
     signed: bool
     """Whether there are negative values that noise does not explain."""
+    prints: Doubles | None = None
+    """The ``row_prints`` of all views. They are not stored, as every run reads the scan."""
 
     def settled(self, options: Options, parts: int) -> Options:
         """With ``nonnegative`` on or off."""
@@ -89,7 +93,7 @@ class Survey:
     def save(self, store: Store, table: str) -> dict[str, Any]:
         """Return its entry in the header."""
         write_table(store, table, np.array([self.energy, self.coverage]))
-        facts = {name: value for name, value in vars(self).items() if not np.ndim(value)}
+        facts = {name: getattr(self, name) for name in _FACTS}
         return facts | {
             "table": table,
             "views_left_out": int(np.sum(self.coverage == 0)),
@@ -99,9 +103,7 @@ class Survey:
     @classmethod
     def load(cls, store: Store, facts: dict[str, Any]) -> "Survey":
         energy, coverage = read_table(store, facts["table"])
-        return cls(
-            energy, coverage, *(facts[name] for name in ("unit", "peak", "weighted", "noise", "signed"))
-        )
+        return cls(energy, coverage, *(facts[name] for name in _FACTS))
 
 
 def row_noise(block: Floats, weights: Floats | None = None) -> Doubles:
@@ -120,9 +122,7 @@ def row_noise(block: Floats, weights: Floats | None = None) -> Doubles:
             spread = correlate1d(variances, _SQUARED_TAPS / _SQUARED_TAPS.sum())[:, 3:-3] ** 0.5
             sizes = np.where(spread < np.inf, sizes / spread, np.nan)
         counts = np.count_nonzero(~np.isnan(sizes), axis=1)[:, None]
-        middles = np.hstack(
-            [(counts - 1) // 2, counts // 2]
-        )  # NumPy sorts with vectors, which beats its median
+        middles = np.hstack([(counts - 1) // 2, counts // 2])  # NumPy sorts faster than it finds a median
         medians[view] = np.take_along_axis(np.sort(sizes), middles, 1).mean(axis=1)
     return medians * 1.4826 / np.sqrt(_SQUARED_TAPS.sum())
 
@@ -166,10 +166,9 @@ def _read_block(data: DataTerm, out: ChunkedArray | None, measure: bool, index: 
     if weights is not None:
         checksums[1] = _checksums(np.broadcast_to(weights, (len(weights), len(rows), weights.shape[2])), rows)
         extremes = (weights.min(), weights.max(), extremes[2])
-    step = max(
-        data.projections.shape[1] // 64, 1
-    )  # medians are slow, so a tall detector gives some of its rows
-    return checksums, extremes, _sums(block, weights, slice(-rows.start % step, None, step)) if measure else 0
+    step = max(data.projections.shape[1] // 64, 1)  # medians are slow, so a tall detector gives some rows
+    sums = _sums(block, weights, slice(-rows.start % step, None, step)) if measure else 0
+    return checksums, extremes, sums, row_prints(block, np.arange(region[0].start, region[0].stop))
 
 
 def read_all(
@@ -180,24 +179,25 @@ def read_all(
     With a ``known`` survey nothing is measured again, but the digest still shows whether the scan is the same.
     """
     blocks, (views, rows, columns) = data.projections.grid, data.projections.shape
-    checksums, sums = np.zeros((2, views), np.uint64), np.zeros((6, views))
+    checksums, sums, prints = np.zeros((2, views), np.uint64), np.zeros((6, views)), np.zeros((2, rows))
     results = runner.map(partial(_read_block, data, out, known is None), len(blocks))
-    for region, (checksum, _, part) in zip(blocks, results, strict=True):
+    for region, (checksum, _, part, printed) in zip(blocks, results, strict=True):
         checksums[:, region[0]] += checksum
         sums[:, region[0]] += part
-    extremes, peaks = np.split(np.array([found for _, found, _ in results]), [2], axis=1)
+        prints[:, region[1]] += printed
+    extremes, peaks = np.split(np.array([found for _, found, *_ in results]), [2], axis=1)
     if not extremes.any():
         raise InputError("All weights are 0, so there is nothing to reconstruct from.")
     weighted = bool(np.ptp(extremes))
     digest = hashlib.sha256(checksums[: 1 + weighted].astype("<u8").tobytes()).hexdigest()
     if known is not None:
-        return digest, known
+        return digest, replace(known, prints=prints)
     _, negative, rays, weight, variance, lines = sums.sum(axis=1)
     unit = float(f"{weight / rays:.7g}")
     noise, energy = float(f"{np.sqrt(variance / unit / max(lines, 1)):.5g}"), sums[0] / unit
     signed = negative / unit > 0.02 * energy.sum() + noise**2 * rays
     return digest, Survey(
-        energy, sums[2] / (rows * columns), unit, float(peaks.max()), weighted, noise, bool(signed)
+        energy, sums[2] / (rows * columns), unit, float(peaks.max()), weighted, noise, bool(signed), prints
     )
 
 

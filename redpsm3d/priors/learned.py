@@ -1,5 +1,6 @@
 """What the two learned denoisers share: weights now, PyTorch only on the first call."""
 
+import copy
 import threading
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
@@ -31,6 +32,7 @@ class LearnedDenoiser(ABC):
     def __init__(self, weights: Weights, device: str, float32: bool) -> None:
         self.weights, self.device, self.float32 = weights, device, float32
         self._evaluator: Evaluator | None = None
+        self._twins: dict[str, LearnedDenoiser] = {}
 
     def halo(self, step: Step) -> tuple[int, int, int]:
         return plane_halo(step, self.reach)
@@ -52,5 +54,13 @@ class LearnedDenoiser(ABC):
     def add_noise_estimate(self, slices: "Tensor", block: Block, step: Step, out: "Tensor") -> None:
         """Add to ``out`` the noise in the core of the block's ``(slice, input, row, column)``, in noise levels."""
 
+    def on(self, device: str) -> "LearnedDenoiser":
+        """The same network on another device, which is made once."""
+        with _LOADING:
+            if device != self.device and device not in self._twins:
+                self._twins[device] = copy.copy(self)
+                self._twins[device].device = device
+            return self._twins.get(device, self)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_evaluator": None}
+        return {**self.__dict__, "_evaluator": None, "_twins": {}}

@@ -6,6 +6,7 @@ import os
 import re
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
@@ -38,6 +39,8 @@ def load_denoiser(
     """
     if not re.fullmatch(r"cpu|cuda(:\d+)?", str(device)):
         raise InputError(f"device must be 'cpu' or 'cuda', not {device!r}.")
+    if isinstance(spec, LearnedDenoiser):
+        return cast(Denoiser, spec if device == "cpu" else spec.on(str(device)))
     if callable(spec):
         complete = callable(getattr(spec, "halo", None)) and hasattr(spec, "couples_time")
         return cast(Denoiser, spec) if complete else FunctionDenoiser(spec)
@@ -55,7 +58,9 @@ def load_denoiser(
 def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu") -> MovieDenoiser:
     """The denoiser for a local basis. A network works on planes through time too; ``patch`` is a pair for that."""
     if isinstance(spec, SpaceTime):
-        return spec
+        return (
+            spec if device == "cpu" else replace(spec, time=spec.time.on(device), space=spec.space.on(device))
+        )
     if isinstance(spec, str) and spec == "patch":
         time, space = (_cached_network(path, device, GRIDS, False) for path in SHIPPED_PAIR)
         return SpaceTime(time, space, PAIR_LEVEL)

@@ -22,6 +22,7 @@ from .protocol import Block, Step
 _VOXELS_AT_ONCE = (1 << 18, 1 << 21, 1 << 24)  # by ``_room``
 _FEATURES_AT_ONCE = (200_000, 12_800_000, 76_800_000)  # of a layer; the first fits a second-level cache
 _BATCH_STEP = 256  # cuDNN plans anew for every shape that it meets
+_LARGEST_BATCH = 255 * _BATCH_STEP  # older versions of it take at most 65,535
 
 
 def _room(denoiser: LearnedDenoiser) -> int:
@@ -141,6 +142,7 @@ def noise_in_patches(denoiser: LearnedDenoiser, patches: Tensor, sigma: float) -
     textured, evaluator = torch.nonzero(gates > 0)[:, 0], denoiser.evaluator
     features = (PATCH // evaluator.architecture.fold) ** 2 * max(evaluator.architecture.width, 16)
     batch = max(_FEATURES_AT_ONCE[_room(denoiser)] // features // 16, 1) * 16
+    batch = min(batch, _LARGEST_BATCH)
     for start in range(0, len(textured), batch):
         chosen = textured[start : start + batch]
         noisy = noise[chosen]

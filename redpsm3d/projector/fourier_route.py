@@ -22,6 +22,7 @@ _LARGEST_STACK = 1 << 23  # voxels of all its volumes
 _KNOTS = 8
 _VIEW_COPIES, _BLOCK_COPIES = 4, 10
 _SPECTRUM = 3  # slices
+_FLOATS = (3, 16)  # for each voxel of a stack: on the host; and on a GPU, which holds whole complex spectra
 _BATCH_PIXELS, _BLOCK_PIXELS = 1 << 23, 1 << 20
 
 
@@ -69,13 +70,14 @@ class SliceStacks:
         cores: int,
         room: float,
         grain: int = 1,
+        on_gpu: bool = False,
     ) -> "SliceStacks":
         """For volumes and projections of these shapes, in about ``room`` bytes a task if that can be done.
 
         Tasks may be ``grain`` times as large as suits a CPU; blocks, which suit its cache, that squared.
         """
         (depth, *plane), (views, rows, columns) = shape, scan
-        voxels = int(min(grain * _LARGEST_STACK, room / 26 - math.prod(plane)))
+        voxels = int(min(grain * _LARGEST_STACK, room / (8 * _FLOATS[on_gpu] + 2) - math.prod(plane)))
         if banded:
             held = int(np.clip(voxels // math.prod(plane), 1, _KNOTS))
             volumes = -(-volumes // max(-(-volumes // held), -(-cores // depth)))
@@ -94,7 +96,7 @@ class SliceStacks:
         length = -(-batch // max(parts, -(-cores * band // rows)))
         batch = -(-batch // length) * length
         projecting = (
-            math.prod(plane) * (3 * volumes * slices + _SPECTRUM)
+            math.prod(plane) * (_FLOATS[on_gpu] * volumes * slices + _SPECTRUM)
             + _VIEW_COPIES * batch * (band + 2) * columns
         )
         task = 4 * max(projecting, (_BLOCK_COPIES * length + batch) * band * columns)

@@ -146,10 +146,11 @@ class Excerpt:
     def reading_bytes(self) -> int:
         """What ``read`` takes beside its answer."""
         rendering = self.result._movie.rendering_bytes
-        if self.quantity in FROM_VIEWS:
-            from .measures.slabs import usual_bytes
+        if self.quantity in (*FROM_VIEWS, "change_time"):
+            from .measures.slabs import least_bytes, usual_bytes
 
-            return usual_bytes(self.result._residuals(self.result._movie, self.scan), self.box)
+            need = least_bytes if self.quantity == "change_time" else usual_bytes
+            return need(self.result._residuals(self.result._movie, self.scan), self.box)
         if self.quantity in MATCHED or (self.channels > 1 and self.result._is_registered):
             from .measures.tracking import TRACKING_BYTES
 

@@ -272,9 +272,12 @@ class Result:
         return self._render(measure, time, region)
 
     def _scan_from(self, scan: Any) -> Scan:
-        from .source import matching_scan
+        from .source import check_values, matching_scan
 
-        return matching_scan(scan, self._record.source, self.geometry, self._view_times)
+        found = matching_scan(scan, self._record.source, self.geometry, self._view_times)
+        if survey := self._record.survey:
+            check_values(found, read_table(self._store, survey["table"])[0], survey["unit"], scan is None)
+        return found
 
     def _projections_from(self, scan: Any) -> Scan | None:
         """The scan to check the frames against, if there is one and it is real."""

@@ -1,14 +1,16 @@
 """Finding the scan that a result was made from."""
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..geometry.geometry import Geometry
+from ..scans.fingerprints import views_agree
 from ..scans.readers import load_scan
 from ..scans.scan import Scan
 
@@ -35,3 +37,12 @@ def matching_scan(scan: Any, source: dict[str, Any] | None, ours: Geometry, view
             f"It has {theirs}, and the result {ours}."
         )
     return found
+
+
+def check_values(scan: Scan, energy: Doubles, unit: float, is_recorded: bool) -> None:
+    """Against the job's survey. A scan that is given may be prepared otherwise on purpose, so it only warns."""
+    if not views_agree(scan, energy, unit):
+        sentence = "The scan's values are not those that this result was made from."
+        if is_recorded:
+            raise InputError(f"{sentence} Its files have changed.")
+        warnings.warn(f"{sentence} Check that it is the same scan, loaded alike.", InputWarning, stacklevel=5)

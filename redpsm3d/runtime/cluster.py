@@ -1,14 +1,17 @@
 """Running tasks on the workers of a Dask cluster."""
 
+import math
 import socket
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from itertools import islice, takewhile
 from typing import Any, TypeVar
 
-from distributed import Client, as_completed
+from distributed import Client, Future, Reschedule, as_completed, get_worker
 
 from .._version import __version__
 from ..errors import InputError
@@ -18,6 +21,7 @@ T = TypeVar("T")
 
 _IN_FLIGHT_A_THREAD = 4
 _CONNECT_SECONDS = 20
+_LOOK_SECONDS = 0.5  # between looks for new workers
 _WORKER_SECONDS = 3600  # a batch system may keep workers queued
 
 
@@ -38,47 +42,94 @@ def _run(task: Callable[[int], T], index: int) -> T:
     return task(index)
 
 
-@dataclass(frozen=True)
+_WHOLE_WORKERS: dict[str, threading.Lock] = {}
+
+
+def _run_alone(task: Callable[[int], T], index: int) -> T:
+    """On a worker that has no room for two. If it is taken, the scheduler looks for another."""
+    lock = _WHOLE_WORKERS.setdefault(get_worker().address, threading.Lock())
+    if not lock.acquire(timeout=_LOOK_SECONDS):
+        raise Reschedule
+    try:
+        return _run(task, index)
+    finally:
+        lock.release()
+
+
 class ClusterRunner:
-    client: Client
+    """Workers may come and go at any time."""
+
+    def __init__(self, client: Client) -> None:
+        self.client, self._looked = client, -math.inf
+        self._at_first = self._threads = dict(client.nthreads())
+        self.admit: Callable[[], None] = lambda: None
+        """Raises if a worker is unfit. It runs before anything that a new one has done is believed."""
+
+    def _present(self, since: float = _LOOK_SECONDS) -> dict[str, int]:
+        """The threads of each worker, as of so many seconds ago."""
+        if time.monotonic() - self._looked >= since:
+            threads, self._looked = dict(self.client.nthreads()), time.monotonic()
+            if threads.keys() - self._threads.keys():
+                self.admit()
+            self._threads = threads
+        return self._threads
 
     def map(self, task: Callable[[int], T], count: int) -> list[T]:
-        return [result for results in self.in_order(task, count) for result in results]
-
-    def in_order(
-        self, task: Callable[[int], T], count: int, at_once: int = 0
-    ) -> Generator[list[T], None, None]:
         """The task goes to each worker once, and the scheduler knows only a few calls of it at a time."""
-        client = self.client
-        # Unlike scattered data, this outlives a worker's death
-        shared, threads = client.submit(_hold, [task], pure=False), client.nthreads()
-        # Left to itself, Dask puts the calls where ``shared`` is, and is slow to move them
-        slots = [
-            worker
-            for turn in range(max(threads.values(), default=0))
-            for worker in threads
-            if turn < threads[worker]
-        ]
-        waiting, running, first = iter(range(count)), {}, 0
-        done = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+        shared = self.client.submit(_hold, [task], pure=False)  # unlike scattered data, it outlives a worker
+        sent: dict[Future, str] = {}
+
+        def submit(index: int, running: Collection[Future]) -> Future:
+            """Left to itself, Dask puts short calls where ``shared`` is, and is slow to move them."""
+            threads, busy = self._present(), Counter(sent[future] for future in running)
+            idlest = min(threads, key=lambda worker: busy[worker] / threads[worker], default="")
+            place: dict[str, Any] = {"workers": [idlest], "allow_other_workers": True} if idlest else {}
+            for future in sent.keys() - set(running):
+                del sent[future]
+            sent[future := self.client.submit(_run, shared, index, pure=False, **place)] = idlest
+            return future
+
+        def most() -> int:
+            return _IN_FLIGHT_A_THREAD * max(sum(self._present().values()), 1)
+
+        self._present(0)
+        results = [result for ready in self._finished(submit, count, most) for result in ready]
+        self._present(0)
+        return results
+
+    def in_order(self, task: Callable[[int], T], count: int, at_once: int) -> Generator[list[T], None, None]:
+        """Dask places these. As many again wait, for workers that join, and so that an adaptive cluster grows."""
+        run = _run_alone if at_once < sum(self._at_first.values()) else _run
+
+        def submit(index: int, _: Collection[Future]) -> Future:
+            return self.client.submit(run, task, index, pure=False, priority=-index)
+
+        def most() -> int:
+            return 2 * max(math.ceil(at_once * len(self._present()) / max(len(self._at_first), 1)), 1)
+
+        with closing(self._finished(submit, count, most)) as finished:
+            for ready in finished:
+                self._present(0)
+                yield ready
+
+    def _finished(
+        self, submit: Callable[[int, Collection[Future]], Future], count: int, most: Callable[[], int]
+    ) -> Generator[list[Any], None, None]:
+        """The results in their order, with at ``most`` so many calls at the scheduler."""
+        client, waiting, first = self.client, iter(range(count)), 0
+        running: dict[Future, int] = {}
         results: dict[int, Any] = {}
-
-        def submit(slot: int) -> None:
-            for index in islice(waiting, 1):
-                place: dict[str, Any] = (
-                    {"workers": [slots[slot % len(slots)]], "allow_other_workers": True} if slots else {}
-                )
-                future = client.submit(_run, shared, index, pure=False, **place)
-                running[future] = index, slot
-                done.add(future)
-
+        done = as_completed(loop=client.loop, with_results=True, raise_errors=False)
         try:
-            for slot in range(at_once or _IN_FLIGHT_A_THREAD * max(len(slots), 1)):
-                submit(slot)
-            for future, value in done:
-                index, slot = running.pop(future)
-                results[index] = value if future.status == "finished" else future.result()
-                submit(slot)
+            while first < count:
+                for index in islice(waiting, max(most() - len(running), 0)):
+                    running[future := submit(index, running)] = index
+                    done.add(future)
+                with done.thread_condition:
+                    done.thread_condition.wait_for(done.has_ready, _LOOK_SECONDS)
+                for future, value in done.next_batch(block=False):
+                    index = running.pop(future)
+                    results[index] = value if future.status == "finished" else future.result()
                 if ready := list(map(results.pop, takewhile(results.__contains__, range(first, count)))):
                     first += len(ready)
                     yield ready
@@ -91,6 +142,7 @@ class ClusterRunner:
             # So that nothing is written afterwards. distributed.wait would need a default client.
             for _ in as_completed(list(running), loop=client.loop):
                 pass
+            self._present(0)  # an unfit worker may be the cause
             raise
         except BaseException:
             client.cancel(list(running))
@@ -117,6 +169,8 @@ def connect(scheduler: Any) -> Iterator[ClusterRunner]:
                     f"There is no Dask scheduler at {scheduler!r}: {error}. "
                     "Give its address, such as tcp://host:8786, or 'threads' or 'processes'."
                 ) from None
+        # An adaptive cluster starts a worker only for a task, and keeps one only for a result.
+        stack.callback(scheduler.submit(int, pure=False).release)
         try:
             scheduler.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError:

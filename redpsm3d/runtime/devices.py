@@ -1,11 +1,14 @@
 """Which processor runs the kernels, and what is missing when a GPU cannot."""
 
+import json
 import os
 import subprocess
 import sys
 import threading
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, cast
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
 _DEVICES = ("auto", "cpu", "cuda")
 _EXTRA = "pip install '.[cuda]', in redpsm3d's source folder"
 _MAKING, _THREAD = threading.RLock(), threading.local()
-_PROOF = "import sys; from redpsm3d.runtime.devices import first_fault; sys.exit(first_fault({}) or None)"
+_PROOF = "from redpsm3d.runtime.devices import print_proof; print_proof({}, {})"
 
 
 def take_gpu(index: int) -> None:
@@ -66,7 +69,8 @@ def _make_backend(device: str) -> Differentiable:
 @dataclass(frozen=True)
 class Gpu:
     name: str
-    memory: int
+    memory: int = field(compare=False)
+    """All of it; or once it is proven, what other processes leave."""
     capability: tuple[int, int]
     identity: str
     """The same in every process of a machine, whatever CUDA_VISIBLE_DEVICES is."""
@@ -154,10 +158,11 @@ def _torch_fault() -> str:
     )
 
 
-def kernel_fault(index: int) -> str:
-    """Why this GPU cannot run a small kernel, or nothing if it can."""
+def kernel_fault(index: int, torch: bool = False) -> str:
+    """Why this GPU cannot run a small kernel, and with ``torch`` one of PyTorch's; or nothing if it can."""
+    device = f"cuda:{index}" if index else "cuda"
     try:
-        cast("CudaBackend", backend(f"cuda:{index}" if index else "cuda")).prove()
+        cast("CudaBackend", backend(device)).prove()
     except Exception as error:  # the compiler's, the driver's, or CuPy's own
         if "CUDA headers" in str(error):
             return f"CuPy cannot find the CUDA runtime's headers. Install them with: {_EXTRA}"
@@ -165,11 +170,34 @@ def kernel_fault(index: int) -> str:
             f"GPU {index} cannot run a small kernel ({type(error).__name__}: {error}). See with nvidia-smi "
             "whether it is busy or full, or hide it with CUDA_VISIBLE_DEVICES."
         )
+    try:
+        if torch:
+            gpu_arrays(device).prove()
+    except Exception as error:
+        return (
+            f"PyTorch cannot run on GPU {index} ({type(error).__name__}: {error}). Install a build for this card "
+            "(see pytorch.org), or choose the denoiser 'tv'."
+        )
     return ""
 
 
-def first_fault(count: int) -> str:
-    return next(filter(None, map(kernel_fault, range(count))), "")
+def _free_bytes(index: int, torch: bool) -> int:
+    """What this process holds for reuse counts as free."""
+    import cupy
+
+    with cupy.cuda.Device(index) as device:
+        free = device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+    return int(free + (sys.modules["torch"].cuda.memory_reserved(index) if torch else 0))
+
+
+def _proof(count: int, torch: bool) -> str | list[int]:
+    """The first fault, or else each GPU's free memory."""
+    fault = next(filter(None, (kernel_fault(index, torch) for index in range(count))), "")
+    return fault or [_free_bytes(index, torch) for index in range(count)]
+
+
+def print_proof(count: int, torch: bool) -> None:
+    print(json.dumps(_proof(count, torch)))
 
 
 def proven_gpus(torch: bool = False, most: int | None = None) -> Hardware:
@@ -179,20 +207,41 @@ def proven_gpus(torch: bool = False, most: int | None = None) -> Hardware:
     """
     hardware = find_gpus(torch)
     gpus = hardware.gpus[:most]
-    fault = first_fault(len(gpus)) if len(gpus) < 2 else _fault_in_another_process(len(gpus))
-    return Hardware(missing=fault) if fault else replace(hardware, gpus=gpus)
+    found = (_proof if len(gpus) < 2 else _proof_in_another_process)(len(gpus), torch)
+    if isinstance(found, str):
+        return Hardware(missing=found)
+    return replace(
+        hardware, gpus=tuple(replace(gpu, memory=free) for gpu, free in zip(gpus, found, strict=True))
+    )
 
 
-def _fault_in_another_process(count: int) -> str:
+def _proof_in_another_process(count: int, torch: bool) -> str | list[int]:
     done = subprocess.run(
-        [sys.executable, "-P", "-W", "ignore", "-c", _PROOF.format(count)],
+        [sys.executable, "-P", "-W", "ignore", "-c", _PROOF.format(count, torch)],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-        stderr=subprocess.PIPE,
+        capture_output=True,
         text=True,
         errors="replace",
     )
-    crash = f"Trying the GPUs ended with status {done.returncode}. Run 'redpsm3d check' to see which fails."
-    return (done.stderr.strip() or crash) if done.returncode else ""
+    if done.returncode:
+        return (
+            f"Trying the GPUs ended with status {done.returncode}. Run 'redpsm3d check' to see which fails."
+        )
+    return cast("str | list[int]", json.loads(done.stdout.splitlines()[-1]))
+
+
+@contextmanager
+def naming_a_full_gpu() -> Iterator[None]:
+    """CuPy and PyTorch both call it ``OutOfMemoryError``."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__name__ != "OutOfMemoryError":
+            raise
+        raise InputError(
+            "A GPU ran out of memory, perhaps as another program took some. What the job has committed is kept. Run it "
+            "again to plan for what is free now, or give a smaller tile, fewer workers or the device 'cpu'."
+        ) from error
 
 
 def accept(requested: str, hardware: Hardware) -> tuple[Gpu, ...]:

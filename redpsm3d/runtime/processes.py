@@ -18,7 +18,7 @@ import cloudpickle
 import loky
 import psutil
 
-from .scheduling import ThreadRunner, local_threads
+from .scheduling import ThreadRunner, awaited, local_threads
 
 T = TypeVar("T")
 
@@ -72,7 +72,7 @@ class _Worker:
     def call(self, task: bytes, indices: range) -> list[Any]:
         for _ in range(_TRIES):
             try:
-                return list(self._pool.submit(_run, task, indices, self._threads).result())
+                return list(awaited([self._pool.submit(_run, task, indices, self._threads)])[0])
             except loky.BrokenProcessPool as error:
                 with self._lock:
                     if self._stopped:
@@ -90,6 +90,8 @@ class _Worker:
 
 class ProcessRunner:
     """After an error its workers are gone, so that nothing is written afterwards."""
+
+    admit: Callable[[], None]
 
     def __init__(self, workers: list[_Worker], group: int, threads: ThreadRunner) -> None:
         """A worker takes a ``group`` of calls at a time, one for each of its threads."""
@@ -120,7 +122,9 @@ class ProcessRunner:
 
     def in_order(self, task: Callable[[int], T], count: int, at_once: int) -> Generator[list[T], None, None]:
         with ThreadPoolExecutor(at_once) as pool, self._stopping_on_error():
-            yield from pool.map(partial(self._call, cloudpickle.dumps(task), count, 1), range(count))
+            call = partial(self._call, cloudpickle.dumps(task), count, 1)
+            for future in [pool.submit(call, index) for index in range(count)]:
+                yield from awaited([future])
 
     def on_each(self, function: Callable[[], T]) -> dict[str, T]:
         task = cloudpickle.dumps(lambda _: function())

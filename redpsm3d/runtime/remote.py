@@ -19,6 +19,9 @@ _PORTABLE_BYTES = 64 << 20
 
 
 class RemoteRunner(SlabRunner, Protocol):
+    admit: Callable[[], None]
+    """The check of workers that join later."""
+
     def on_each(self, function: Callable[[], T]) -> dict[str, T]:
         """What ``function`` returns in each worker, by the worker's name."""
         ...

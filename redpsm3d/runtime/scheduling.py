@@ -6,8 +6,8 @@ itself, returns only a few numbers, and may run twice. ``cluster.py`` runs the s
 
 import itertools
 import os
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
@@ -20,6 +20,7 @@ from .devices import gpu_arrays, take_gpu
 T = TypeVar("T")
 
 _TASKS_IN_A_GRAPH = 2048
+_WAIT_SECONDS = 0.5
 
 
 class Runner(Protocol):
@@ -32,6 +33,13 @@ class SlabRunner(Runner, Protocol):
     def in_order(self, task: Callable[[int], T], count: int, at_once: int) -> Generator[list[T], None, None]:
         """The results of long tasks as they become ready, with so many running at a time."""
         ...
+
+
+def awaited(futures: Sequence[Future[T]]) -> list[T]:
+    """Their results, once all are done. On Windows, Ctrl-C does not end a wait that has no timeout."""
+    while wait(futures, _WAIT_SECONDS).not_done:
+        pass
+    return [future.result() for future in futures]
 
 
 def available_cores() -> int:
@@ -62,7 +70,7 @@ class ThreadRunner:
     def in_order(self, task: Callable[[int], T], count: int, at_once: int) -> Generator[list[T], None, None]:
         """In rounds, as a task's place in its round says which GPU it takes."""
         for first in range(0, count, at_once):
-            yield list(self.pool.map(task, range(first, min(first + at_once, count))))
+            yield awaited([self.pool.submit(task, at) for at in range(first, min(first + at_once, count))])
 
 
 @cache
@@ -90,8 +98,7 @@ class GpuRunner:
             _thread_of(gpu).submit(_on_own_gpu, task, range(*ends[at : at + 2]))
             for at, gpu in enumerate(self.gpus)
         ]
-        wait(shares)
-        return [result for share in shares for result in share.result()]
+        return [result for share in awaited(shares) for result in share]
 
 
 @contextmanager

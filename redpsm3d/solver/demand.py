@@ -38,6 +38,8 @@ class Demand:
     """Of the motion field on a tile."""
     reach: tuple[float, ...] = (0, 0, 0)
     """Of that field, in voxels."""
+    on_gpu: bool = False
+    """Whether its arrays stay on one."""
     slabs: int = 0
     """Into how many the volume is cut, if it is not solved here but only surveyed and written."""
 

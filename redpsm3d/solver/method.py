@@ -65,8 +65,10 @@ class Method(ABC):
     strength: float
     nonnegative: bool
     detector_sharpness: float = 0.0
+    speedup: float = 1.0
+    """A draft goes through the schedule this much faster."""
     trial_speedup: float
-    """A trial goes through the schedule this much faster."""
+    """And so does a trial."""
     motion: Deformation | None = None
     """A field in the projector."""
     clock: Clock | None = None
@@ -81,7 +83,7 @@ class Method(ABC):
     def usual_iterations(self) -> int: ...
 
     def iterations(self, options: Options) -> int:
-        return options.iterations or self.usual_iterations
+        return options.iterations or round(self.usual_iterations / self.speedup)
 
     @property
     def motion_in_words(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 DEFAULT_SETTINGS = {
     "motion": "off",
     "swelling": None,
+    "speedup": 1.0,
     "pace": 1.0,
     "upright_planes": True,
     "runs": False,
@@ -29,9 +30,8 @@ def upgraded(header: dict[str, Any]) -> dict[str, Any]:
     if not header.get("settings"):
         return header
     # A job of version 1 chose its strength without that limit, and would end worse with it.
-    return header | {
-        "settings": DEFAULT_SETTINGS | {"limits_noise": header.get("has_phases")} | header["settings"]
-    }
+    settings = DEFAULT_SETTINGS | {"limits_noise": header.get("has_phases")} | header["settings"]
+    return header | {"settings": settings}
 
 
 def is_same_option(name: str, stored: Any, asked: Any) -> bool:

@@ -11,13 +11,14 @@ import mmap
 import os
 import re
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -28,8 +29,11 @@ from ..errors import InputError
 from . import checksums
 from .tiling import Region
 
+T = TypeVar("T")
+
 UNFINISHED_PREFIX = ".writing-"
 _PAGE = 4096
+_PAUSES = [0.01 * 2**step for step in range(10)] * (os.name == "nt")  # seconds
 _MAPPED_BYTES = 1 << 18  # larger values are mapped, so only what is used is read, and nothing is copied
 
 
@@ -139,6 +143,15 @@ class MemoryStore:
                 del self.values[key]
 
 
+def _patiently(action: Callable[[], T]) -> T:
+    """Windows refuses to replace a file while a reader has it open, and to open one while it is replaced."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
 def _write_directly(handle: int, content: NDArray[np.uint8]) -> int:
     """Write whole pages past the system's cache, where that is possible. Return the bytes written."""
     if not hasattr(os, "O_DIRECT") or len(content) < _MAPPED_BYTES or content.ctypes.data % _PAGE:
@@ -181,7 +194,7 @@ class FolderStore:
                 if self.durable:
                     file.flush()
                     os.fsync(file.fileno())
-            os.replace(draft, path)
+            _patiently(partial(os.replace, draft, path))
         except OSError as error:
             draft.unlink(missing_ok=True)
             raise OSError(error.errno, error.strerror, str(path)) from None
@@ -235,13 +248,9 @@ class FolderStore:
     def read_bytes(self, key: str) -> bytes | None:
         path = self.root / key
         try:
-            return path.read_bytes()
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None if os.path.isdir(path) else _patiently(path.read_bytes)
+        except (FileNotFoundError, NotADirectoryError):
             return None
-        except PermissionError:
-            if os.path.isdir(path):  # Windows raises this in place of IsADirectoryError
-                return None
-            raise
 
     def names(self, prefix: str = "") -> list[str]:
         folder = self.root / prefix
@@ -314,7 +323,8 @@ class UrlStore:
 
     def names(self, prefix: str = "") -> list[str]:
         with self._request(prefix) as (system, path), suppress(FileNotFoundError):
-            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False))
+            entries = (entry.rstrip("/") for entry in system.ls(path, detail=False))
+            return sorted(entry.rpartition("/")[2] for entry in entries if entry != path)  # a folder's marker
         return []
 
     def delete(self, prefix: str) -> None:

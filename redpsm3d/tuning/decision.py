@@ -39,7 +39,8 @@ def decide(
     local = local_settings(options, pacing, level)
     local = local and replace(local, upright_planes=not slices_are_unrelated(scan.data))
     if local and long_scan_settings(options, pacing):
-        if options.basis == "local" and None not in (options.strength, options.detector_sharpness):
+        is_given = options.basis == "local" and None not in (options.strength, options.detector_sharpness)
+        if is_given or options.effort == "draft":
             return local, []
         bench.reporter.say("Choosing settings by held-out views of a few slices and a window of time")
         local, log, changes = try_window(geometry, scan, pacing, options, local, bench, reader)

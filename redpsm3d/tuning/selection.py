@@ -29,6 +29,7 @@ def _asked_for(options: Options) -> dict[str, Any]:
         "strength": options.strength or 1.0,
         "nonnegative": options.nonnegative != "off",
         "detector_sharpness": options.detector_sharpness or 0.0,
+        "speedup": TUNED.draft.speedup if options.effort == "draft" else 1.0,
     }
 
 
@@ -66,7 +67,8 @@ def local_settings(options: Options, pacing: Pacing, level: bool = False) -> Loc
 
 def tunes(options: Options, name: str) -> bool:
     """Whether ``strength`` or ``detector_sharpness`` is ours to choose. Both need a prior, and our schedule."""
-    return getattr(options, name) is None and options.penalty is None and options.denoiser != "none"
+    is_ours = getattr(options, name) is None and options.effort != "draft"
+    return is_ours and options.penalty is None and options.denoiser != "none"
 
 
 def needs_trials(options: Options, instants: int) -> bool:

@@ -21,7 +21,7 @@ def _module(name, **members):
     return module
 
 
-def make_modules(gpus=1, memory=16 << 30):
+def make_modules(gpus=1, memory=16 << 30, taken=0):
     """The parts of cupy and cupyx that redpsm3d calls, with the same names and arguments."""
     runtime = SimpleNamespace(
         driverGetVersion=lambda: 12090,
@@ -39,7 +39,7 @@ def make_modules(gpus=1, memory=16 << 30):
     cuda = SimpleNamespace(
         runtime=runtime,
         nvrtc=SimpleNamespace(getVersion=lambda: (12, 9), getSupportedArchs=lambda: (75, 80, 90)),
-        Device=streams.Device,
+        Device=type("Device", (streams.Device,), {"mem_info": (memory - taken, memory)}),
         Stream=streams.Stream,
         Event=streams.Event,
     )
@@ -47,6 +47,7 @@ def make_modules(gpus=1, memory=16 << 30):
         "cupy",
         __version__="emulated",
         cuda=cuda,
+        get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
         RawModule=compiler.RawModule,
         empty=arrays.empty,
         zeros=arrays.zeros,

@@ -6,7 +6,9 @@ import pytest
 import torch
 
 from redpsm3d.priors import inference, loading
+from redpsm3d_kernels.cuda.tensors import GpuArrays
 
+from .placement import Placed
 from .streams import current_stream
 
 
@@ -20,17 +22,36 @@ def emulated_torch():
     evaluator, entered = inference.Evaluator, []
 
     @contextmanager
-    def stream(pointer):
+    def stream(own):
+        pointer, index = own
         assert pointer == current_stream().ptr, "PyTorch and CuPy must share the thread's stream"
         entered.append(pointer)
-        yield
+        with Placed(index):
+            yield
+
+    class Evaluator(evaluator):
+        def __init__(self, weights, device, _):
+            with Placed(index_of(device)):
+                super().__init__(weights, device, True)
+
+        @contextmanager
+        def one_thread(self):
+            with Placed(index_of(self.device)), super().one_thread():
+                yield
+
+    def index_of(device):
+        return torch.device(device).index or 0
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(inference, "Evaluator", lambda weights, *_: evaluator(weights, "cpu", True))
+        patch.setattr(inference, "Evaluator", Evaluator)
         patch.setattr(torch.Tensor, "__array__", _refuse)
         patch.setattr(torch.version, "cuda", "12.9")
         patch.setattr(torch.cuda, "is_available", lambda: True)
-        patch.setattr(torch.cuda, "ExternalStream", lambda stream_ptr, device: stream_ptr)
+        patch.setattr(torch.cuda, "ExternalStream", lambda stream_ptr, device: (stream_ptr, device))
+        patch.setattr(torch.cuda, "synchronize", lambda _: None)
+        patch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
+        own = property(lambda gpu: torch.device("cuda", gpu.backend.index), lambda *_: None)
+        patch.setattr(GpuArrays, "device", own, raising=False)
         patch.setattr(torch.cuda, "stream", stream)
         loading._load_network.cache_clear()
         try:

@@ -18,8 +18,11 @@ def current_stream():
     return _CURRENT.streams[-1]
 
 
-def Device(index):
-    return nullcontext()
+class Device(nullcontext):
+    mem_info = (0, 0)
+
+    def __init__(self, index):
+        super().__init__(self)
 
 
 class Stream:

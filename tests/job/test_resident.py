@@ -21,6 +21,7 @@ from redpsm3d.job.forecast import forecast
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.projector import fourier_route
+from redpsm3d.runtime import devices
 from redpsm3d.solver.local import following
 from redpsm3d.storage.stores import TRAFFIC
 from redpsm3d.tuning.selection import local_settings
@@ -70,7 +71,7 @@ def machine(gpus, memory=16 << 30):
     with (
         emulated_cuda(gpus=gpus, memory=memory),
         emulated_torch(),
-        patch("redpsm3d.runtime.devices._fault_in_another_process", return_value=""),
+        patch.object(devices, "_proof_in_another_process", devices._proof),
     ):
         yield
 

@@ -144,4 +144,4 @@ def test_noise_that_the_survey_missed_raises_it_but_is_no_contradiction():
     noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.4, scan.projections.shape), 1.5)
     noisy = rp.Scan(scan.projections + noise, scan.geometry, scan.times)
     usual, raised = (result.uncertainty(5, scan=each)[0][INSIDE] for each in (scan, noisy))
-    assert 1.3 < np.median(raised / usual) < np.quantile(raised / usual, 0.9) < 4
+    assert 1.1 < np.median(raised / usual) < np.quantile(raised / usual, 0.9) < 4

@@ -7,7 +7,7 @@ import dask
 import numpy as np
 import pytest
 from dask_cluster import QUIET, dask_workers
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from dying import dying_once
 from faulty_jobs import JOBS
 from long_scan import LOCAL, drainage, movie
@@ -116,13 +116,57 @@ def test_a_worker_that_cannot_see_the_store_is_reported(client):
 def test_a_free_worker_does_not_wait_for_a_slow_one(client, tmp_path):
     def task(index):
         deadline = time.monotonic() + 30
-        while index == 0 and not (tmp_path / "4").exists() and time.monotonic() < deadline:
+        while index == 0 and len(list(tmp_path.iterdir())) < 4 and time.monotonic() < deadline:
             time.sleep(0.01)
         (tmp_path / str(index)).touch()
-        return index, (tmp_path / "4").exists()
+        return index, len(list(tmp_path.iterdir()))
 
     found = [result for results in ClusterRunner(client).in_order(task, 5, 2) for result in results]
-    assert found == [(0, True), (1, False), (2, False), (3, False), (4, True)]
+    assert [index for index, _ in found] == list(range(5)) and found[0][1] == 5
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_workers_that_join_get_long_tasks_one_at_a_time(threads):
+    def task(_):
+        start = time.monotonic()
+        time.sleep(0.7)
+        return get_worker().name, start
+
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=threads, processes=False, protocol="tcp", **QUIET
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        runner, admitted, found = ClusterRunner(client), [], []
+        runner.admit = lambda: admitted.append(True)
+        for results in runner.in_order(task, 12, 1):
+            cluster.scale(3)
+            found += results
+    starts = [sorted(start for name, start in found if name == worker) for worker in range(3)]
+    assert admitted and all(len(own) >= 2 and np.diff(own).min() > 0.69 for own in starts)
+
+
+def test_a_worker_that_joins_and_cannot_see_the_store_stops_the_job(tmp_path):
+    with dask_workers([1], [{}]) as client, deploy(Options(scheduler=client), in_memory=False) as deployment:
+        store = open_store(tmp_path)
+        with deployment.runner(1, store) as runner:
+            runner._threads = {}  # as if this one had joined since
+            client.run(lambda: setattr(type(store), "read_bytes", lambda *_: None))
+            with pytest.raises(rp.InputError, match="does not see the files"):
+                runner.map(abs, 2)
+
+
+def test_an_adaptive_cluster_starts_from_no_workers(tmp_path):
+    job = JOBS["slabs"]
+    job.scan.save(tmp_path / "scan")
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **QUIET) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=2, interval="0.2s")
+        result = job.run(tmp_path / "r", rp.load_scan(tmp_path / "scan"), scheduler=client, memory="1GiB")
+    assert job.error(result) < 1e-4
 
 
 def test_few_tasks_are_in_flight(client):

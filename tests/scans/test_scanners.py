@@ -11,6 +11,7 @@ from scanner_files import (
     DEGREES,
     FLAT,
     FLATS,
+    HEADERS,
     INTEGRALS,
     add_to,
     counts,
@@ -28,20 +29,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 TURN = np.arange(73) * 5.0
 FAN = stack(sinogram(-np.deg2rad(TURN), center=33.0, fan=80))
-HEADERS = {
-    "rock_.log": "[System]\nScanner=SkyScan1272\nCamera Pixel Size (um)=100\n[Acquisition]\nFilename Prefix=rock_\n"
-    "Number Of Files= 73\nNumber Of Rows= 6\nNumber Of Columns= 64\nCamera binning=2x2\nImage Rotation=0.1800\n"
-    "Optical Axis (line)= 2\nObject to Source (mm)=8.000\nCamera to Source (mm)=16.000\nImage Pixel Size (um)=100.0\n"
-    f"Reference Intensity={FLAT}\nRotation Step (deg)=5.000\nFlat Field Correction=ON\n"
-    "Scan duration=1h:55m:19s\n"
-    "[Reconstruction]\nPixel Size (um)=400\n",
-    "rock_.pca": "[Geometry]\nFDD=16\nFOD=8\nVoxelSizeX=0.1\ncy=4\nTilt=0.0\n"
-    "[CT]\nNumberImages=72\nRotationSector=360\n"
-    f"[Image]\nDimX=64\nDimY=6\nFreeRay={FLAT}\n[CalibValue]\nNumberImages=18\n[Helixscan]\nActive=0\n",
-    "Acquisition settings XRE.txt": '[Acquisition settings]\nbasename = "rock_"\ntotal projections = "73"\n'
-    'CT start angle = "0"\nCT stop angle = "360"\n[CT-parameters IN]\nSOD = "8"\nSDD = "16"\n'
-    'Pixel size = "0.2"\nVC = "4"\n',
-}
 
 
 def assert_parallel(path, **options):

@@ -44,6 +44,18 @@ class GpuArrays:
         self._constants = lru_cache(_CONSTANTS)(self._from_bytes)
         with backend.lane():
             self.device = torch.from_dlpack(backend.zeros((1,))).device
+        with (
+            self.entered()
+        ):  # PyTorch loads its solvers on the first call, which fails if two threads make it
+            torch.linalg.solve(self.upload(np.eye(2)), self.zeros(2, 1))
+
+    def prove(self) -> None:
+        """Run PyTorch's own kernels, as its build may lack this card."""
+        with self.entered():
+            ones = self.zeros(1, 1, 4, 4) + 1
+            summed = torch.fft.fft2(torch.conv2d(ones, ones[..., :3, :3])).real
+            if not np.isclose(self.download(summed)[0, 0, 0, 0], 36):
+                raise RuntimeError("it gave a wrong answer")
 
     @contextmanager
     def entered(self) -> Iterator["GpuArrays"]:

@@ -103,6 +103,11 @@ def pair(estimate: Any, reference: Any, times: Any, files: ExitStack) -> list[Fr
         if isinstance(movie, Stored):
             own, reading = tuple(movie.array.shape), movie.reading_bytes
         elif isinstance(movie, Result):
+            if (slices := movie._record.finished_slices) is not None:
+                raise InputError(
+                    f"{name} is unfinished: only its first {slices} slices are there. Run its job again to "
+                    "finish it, or export those slices and compare them."
+                )
             own, reading = (len(chosen), *movie.geometry.volume_shape), movie._movie.rendering_bytes
         if own != shape and (len(own) == 4 or [n for n in own if n > 1] != [n for n in shape if n > 1]):
             raise InputError(

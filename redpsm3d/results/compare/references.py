@@ -100,7 +100,7 @@ def _exported(name: Any, attributes: Any) -> tuple[list[float] | None, Coding]:
     return list(header["times"]), Coding.of_header(header)
 
 
-def _open_zarr(name: str) -> Stored:
+def _open_zarr(name: str | Path) -> Stored:
     import zarr
 
     node: Any = zarr.open(name, mode="r")
@@ -142,7 +142,7 @@ def open_stored(name: str, files: ExitStack) -> Stored:
         raise InputError(f"{name} does not exist. Give {FORMATS}.")
     try:
         if "://" in name or path.is_dir():
-            return _open_zarr(name if "://" in name else str(path))
+            return _open_zarr(name if "://" in name else path)
         match path.suffix.lower():
             case ".npy":
                 return _open_npy(path)

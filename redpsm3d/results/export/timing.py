@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import LocalStore
 
 from redpsm3d_kernels.protocol import Doubles
 
@@ -22,7 +23,9 @@ _CHUNK = (16, 128, 128)
 def with_change_times(excerpt: Excerpt, memory: Any, folder: Path) -> Iterator[Excerpt]:
     with tempfile.TemporaryDirectory(".partial", ".redpsm3d-", folder) as scratch:
         chunks = tuple(map(min, _CHUNK, excerpt.shape))
-        times = zarr.create_array(scratch, shape=excerpt.shape, chunks=chunks, dtype="f4", fill_value=np.nan)
+        times = zarr.create_array(
+            LocalStore(scratch), shape=excerpt.shape, chunks=chunks, dtype="f4", fill_value=np.nan
+        )
 
         def write(piece: Region, values: Doubles) -> None:
             times[piece] = (values - excerpt.time_origin).astype(np.float32)

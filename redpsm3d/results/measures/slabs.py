@@ -31,6 +31,14 @@ def _bytes_of(frames: Frames, residuals: Residuals | None, region: Region, box: 
     return _WORKING_BYTES + frames.movie.rendering_bytes + views + _VOXEL_BYTES * voxels
 
 
+def _smallest(region: Region) -> list[int]:
+    return list(map(min, shape_of(region), (_SLAB, _SMALLEST_EDGE, _SMALLEST_EDGE)))
+
+
+def least_bytes(residuals: Residuals, region: Region) -> int:
+    return _bytes_of(residuals.frames, residuals if residuals.scan else None, region, _smallest(region))
+
+
 def usual_bytes(residuals: Residuals, region: Region) -> int:
     """For pieces of a million voxels."""
     depth = min(shape_of(region)[0], _SLAB)
@@ -40,8 +48,7 @@ def usual_bytes(residuals: Residuals, region: Region) -> int:
 def slabs_of(frames: Frames, residuals: Residuals | None, region: Region, memory: Any) -> list[Region]:
     """Wide slabs, as every piece of a slab has to project all of it."""
     need = partial(_bytes_of, frames, residuals, region)
-    box = list(shape_of(region))
-    least = [min(n, most) for n, most in zip(box, (_SLAB, _SMALLEST_EDGE, _SMALLEST_EDGE), strict=True)]
+    box, least = list(shape_of(region)), _smallest(region)
     room = room_in(memory, need(least))
     while box != least and (need(box) > room or (box[0] > least[0] and math.prod(box) > _LARGEST_SLAB)):
         axis = 0 if box[0] > least[0] else 1 if box[1] - least[1] >= box[2] - least[2] else 2

@@ -77,7 +77,7 @@ class Uncertainty:
         frames, tuned, time = self.frames, TUNED.belief, self.backprojection.time
         level, values, left = frames.level, frames.at(time, region), tuned.residual_noise ** len(frames.axes)
         power = ndimage.gaussian_filter(self._smoothed(null) ** 2, _POOL, radius=2 * _POOL, axes=(1, 2))
-        noise = np.maximum(np.sqrt(tuned.null_power * power) / left, frames.noise)
+        noise = np.maximum(np.sqrt(power) / left, frames.noise)
         matter = np.abs(self._smoothed(values, 0.7) / (level or 1)).clip(max=1)
         variance = _slopes(values, frames.axes) * (tuned.edges * noise + tuned.textured_edges * self._texture)
         variance += tuned.texture * noise * self._texture * matter
@@ -87,7 +87,7 @@ class Uncertainty:
         if before >= 0 and np.ptp(frames.step_of(frames.times[before : before + 2])) == 0:
             variance += tuned.change * (frames.read(before + 1, region) - frames.read(before, region)) ** 2
 
-        chance = (noise * left) ** 2
+        chance = np.maximum((noise * left) ** 2, tuned.null_power * power)
         variance += tuned.residual * (self._smoothed(self._smoothed(residual) ** 2) - chance).clip(min=0)
         variance += (level * (1 - seen)) ** 2
 

@@ -8,6 +8,8 @@ from scipy import fft, ndimage
 
 from .frames import Image
 
+_FEWEST_PAIRS, _SIGMAS = 16, 5.0
+
 
 @dataclass(frozen=True, eq=False)
 class Matches:
@@ -39,7 +41,29 @@ def match_mirrored(first: Image, second: Image) -> Matches:
         centers = (centre + other_centre) / 2
         scores = np.where(np.isnan(centers), 0, np.maximum(best.scores, best.chance))
         return Matches(np.nan_to_num(centers), scores, best.chance)
+    if best.quality < best.chance and len(first) >= _FEWEST_PAIRS and (center := _in_a_sliver(first, second)):
+        return Matches(np.full(len(first), center), np.ones(len(first)), best.chance)
     return best
+
+
+def _in_a_sliver(first: Image, second: Image) -> float | None:
+    """An axis near the edge, which all pairs show together, by what differs between them.
+
+    The outline and the rings are the same in each, and would outweigh the few columns that have a mirror image.
+    """
+    (pairs, _, columns), blur = first.shape, max(1.0, first.shape[2] / 500)
+    a, b = (
+        ndimage.gaussian_filter1d(p - p.mean(axis=0), blur, order=1, mode="nearest") for p in (first, second)
+    )
+    a, b = (p / (np.sqrt(np.mean(p**2, axis=(0, 1))) + 1e-3 * p.std() + 1e-30) for p in (a, b))
+    sums = -fft.irfft((fft.rfft(a, 2 * columns) * fft.rfft(b, 2 * columns)).mean(axis=(0, 1)))[:-1]
+    overlaps = columns - np.abs(np.arange(len(sums)) - columns + 1)
+    sigmas = sums / np.sqrt(overlaps * 3 * blur / pairs)
+    peak = 1 + int(np.argmax(sigmas[1:-1]))
+    left, top, right = (sums / overlaps)[peak - 1 : peak + 2]
+    if sigmas[peak] < _SIGMAS or top < 0.3 or overlaps[peak] > columns / 2:
+        return None
+    return float(peak + np.clip((right - left) / max(2 * (2 * top - left - right), 1e-12), -0.5, 0.5)) / 2
 
 
 def _outline(profiles: Image) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -105,7 +105,11 @@ def judge_angles(survey: Survey, angles: Doubles) -> Verdict:
             _least_misfit(first, -second[..., ::-1]),
         )
 
+    starts = np.append(0, views[sampled_indices(len(views), _PAIRS)][1:])
+    unturned, _, opposite = compared(_next_at(angles, starts, np.pi, step))
     twins = _twins(edges, views, angles, usual)
+    if unturned >= _BETTER * opposite:  # two opposite rods look the same from behind, mirrored or not
+        twins = twins[:, np.abs(wrapped(angles[twins[1]] - angles[twins[0]] - np.pi)) > 4 * step]
     if twins.shape[1] > 0.45 * len(views):
         # A lone grain passes each place again on its way back. Real twins go on alike.
         lag = views[-1] // 9
@@ -114,10 +118,8 @@ def judge_angles(survey: Survey, angles: Doubles) -> Verdict:
         onwards, backwards = (compared((first + lag, second + step))[0] for step in (lag, -lag))
         if onwards < _ALIKE * usual and not backwards < onwards:
             return Verdict("the frames repeat where the angles differ")
-    starts = np.append(0, views[sampled_indices(len(views), _PAIRS)][1:])
     repeats = _next_at(angles, starts, 0, step)
     same, shifted, mirror = compared(repeats)
-    unturned, _, opposite = compared(_next_at(angles, starts, np.pi, step))
     if (
         shifted > _ALIKE**2 * usual
         and mirror < _BETTER * min(shifted, usual)

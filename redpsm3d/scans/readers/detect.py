@@ -18,6 +18,7 @@ from .formats.nexus import exposures_in
 from .formats.series import FEW_FRAMES, group_series, images_in, matching_images, visible
 from .formats.vendors import vendor_of
 from .formats.zeiss import OLE_MARK, zeiss_frames
+from .numbering import AT_ONE_HEIGHT, looks_stacked
 from .options import Options
 from .paths import matches, pattern_for, split_entry
 from .plugins import read_by_plugin
@@ -84,10 +85,9 @@ def _main_file(folder: Path, notes: Notes) -> Path:
 
 def _several(folder: Path, found: list[Path]) -> InputError:
     listed = ", ".join(str(path.relative_to(folder)) for path in found[:6])
-    return InputError(
-        f"{folder} holds {len(found)} scans: {listed}. Give one of those files or, if they are one experiment, "
-        f"the pattern '{pattern_for(found)}'."
-    )
+    offer = f" or, if they follow each other in time at one height, the pattern '{pattern_for(found)}'."
+    offer = f". They seem to be stacked in height. {AT_ONE_HEIGHT}" if looks_stacked(found) else offer
+    return InputError(f"{folder} holds {len(found)} scans: {listed}. Give one of those files{offer}")
 
 
 def given_exposures(path: Path, role: str) -> list[Exposures]:

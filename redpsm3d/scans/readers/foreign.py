@@ -8,12 +8,14 @@ _CONVERT = "Export the projections as TIFF or HDF5."
 _UNPACK = "Unpack it first."
 _VOLUME = "It usually holds a reconstructed volume. Give the projections, as TIFF or HDF5."
 _SHEET = "Save the sheet as CSV."
+_HELIX = "State the helix with Geometry.from_vectors, and give that to redpsm3d.Scan."
 _PLAIN = "Save the array with numpy.save."
 
 _FORMATS: tuple[tuple[str, str, tuple[tuple[int, bytes], ...], str], ...] = (
     # The name, the suffixes, the marks at their offsets, and the remedy
     ("an Excel or OpenDocument spreadsheet", ".xlsx .xlsm .xls .ods", (), _SHEET),
     ("a Zeiss TXM volume", ".txm", (), "Give the .txrm file that it was made from."),
+    ("Nikon's header of a helical scan", ".xtekhelixct", ((0, b"[XTekHelixCT]"),), _HELIX),
     ("a pickle or PyTorch file", ".pkl .pickle .pt .pth", ((0, b"\x80\x04"), (0, b"\x80\x05")), _PLAIN),
     ("a DICOM file", ".dcm .dicom .ima", ((128, b"DICM"),), _CONVERT),
     ("a JPEG image", ".jpg .jpeg", ((0, b"\xff\xd8\xff"),), _CONVERT),

@@ -7,6 +7,7 @@ from typing import Any
 from ..preparation.frames import Frames, UpsideDown
 from .joining import for_each, join
 from .members import members_of
+from .numbering import check_heights, check_names, without_copies
 from .options import Options
 from .raw_scan import Notes, RawScan
 from .readings import unit_of_pieces, with_readings
@@ -62,6 +63,9 @@ def _read_members(names: list[str], title: str, options: Options, notes: Notes) 
         return with_readings(listed, options, notes)
 
     parts = for_each(names, lambda name, notes: _read_one(name, options, notes), notes)
+    names, parts = without_copies(names, parts, notes)
+    check_names(names, notes)
+    check_heights(parts, notes)
     if options.angles is None:
         settled = replace(options, angle_unit=options.angle_unit or unit_of_pieces(parts, notes))
         parts = for_each(parts, lambda part, notes: with_readings(part, settled, notes), notes)

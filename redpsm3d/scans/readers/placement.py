@@ -179,9 +179,10 @@ def _found_center(found: RawScan, axis: Axis | None, orbit: Orbit, notes: Notes)
         return center
     center = round(axis.center, 2)
     notes.append(f"The axis is at column {center:g}, found from {axis.method} (--center).")
-    if found.center is not None and abs(found.center - center) > _AGREEING:
+    stated = [column for column in (found.center, found.other_center) if column is not None]
+    if stated and min(abs(column - center) for column in stated) > _AGREEING:
         notes.warn(
-            f"{found.name} puts the axis at column {found.center:g}{setting}, but the data's {center:g} is "
+            f"{found.name} puts the axis at column {stated[0]:g}{setting}, but the data's {center:g} is "
             "used (--center)."
         )
     return center

@@ -114,6 +114,9 @@ class RawScan:
     source_to_detector: float | None = None
     center: float | None = None
     """A stated axis, used if the data do not show one."""
+    other_center: float | None = None
+    """What that would mean to writers that count from elsewhere."""
+    stage_height: float | None = None
     level_row: float | None = None
     """The row that a cone beam's level rays meet."""
     center_setting: str = ""

@@ -69,12 +69,15 @@ class Local(Method):
         operator, model = self._operator(scan), self.model(scan)
         sampling = float(np.median(model.density[scan.data.counted]) / np.mean(operator.tiles.shape[1:]))
         scales = (self.noise or scan.data.noise, level, operator.rays.gain, sampling, self.strength)
+        hurry = self.speedup**0.5  # a draft's few steps could make no use of the last σ
         return LocalProblem(
             operator=operator.with_weights(model.at_views, model.band),
             data=scan.data,
             model=model,
             prior=self._prior(options, operator.device, self.upright_planes),
-            schedule=LocalSchedule(*scales, self.pace, self.usual_iterations, has_light_iterations(options)),
+            schedule=LocalSchedule(
+                *scales, self.pace, self.usual_iterations, has_light_iterations(options), hurry
+            ),
             seed=options.seed,
             segments=self.segments,
             follows=self.follows,
@@ -107,6 +110,7 @@ class Local(Method):
         depth, *plane = extent.geometry.volume_shape
         can_follow = (
             options.motion != "off"
+            and options.effort != "draft"
             and is_network(options.denoiser)
             and extent.parts == 1
             and self.rank >= TUNED.local.fewest_knots

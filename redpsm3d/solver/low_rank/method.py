@@ -65,7 +65,12 @@ class LowRank(Method):
             model=model,
             prior=self._prior(options, operator.device),
             schedule=LowRankSchedule(
-                *scales, options.penalty, options.prior_weight, has_light_iterations(options), transfer
+                *scales,
+                options.penalty,
+                options.prior_weight,
+                has_light_iterations(options),
+                transfer,
+                self.speedup,
             ),
             seed=options.seed,
             rank=self.rank * parts,

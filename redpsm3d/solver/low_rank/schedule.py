@@ -60,7 +60,7 @@ class LowRankSchedule:
         first = tuned.first_sigma
         if (
             self.transfer is not None
-        ):  # a network would keep the start's spikes, and weak data cannot remove them
+        ):  # a network would keep the start's spikes, which weak data cannot remove
             first = max(first, self.noise * self.transfer.of_start / self.level)
         share = tuned.last_sigma * self.strength**0.5 + (first - tuned.last_sigma) * decay
         sigma = self.level * share

@@ -13,6 +13,7 @@ from ....errors import InputError
 from ...preparation.frames import Exposures
 from ..angles import read_angle_file
 from ..foreign import foreign_among
+from ..numbering import check_names
 from ..paths import pattern_for
 from ..raw_scan import Angles, Notes, RawScan, counter_of
 from .images import open_images
@@ -163,6 +164,9 @@ def read_series(name: Path, series: Series, others: Sequence[Series], notes: Not
             notes.warn(
                 f"The numbers of {series} have {len(gaps)} gaps, the first at {first:.0f}, {taken_as}."
             )
+    if series.parts or 1 < len(series.paths) < views:
+        named = [part.paths[0] for part in series.parts] or series.paths
+        check_names(named[not (series.parts or series.numbers) :], notes)
     runs = [part.count for part in series.parts]
     if not runs and 1 < len(series.paths) < views:
         runs = np.bincount(images.frames.pages[:, 0]).tolist()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ....errors import InputError
+from ..raw_scan import MAX_FRAMES
 from ..text_files.text import entry_number, read_entries, read_text, to_number
 
 
@@ -48,6 +49,15 @@ class Header:
         if (value := self.number(*keys)) <= 0:
             raise InputError(f"{self.path}: {keys[0]} is {value:g}, but must be positive.")
         return value
+
+    def count(self, *keys: str, least: int = 1) -> int:
+        """Of frames or pixels. With a ``least`` of 0 it may be left out."""
+        value = self.number(*keys) if least else self.stated(*keys) or 0
+        if value % 1 or not least <= value <= MAX_FRAMES:
+            raise InputError(
+                f"{self.path}: {keys[0]} is {value:g}, but must be a whole number from {least} to {MAX_FRAMES}."
+            )
+        return int(value)
 
     def unusual(self, usual: dict[str, Any]) -> list[str]:
         """The entries that have another value than these."""

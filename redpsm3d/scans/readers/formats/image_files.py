@@ -1,8 +1,10 @@
 """A file for each frame, or stacks of them: with a scanner's header, or as a plain folder."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
+from ....errors import InputError
 from ..angles import is_range, listed_angles
 from ..options import Options
 from ..paths import natural
@@ -11,7 +13,7 @@ from ..source import Source
 from .folders import Wanted, named_series, read_folder
 from .layouts import SUFFIXES, image_kind
 from .scanners import read_with_header
-from .series import Series, group_series
+from .series import Series, group_series, images_in
 from .vendors import vendor_of
 
 
@@ -24,9 +26,28 @@ def _wanted(options: Options) -> Wanted:
     )
 
 
+def _recording_of(path: Path) -> list[Path]:
+    """The stacks of which this is the first, without a number."""
+    alike = [other for other in images_in(path.parent) if other.name.startswith(path.name.partition(".")[0])]
+    with suppress(InputError):
+        return next(
+            (
+                one.paths
+                for one in group_series(alike)
+                if one.paths[0] == path and not one.numbers and not one.parts
+            ),
+            [],
+        )
+    return []
+
+
 def _read_images(path: Path, options: Options, notes: Notes, listed: Sequence[Path] = ()) -> RawScan:
     path, wanted = path.absolute(), _wanted(options)
     chosen = None if vendor_of(path) else named_series(path, listed)
+    if chosen and chosen.paths == [path] and len(rest := _recording_of(path)) > 1:
+        notes.warn(
+            f"{path} seems to go on in {rest[1].name}, which is left out. To read all, give their folder."
+        )
     return read_with_header(path, chosen, wanted, notes) or read_folder(path, chosen, wanted, notes)
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ _MARKS = {"tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "png": (b"\x89PNG",)
 _PNG_TYPES = {"L": "u1", "I;16": "u2", "I": "i4"}
 _PILLOW_CODECS = ("LZW", "JPEG", "ZSTD", "DEFLATE", "ADOBE_DEFLATE")
 _AREA_DETECTOR = {"stamp": 65000, "number": 65001}  # TIFF tags
+_CARD, _BLOCK, _MOST_AXES = 80, 2880, 999  # of FITS
 _FITS_KEYS = {"exposure": ("EXPOSURE", "EXPTIME"), "date": ("DATE-OBS",), "clock": ("TIME-OBS",)}
 _EDF_KEYS = {"exposure": ("count_time", "ExposureTime"), "stamp": ("time_of_day",)}
 
@@ -141,7 +143,33 @@ def _record(header: Mapping[str, Any], keys: dict[str, tuple[str, ...]]) -> dict
     return {name: header[key] for name, spellings in keys.items() for key in spellings[::-1] if key in header}
 
 
+def _check_fits_sizes(path: Path) -> None:
+    """astropy trusts them, and would go round for ever or count through a billion axes."""
+    with path.open("rb") as file:
+        sizes = {b"PCOUNT": 0, b"GCOUNT": 1}
+        while len(card := file.read(_CARD)) == _CARD:
+            if found := re.match(rb"(BITPIX|NAXIS\d*|[PG]COUNT) *= *([^/]*)", card.upper()):
+                sizes[found[1]] = value = int(found[2])
+                if (
+                    not -64 * (found[1] == b"BITPIX")
+                    <= value
+                    <= (_MOST_AXES if found[1] == b"NAXIS" else 1 << 40)
+                ):
+                    raise ValueError(f"{found[1].decode()} is {value}")
+            elif card.rstrip() == b"END":
+                axes = [sizes[b"NAXIS%d" % axis] for axis in range(1, sizes[b"NAXIS"] + 1)]
+                data = (
+                    abs(sizes[b"BITPIX"])
+                    // 8
+                    * sizes[b"GCOUNT"]
+                    * (sizes[b"PCOUNT"] + math.prod(axes) * bool(axes))
+                )
+                file.seek(min(sum(size + -size % _BLOCK for size in (file.tell(), data)), 1 << 62))
+                sizes = {b"PCOUNT": 0, b"GCOUNT": 1}
+
+
 def _fits_layout(path: Path) -> Layout:
+    _check_fits_sizes(path)
     with fits_images(path) as units:
         if not units or len({unit.shape for unit in units}) > 1:
             raise InputError(f"{path} holds {len(units)} FITS images, but should hold frames of one size.")

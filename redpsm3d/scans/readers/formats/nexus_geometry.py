@@ -135,13 +135,18 @@ def stated_geometry(
     stated = [datasets[name] for name in _ending(datasets, "x_rotation_axis_pixel_position")]
     centers = [float(np.ravel(data[()])[0]) for data in stated if data.size == 1 and data.dtype.kind in "uif"]
     energies = _ending(datasets, "incident_energy", "monochromator/energy")
-    # Some writers count from the middle of the detector.
-    center = next((c + (columns - 1) / 2 * (c < columns / 20) for c in centers if abs(c) < columns), None)
+    # nxtomomill counts from the middle of the detector. A value that would then lie beyond it counts from its edge.
+    readings = [
+        c + start for c in centers[:1] for start in ((columns - 1) / 2, 0) if 0 <= c + start < columns
+    ]
+    center, motors = next(iter(readings), None), _motors(file, datasets, keep, upright_z, notes)
     beam, orientation = _beam(file, datasets, columns, notes), _orientation(file, datasets, upright_z, notes)
     return {
         **beam,
         **stated_alignment(file, datasets, file[stack].shape[-2:], notes, center=center, **orientation),
         "flipped": orientation["flipped"],
-        "motors": _motors(file, datasets, keep, upright_z, notes),
+        "other_center": readings[-1] if readings else None,
+        "motors": motors,
+        "stage_height": next((float(motor.values.mean()) for motor in motors if motor.ways[0][0]), None),
         "energy": hdf5.read_quantity(file, energies, Notes(silent=True), kiloelectronvolts),
     }

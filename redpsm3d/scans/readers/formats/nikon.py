@@ -33,9 +33,7 @@ def _tilt(header: Header, height: float) -> tuple[float, str] | None:
 
 def read_nikon(path: Path, notes: Notes, find_angles: bool) -> RawScan:
     header = Header(path, "xtekct", only=True)
-    stated, rows, columns = (
-        int(header.positive(k)) for k in ("Projections", "DetectorPixelsY", "DetectorPixelsX")
-    )
+    stated, rows, columns = (header.count(k) for k in ("Projections", "DetectorPixelsY", "DetectorPixelsX"))
     check_stack(path, (stated, rows, columns), np.dtype(np.uint16))
     scale = millimetres(header.text("Units") or "mm")
     if scale is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....errors import InputError
 from ..angles import read_angle_file, take_rows
+from ..foreign import foreign_format
 from ..raw_scan import Angles, Notes, RawScan
 from .folders import Wanted, angle_files, read_folder, read_series
 from .headers import Description
@@ -37,6 +38,8 @@ def _describe(
     ):
         if file.suffix.lower() == ".xtekct":
             notes.warn(f"The geometry in {file} is not used. Give that file as the scan to use it.")
+        elif file.suffix.lower() == ".xtekhelixct" and (refusal := foreign_format(file)):
+            raise refusal
         elif reader := vendor_of(file):
             try:
                 described = reader(file)

@@ -10,6 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ....errors import InputError
+from ..numbering import AT_ONE_HEIGHT, looks_stacked
 from ..paths import matches, pattern_for
 from ..raw_scan import MAX_FRAMES, Notes
 from .layouts import SUFFIXES, read_layout
@@ -81,7 +82,35 @@ def group_series(paths: Iterable[Path]) -> list[Series]:
     for path in paths:
         pattern = re.sub(r"(?<=[_ ])-(?=#)", "", _FIELD.sub("#", path.stem.lower()))
         groups[path.parent, pattern, path.suffix.lower()[:4]].append(path)
-    return [_ordered(group) for group in groups.values()]
+    return _with_first_pieces([_ordered(group) for group in groups.values()])
+
+
+def _continues(head: Series, rest: Series) -> bool:
+    """Whether these are one recording that a camera cut into stacks: ``rock.tif``, then ``rock@0001.tif``."""
+    (stem, _, ending), following = head.paths[0].name.partition("."), rest.paths[0]
+    named = re.fullmatch(rf"{re.escape(stem)}(@0*1|[_-]0*1|_X2)\.{re.escape(ending)}", following.name)
+    if not (
+        named
+        and len(head.paths) == 1
+        and head.paths[0].parent == following.parent
+        and head.shape
+        and rest.shape
+    ):
+        return False
+    pages = rest.shape[0] // len(rest.paths)
+    is_full = head.count == pages if len(rest.paths) > 1 else head.count >= pages
+    return head.shape[1:] == rest.shape[1:] and head.count > 1 and is_full
+
+
+def _with_first_pieces(series: list[Series]) -> list[Series]:
+    heads = {(one.paths[0].parent, one.paths[0].name.partition(".")[0]): one for one in series}
+    for rest in list(series):
+        first = rest.paths[0]
+        head = heads.get((first.parent, re.sub(r"(@|_X|[_-])\d+$", "", first.name.partition(".")[0])))
+        if head in series and head and _continues(head, rest):
+            series[series.index(rest)] = Series(head.paths + rest.paths, [])
+            series.remove(head)
+    return series
 
 
 def _ordered(paths: list[Path]) -> Series:
@@ -121,19 +150,20 @@ def choose_series(folder: Path, series: list[Series], counts: tuple[int, ...], n
         listed = "; ".join(f"{one} ({one.count} frames)" for one in singles[:4])
         raise InputError(
             f"{folder} holds {len(singles)} series that could be the projections: {listed}. Give the first "
-            "file of the right one as the scan, or a quoted pattern such as 'folder/proj_*.tif'. If they are "
-            f"one experiment, give {_suggestion(singles)}."
+            "file of the right one as the scan, or a quoted pattern such as 'folder/proj_*.tif'. "
+            + _offer(singles, "If they follow each other in time")
         )
     report_left_out(chosen, singles, notes)
     return chosen
 
 
-def _suggestion(series: list[Series]) -> str:
+def _offer(series: list[Series], condition: str, *others: Series) -> str:
     """A pattern for those of the commonest length."""
+    if looks_stacked([one.paths[0] for one in (*series, *others)]):
+        return f"They seem to be stacked in height. {AT_ONE_HEIGHT}"
     usual = Counter(one.count for one in series).most_common(1)[0][0]
-    return repr(
-        pattern_for([path for one in series if one.count == usual for path in (one.paths[0], one.paths[-1])])
-    )
+    ends = [path for one in series if one.count == usual for path in (one.paths[0], one.paths[-1])]
+    return f"{condition}, give {pattern_for(ends)!r}."
 
 
 def report_left_out(chosen: Series, series: list[Series], notes: Notes) -> None:
@@ -146,6 +176,6 @@ def report_left_out(chosen: Series, series: list[Series], notes: Notes) -> None:
         listed = "; ".join(map(str, others[:3])) + ("; ..." if len(others) > 3 else "")
         message = f"{sum(len(one.paths) for one in others)} images of other series are left out: {listed}."
         if rivals:
-            notes.warn(f"{message} To read them instead, as one scan, give {_suggestion(rivals)}.")
+            notes.warn(f"{message} {_offer(rivals, 'To read them instead, as one scan', chosen)}")
         else:
             notes.append(message)

@@ -35,7 +35,7 @@ def _skyscan(path: Path) -> Description:
     return Description(
         "Bruker SkyScan",
         header.text("Filename Prefix") or path.stem,
-        int(header.positive("Number Of Files")),
+        header.count("Number Of Files"),
         _cone(to_axis, to_detector, pixel)
         | {
             "level_row": rows - line
@@ -53,12 +53,16 @@ def _skyscan(path: Path) -> Description:
 
 def _phoenix(path: Path) -> Description:
     header = Header(path, "geometry")
-    to_axis, to_detector, views = (header.positive(key) for key in ("FOD", "FDD", "CT/NumberImages"))
+    to_axis, to_detector, views = (
+        header.positive("FOD"),
+        header.positive("FDD"),
+        header.count("CT/NumberImages"),
+    )
     usual = {"Geometry/Tilt": 0, "Helixscan/Active": 0, "Trajectory/Active": 0, "VSensor/NumTiles": 1}
     return Description(
         "Waygate Phoenix",
         path.stem,
-        int(views),
+        views,
         _cone(to_axis, to_detector, header.positive("VoxelSizeX") * to_detector / to_axis)
         | {
             "level_row": header.stated("cy"),
@@ -74,7 +78,7 @@ def _phoenix(path: Path) -> Description:
 
 def _tescan(path: Path) -> Description:
     header = Header(path, "ct-parameters in")
-    views = int(header.positive("total projections", "number projections", "# projections"))
+    views = header.count("total projections", "number projections", "# projections")
     first, last = (
         header.stated("CT start angle", "Start angle") or 0,
         header.number("CT stop angle", "Last angle"),
@@ -96,8 +100,8 @@ def _tescan(path: Path) -> Description:
 
 def _tomcat(path: Path) -> Description:
     header = Header(path)
-    views = int(header.positive("Number of projections"))
-    darks, flats = (int(header.stated(f"Number of {kind}") or 0) for kind in ("darks", "flats"))
+    views = header.count("Number of projections")
+    darks, flats = (header.count(f"Number of {kind}", least=0) for kind in ("darks", "flats"))
     if header.stated("Number of inter-flats") and header.stated("Flat frequency"):
         raise InputError(f"{path} has flats between the projections. Name the files of each kind apart.")
     first, last = (
@@ -114,7 +118,7 @@ def _tomcat(path: Path) -> Description:
 
 def _esrf(path: Path) -> Description:
     header = Header(path)
-    views, pixel = int(header.positive("TOMO_N")), header.stated("PixelSize")
+    views, pixel = header.count("TOMO_N"), header.stated("PixelSize")
     facts = {
         "pixel_size": (pixel / 1e3, pixel / 1e3) if pixel else None,
         "energy": header.stated("Energy"),

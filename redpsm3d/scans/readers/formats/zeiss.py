@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ....errors import InputError
 from ...preparation.frames import ArrayFrames, Exposures, Frames, Indices
 from ..foreign import foreign_format
+from ..options import Options
 from ..raw_scan import Angles, Motor, Notes, RawScan, Times, check_stack, unreadable
 from ..source import Source
 from ..text_files.moments import read_stamps
@@ -64,16 +65,14 @@ class _Container:
     def first(self, name: str, dtype: str = "<f4") -> float | None:
         return next(iter(self.numbers(name, dtype).tolist()), None)
 
-    def each(self, name: str, count: int) -> NDArray[np.float64] | None:
-        values = self.numbers(name)[:count]
-        return values if len(values) == count and np.isfinite(values).all() else None
+    def each(self, name: str, views: Indices) -> NDArray[np.float64] | None:
+        values = self.numbers(name)
+        return values[views] if len(values) > views[-1] and np.isfinite(values[views]).all() else None
 
     def _runs(self, name: str, size: int) -> NDArray[np.int64]:
         entry = self.ole.root
         for step in name.lower().split("/"):
             entry = entry.kids_dict[step]
-        if entry.size < size:
-            raise EOFError(f"{name} has {entry.size} bytes of {size}")
         chain, sector = [entry.isectStart], self.ole.sectorsize
         while len(chain) * sector < size:
             chain.append(self.ole.fat[chain[-1]])
@@ -91,6 +90,13 @@ class _Container:
         shape, dtype = (len(names), rows, columns), np.dtype(_TYPES[int(kind)])
         check_stack(self.path, shape, dtype)
         size = rows * columns * dtype.itemsize
+        for name in names:
+            if (stored := self.ole.get_size(name)) != size:
+                raise EOFError(
+                    f"{name} has {stored} bytes, but a frame of {rows} x {columns} pixels has {size}"
+                )
+        if size > self.path.stat().st_size:
+            raise EOFError(f"one frame has {size} bytes")
         if size < self.ole.minisectorcutoff:  # such streams are packed together
             return ArrayFrames(
                 np.stack([np.frombuffer(self.content(n), dtype, rows * columns) for n in names]).reshape(
@@ -99,15 +105,17 @@ class _Container:
             )
         return _OleFrames(self.path, tuple(self._runs(name, size) for name in names), shape, dtype)
 
-    def images(self) -> Frames:
+    def images(self) -> tuple[Frames, Indices]:
+        """With the number of each, from 0."""
         found = {
             int(name[1][5:]): "/".join(name)
             for name in self.ole.listdir()
-            if re.fullmatch(r"(?i)ImageData\d+/Image\d+", "/".join(name))
+            if re.fullmatch(r"(?i)ImageData\d+/Image[1-9]\d{0,6}", "/".join(name))
         }
-        return self.frames(
+        frames = self.frames(
             [found[number] for number in sorted(found)], self.first("ImageInfo/DataType", "<i4")
         )
+        return frames, np.array(sorted(found)) - 1
 
 
 @contextmanager
@@ -129,7 +137,7 @@ def _opened(path: Path) -> Iterator[_Container]:
 
 def zeiss_frames(path: Path) -> Exposures:
     with _opened(path) as file:
-        return Exposures(file.images(), duration=file.first("ImageInfo/ExpTimes"))
+        return Exposures(file.images()[0], duration=file.first("ImageInfo/ExpTimes"))
 
 
 def _flats(file: _Container) -> list[Exposures]:
@@ -146,29 +154,47 @@ def _flats(file: _Container) -> list[Exposures]:
     return []
 
 
-def _times(file: _Container, views: int) -> Times | None:
-    stamps = [
-        [part.decode() for part in stamp] for stamp in _STAMP.findall(file.content("ImageInfo/Date"))[:views]
-    ]
+def _times(file: _Container, views: Indices) -> Times | None:
+    listed = _STAMP.findall(file.content("ImageInfo/Date"))
+    stamps = [[part.decode() for part in listed[view]] for view in views if view < len(listed)]
     texts = [f"{('20' + year)[-4:]}-{month}-{day} {clock}" for month, day, year, clock in stamps]
-    times = read_stamps(texts, f"the dates in {file.path}") if len(texts) == views else None
+    times = read_stamps(texts, f"the dates in {file.path}") if len(texts) == len(views) else None
     return times if times and times.rises else None
 
 
-def read_zeiss(path: Path, notes: Notes) -> RawScan:
+def _distances(file: _Container, options: Options) -> tuple[float, float] | None:
+    """From the source to the axis and to the detector, in a cone beam."""
+    to_axis, behind = (abs(file.first(f"ImageInfo/{end}toRADistance") or 0) for end in "SD")
+    kind = file.first("ImageInfo/XrayGeometry", "<i4")
+    if kind != _CONE and (kind is not None or (to_axis, behind) in ((0, 0), (1, 1))):
+        return None
+    if 0 < to_axis < np.inf and behind < np.inf:
+        return to_axis, to_axis + behind
+    if options.source_to_axis and options.source_to_detector:
+        return options.source_to_axis, options.source_to_detector
+    raise InputError(
+        f"{file.path} is a cone-beam scan, but states distances of {to_axis:g} and {behind:g} mm from the axis to the "
+        "source and to the detector. Give --source-to-axis and --source-to-detector."
+    )
+
+
+def read_zeiss(path: Path, options: Options, notes: Notes) -> RawScan:
     with _opened(path) as file:
         if file.first("ImageInfo/AcquisitionMode", "<i4") and path.suffix.lower() != ".txrm":
             raise InputError(f"{path} is a Zeiss volume or single image, not a scan. Give the .txrm file.")
-        frames = file.images()
-        views = frames.shape[0]
-        if views < (planned := file.first("ImageInfo/NoOfImages", "<i4") or 0):
-            notes.warn(f"{path} holds only {views} of its {planned:.0f} projections. Was the scan aborted?")
-        degrees = file.each("ImageInfo/Angles", views)
-        voxel = (file.first("ImageInfo/PixelSize") or 0) / 1e3
-        to_axis, behind = (abs(file.first(f"ImageInfo/{end}toRADistance") or 0) for end in "SD")
-        kind = file.first("ImageInfo/XrayGeometry", "<i4")
-        cone = to_axis > 0 and (kind == _CONE or (kind is None and (to_axis, behind) != (1, 1)))
-        pixel = voxel * ((to_axis + behind) / to_axis if cone else 1)
+        (frames, views), planned = file.images(), file.first("ImageInfo/NoOfImages", "<i4") or 0
+        if lost := views[-1] + 1 - len(views):
+            first = np.argmax(views != np.arange(len(views))) + 1
+            notes.warn(
+                f"{path} has lost {lost} of its images, first number {first}. The others keep their angles."
+            )
+        if views[-1] + 1 < planned:
+            notes.warn(
+                f"{path} holds only {len(views)} of its {planned:.0f} projections. Was the scan aborted?"
+            )
+        degrees, cone = file.each("ImageInfo/Angles", views), _distances(file, options)
+        pixel = (file.first("ImageInfo/PixelSize") or 0) / 1e3 * (cone[1] / cone[0] if cone else 1)
+        heights = file.each("ImageInfo/YPosition", views)
         # The shifts are those that put each frame in its place, so the sample lies the other way.
         motors = tuple(
             Motor(f"Alignment/{axis}-Shifts in {path}", shifts, (way, (-way[0], -way[1])), documented=True)
@@ -184,9 +210,11 @@ def read_zeiss(path: Path, notes: Notes) -> RawScan:
             _times(file, views),
             [] if corrected else _flats(file),
             values="counts",
-            pixel_size=(pixel, pixel) if pixel > 0 else None,
-            source_to_axis=to_axis if cone else None,
-            source_to_detector=to_axis + behind if cone else None,
+            pixel_size=(pixel, pixel) if 0 < pixel < np.inf else None,
+            source_to_axis=cone[0] if cone else None,
+            source_to_detector=cone[1] if cone else None,
+            stage_height=None if heights is None else float(heights.mean()) / 1e3,
+            counter=views if lost else None,
             motors=motors,
             sense_known=False,
             exposures=file.each("ImageInfo/ExpTimes", views),
@@ -196,4 +224,4 @@ def read_zeiss(path: Path, notes: Notes) -> RawScan:
 
 def read(source: Source) -> RawScan | None:
     is_ours = source.head.startswith(OLE_MARK) and not foreign_format(source.path)
-    return read_zeiss(source.path, source.notes) if is_ours else None
+    return read_zeiss(source.path, source.options, source.notes) if is_ours else None
