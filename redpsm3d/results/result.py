@@ -275,7 +275,9 @@ class Result:
         from .source import check_values, matching_scan
 
         found = matching_scan(scan, self._record.source, self.geometry, self._view_times)
-        if survey := self._record.survey:
+        if self._record.constants and (
+            survey := self._record.survey
+        ):  # an earlier release prepared it otherwise
             check_values(found, read_table(self._store, survey["table"])[0], survey["unit"], scan is None)
         return found
 

@@ -42,7 +42,9 @@ class DamagedStore(InputError):
 
     @classmethod
     def because(cls, where: str, state: str) -> "DamagedStore":
-        return cls(f"{where} {state}, so the store is damaged. Restore it from a copy, or make it again.")
+        return cls(
+            f"{where} {state}, so the store is damaged. Restore it from a copy, or run its command again."
+        )
 
     @classmethod
     def of(cls, where: str, found: int | None, wanted: int) -> "DamagedStore":

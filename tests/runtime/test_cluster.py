@@ -1,6 +1,7 @@
 """Dask worker processes and an S3 server, all started here on loopback."""
 
 import os
+import threading
 import time
 
 import dask
@@ -9,7 +10,7 @@ import pytest
 from dask_cluster import QUIET, dask_workers
 from distributed import Client, LocalCluster, get_worker
 from dying import dying_once
-from faulty_jobs import JOBS
+from faulty_jobs import JOBS, narrow
 from long_scan import LOCAL, drainage, movie
 from s3_server import local_bucket
 from small import ball, frames, run
@@ -19,6 +20,7 @@ from redpsm3d.instrument.calibration import Calibration
 from redpsm3d.job import stages
 from redpsm3d.job.admission import routed
 from redpsm3d.job.deployment import deploy
+from redpsm3d.job.slab_task import SlabTask
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner
@@ -155,6 +157,35 @@ def test_a_worker_that_joins_and_cannot_see_the_store_stops_the_job(tmp_path):
             client.run(lambda: setattr(type(store), "read_bytes", lambda *_: None))
             with pytest.raises(rp.InputError, match="does not see the files"):
                 runner.map(abs, 2)
+
+
+def test_workers_that_replace_others_in_mid_job_get_slabs(tmp_path, monkeypatch):
+    narrow(4, 16 * 14).save(tmp_path / "scan")
+    scan, names, solve = rp.load_scan(tmp_path / "scan"), [], SlabTask.run
+    expected = movie(rp.reconstruct(scan, **LOCAL))
+
+    def slowly(*given):
+        names.append(get_worker().name)
+        time.sleep(0.6)
+        return solve(*given)
+
+    def replace_two():
+        while len(names) < 4 and client.status == "running":
+            time.sleep(0.02)
+        cluster.scale(6)
+        client.wait_for_workers(6)
+        client.retire_workers(names=[1, 2])
+
+    monkeypatch.setattr(SlabTask, "run", slowly)
+    with (
+        LocalCluster(n_workers=3, threads_per_worker=1, processes=False, protocol="tcp", **QUIET) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        (changing := threading.Thread(target=replace_two)).start()
+        result = rp.reconstruct(scan, tmp_path / "r", scheduler=client, memory="1GiB", **LOCAL)
+        changing.join()
+    assert set(names) == set(range(6))
+    np.testing.assert_allclose(movie(result), expected, atol=1e-5)
 
 
 def test_an_adaptive_cluster_starts_from_no_workers(tmp_path):

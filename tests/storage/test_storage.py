@@ -86,9 +86,8 @@ def test_a_damaged_chunk_is_an_error(tmp_path, damage):
     chunk.unlink() if damage == "missing" else chunk.write_bytes(chunk.read_bytes()[:-4])
     result = rp.open_result(tmp_path / "r")
     assert result.frame(0, np.s_[:5]).any()
-    for attempt in (lambda: result.frame(0), lambda: run(scan, tmp_path / "r", tile=12, iterations=5)):
-        with pytest.raises(rp.InputError, match=r"c\.0\.1\.0\.1.*damaged"):
-            attempt()
+    with pytest.raises(rp.InputError, match=r"c\.0\.1\.0\.1.*damaged"):
+        result.frame(0)
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from redpsm3d_kernels.placement import own_gpu
-from redpsm3d_kernels.protocol import Doubles
 
 
 def blurred(
@@ -34,15 +33,6 @@ def largest_nearby(values: Any, axes: range) -> Any:
 
     reach = [int(axis in axes) for axis in range(-3, 0)]
     return max_pool3d(values, [2 * steps + 1 for steps in reach], 1, reach)
-
-
-def slopes_along(values: Any, places: Doubles, axis: int) -> Any:
-    """The ``places`` are evenly spaced."""
-    if own_gpu() is None:
-        return np.gradient(values, places, axis=axis)
-    import torch
-
-    return torch.gradient(values, spacing=float(places[1] - places[0]), dim=axis)[0]
 
 
 def median(values: Any) -> Any:

@@ -55,7 +55,8 @@ class Header:
         value = self.number(*keys) if least else self.stated(*keys) or 0
         if value % 1 or not least <= value <= MAX_FRAMES:
             raise InputError(
-                f"{self.path}: {keys[0]} is {value:g}, but must be a whole number from {least} to {MAX_FRAMES}."
+                f"{self.path}: {keys[0]} is {value:g}, but must be a whole number. "
+                f"The limits are {least} and {MAX_FRAMES}."
             )
         return int(value)
 

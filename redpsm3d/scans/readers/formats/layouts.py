@@ -164,7 +164,9 @@ def _check_fits_sizes(path: Path) -> None:
                     * sizes[b"GCOUNT"]
                     * (sizes[b"PCOUNT"] + math.prod(axes) * bool(axes))
                 )
-                file.seek(min(sum(size + -size % _BLOCK for size in (file.tell(), data)), 1 << 62))
+                if (end := file.tell() + -file.tell() % _BLOCK + data) > path.stat().st_size and data:
+                    raise EOFError(f"its pixels need {end} bytes")
+                file.seek(end + -end % _BLOCK)
                 sizes = {b"PCOUNT": 0, b"GCOUNT": 1}
 
 
@@ -174,12 +176,8 @@ def _fits_layout(path: Path) -> Layout:
         if not units or len({unit.shape for unit in units}) > 1:
             raise InputError(f"{path} holds {len(units)} FITS images, but should hold frames of one size.")
         *pages, rows, columns = units[0].shape
-        count, header, place = math.prod(pages) * len(units), units[0].header, units[-1].fileinfo()
+        count, header = math.prod(pages) * len(units), units[0].header
         check_stack(path, (count, rows, columns), np.dtype("f4"))
-        if (
-            place["datLoc"] + place["datSpan"] - 2879 > path.stat().st_size
-        ):  # the last block may lack its padding
-            raise EOFError(f"its pixels need {place['datLoc'] + place['datSpan']} bytes")
         dtype = units[0].section[(*[0] * len(pages), slice(1))].dtype
         return Layout((rows, columns), dtype, [0] * count, _record(header, _FITS_KEYS))
 
