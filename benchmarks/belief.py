@@ -17,8 +17,13 @@ from scores import as_scan
 
 import redpsm3d as rp
 
-USUAL = ["drainage", "drainage@0.1", "drainage@10", "foam", "shear", "spheres", "sandstone", "roots"]
-USUAL += ["ragged", "ragged@0.1", "ragged@10", "vortex"]
+DOSED = ("drainage", "foam", "roots", "ragged")
+USUAL = [
+    name + dose
+    for name in SCENES
+    if name not in ("dim", "bright")
+    for dose in ("", "@0.1", "@10")[: 1 + 2 * (name in DOSED)]
+]
 
 
 def made_of(name, photons):

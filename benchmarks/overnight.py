@@ -1,6 +1,6 @@
 """Whole default jobs and the Fourier route, beside a release in the same run. Needs git.
 
-    python benchmarks/overnight.py [parallel cone projector dendrite] [--release c8d8bb9] [--keep FOLDER]
+    python benchmarks/overnight.py [parallel cone projector dendrite draft] [--release c8d8bb9] [--keep FOLDER]
 
 U is the release's `backproject` of all the views of the same slab. Each contender has a process of its own, and
 compiles on a small problem first. `--keep` holds the simulated scans, which take minutes, for the next run.
@@ -156,6 +156,27 @@ def dendrite():
     return seconds(lambda: rp.reconstruct(scan, progress=False))
 
 
+def foam(effort):
+    """Another in each of 8 rows. With the effort ``fbp``, only the score of tuned FBP."""
+    from scores import as_scan, psnr, tuned_fbp
+
+    made = disc_scenes.scan([disc_scenes.foam(256, row) for row in range(8)], 256, 150, 24)
+    if effort == "fbp":
+        return tuned_fbp(made)
+    rp.reconstruct(as_scan(disc_scenes.scan([disc_scenes.foam(160)] * 2, 160, 100, 12)), progress=False)
+    start = time.perf_counter()
+    result = rp.reconstruct(as_scan(made), progress=False, **{"effort": effort} if effort == "draft" else {})
+    return time.perf_counter() - start, psnr(made, [result.frame(view) for view in made.scored])
+
+
+def draft(release):
+    (old, best), (new, score) = measured(release, foam, "full"), measured(ROOT, foam, "draft")
+    print(
+        f"foam: {old:.0f} s for {best:.1f} dB; a draft {new:.1f} s for {score:.1f}, {old / new:.1f} times as fast"
+    )
+    print(f"  tuned FBP: {measured(ROOT, foam, 'fbp'):.1f} dB", flush=True)
+
+
 def measured(code, function, *arguments):
     """By the redpsm3d in the folder ``code``."""
     path = os.pathsep.join([str(code), str(code / "kernels"), os.environ.get("PYTHONPATH", "")])
@@ -210,6 +231,8 @@ def main():
                 race(release, projector, rows)
             if part == "dendrite":
                 race(release, dendrite)
+            if part == "draft":
+                draft(release)
     return None
 
 

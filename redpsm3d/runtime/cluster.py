@@ -5,7 +5,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from itertools import islice, takewhile
@@ -77,23 +77,22 @@ class ClusterRunner:
     def map(self, task: Callable[[int], T], count: int) -> list[T]:
         """The task goes to each worker once, and the scheduler knows only a few calls of it at a time."""
         shared = self.client.submit(_hold, [task], pure=False)  # unlike scattered data, it outlives a worker
-        sent: dict[Future, str] = {}
+        busy, sent = Counter[str](), dict[int, str]()
 
-        def submit(index: int, running: Collection[Future]) -> Future:
+        def submit(index: int) -> Future:
             """Left to itself, Dask puts short calls where ``shared`` is, and is slow to move them."""
-            threads, busy = self._present(), Counter(sent[future] for future in running)
-            idlest = min(threads, key=lambda worker: busy[worker] / threads[worker], default="")
+            threads = self._present()
+            sent[index] = idlest = min(threads, key=lambda worker: busy[worker] / threads[worker], default="")
+            busy[idlest] += 1
             place: dict[str, Any] = {"workers": [idlest], "allow_other_workers": True} if idlest else {}
-            for future in sent.keys() - set(running):
-                del sent[future]
-            sent[future := self.client.submit(_run, shared, index, pure=False, **place)] = idlest
-            return future
+            return self.client.submit(_run, shared, index, pure=False, **place)
 
         def most() -> int:
             return _IN_FLIGHT_A_THREAD * max(sum(self._present().values()), 1)
 
         self._present(0)
-        results = [result for ready in self._finished(submit, count, most) for result in ready]
+        finished = self._finished(submit, count, most, lambda index: busy.subtract([sent.pop(index)]))
+        results = [result for ready in finished for result in ready]
         self._present(0)
         return results
 
@@ -101,19 +100,23 @@ class ClusterRunner:
         """Dask places these. As many again wait, for workers that join, and so that an adaptive cluster grows."""
         run = _run_alone if at_once < sum(self._at_first.values()) else _run
 
-        def submit(index: int, _: Collection[Future]) -> Future:
+        def submit(index: int) -> Future:
             return self.client.submit(run, task, index, pure=False, priority=-index)
 
         def most() -> int:
             return 2 * max(math.ceil(at_once * len(self._present()) / max(len(self._at_first), 1)), 1)
 
-        with closing(self._finished(submit, count, most)) as finished:
+        with closing(self._finished(submit, count, most, lambda _: None)) as finished:
             for ready in finished:
                 self._present(0)
                 yield ready
 
     def _finished(
-        self, submit: Callable[[int, Collection[Future]], Future], count: int, most: Callable[[], int]
+        self,
+        submit: Callable[[int], Future],
+        count: int,
+        most: Callable[[], int],
+        ended: Callable[[int], None],
     ) -> Generator[list[Any], None, None]:
         """The results in their order, with at ``most`` so many calls at the scheduler."""
         client, waiting, first = self.client, iter(range(count)), 0
@@ -123,12 +126,12 @@ class ClusterRunner:
         try:
             while first < count:
                 for index in islice(waiting, max(most() - len(running), 0)):
-                    running[future := submit(index, running)] = index
+                    running[future := submit(index)] = index
                     done.add(future)
                 with done.thread_condition:
                     done.thread_condition.wait_for(done.has_ready, _LOOK_SECONDS)
                 for future, value in done.next_batch(block=False):
-                    index = running.pop(future)
+                    ended(index := running.pop(future))
                     results[index] = value if future.status == "finished" else future.result()
                 if ready := list(map(results.pop, takewhile(results.__contains__, range(first, count)))):
                     first += len(ready)
@@ -149,7 +152,12 @@ class ClusterRunner:
             raise
 
     def on_each(self, function: Callable[[], T]) -> dict[str, T]:
-        return dict(self.client.run(function))
+        """A worker that leaves meanwhile is passed over."""
+        answers = self.client.run(function, on_error="return")
+        for answer in answers.values():
+            if isinstance(answer, Exception) and not isinstance(answer, OSError):
+                raise answer
+        return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
 
     def workers(self) -> list[dict[str, Any]]:
         return list(self.client.scheduler_info(n_workers=-1)["workers"].values())

@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.protocol import Floats
 
 from ..checks import require_finite
-from ..storage.tiling import Region
+from ..storage.tiling import Region, widened
 from .weights import interpolate_rows, require_valid, spanned_by
+
+_GAP_ROWS = 8  # on each side, in which valid rays are looked for first
 
 
 def parts_of(projections: Any) -> int:
@@ -58,18 +60,17 @@ def _within_rows(projections: Any, weights: Any, views: slice, rows: slice) -> t
 
 def interpolated(projections: Any, weights: Any, views: slice, rows: slice) -> NDArray[Any]:
     """With each ray of weight 0 interpolated within its row, or else between rows. A view without any other is 0."""
-    values, empty = _within_rows(projections, weights, views, rows)
+    (values, empty), height = _within_rows(projections, weights, views, rows), projections.shape[1]
     for at in np.flatnonzero(empty.any(axis=1) & (weights.shape[1] > 1)).tolist():
-        view, height = slice(views.start + at, views.start + at + 1), projections.shape[1]
-        live = np.flatnonzero(read_weights(weights, 1, (view, slice(0, height)))[0].any(axis=1))
-        if len(live):
-            top, bottom = (
-                max(live[live <= rows.start], default=0),
-                min(live[live >= rows.stop - 1], default=height - 1),
-            )
-            (image,), (gaps,) = _within_rows(projections, weights, view, slice(int(top), int(bottom) + 1))
+        view, image, gaps, held = slice(views.start + at, views.start + at + 1), values[at], empty[at], rows
+        while (held.start > 0 and gaps[: rows.start - held.start + 1].all()) or (
+            held.stop < height and gaps[rows.stop - 1 - held.start :].all()
+        ):
+            (held,) = widened((held,), [max(held.stop - held.start, _GAP_ROWS)], (height,))
+            (image,), (gaps,) = _within_rows(projections, weights, view, held)
+        if not gaps.all():
             interpolate_rows(image.T, np.broadcast_to(~gaps, image.T.shape))
-            values[at] = image[rows.start - top : rows.stop - top]
+            values[at] = image[rows.start - held.start : rows.stop - held.start]
     return values
 
 

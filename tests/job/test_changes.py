@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from long_scan import LOCAL, drainage, filling, movie, scan_of
 from s3_server import local_bucket
+from scanner_files import write_exchange
+from scipy import ndimage
 from small import ball, frames, run
 
 import redpsm3d as rp
@@ -182,3 +184,31 @@ def test_an_empty_s3_folder_with_a_marker_is_vacant():
         system.call_s3("put_object", Bucket=root, Key="r/", Body=b"")
         assert open_store(f"{bucket}/r").names() == []
         assert run(ball()[0], f"{bucket}/r", iterations=1).finished
+
+
+@pytest.mark.filterwarnings("ignore::redpsm3d.InputWarning")
+@pytest.mark.parametrize(
+    "loading",
+    [
+        {},
+        {"tilt": 1.5},
+        {"bin": 2},
+        {"paganin": 50, "energy": 20, "propagation_distance": 50, "pixel_size": 1e-3},
+    ],
+    ids=lambda options: "".join(options)[:7],
+)
+def test_no_preparation_makes_a_slab_read_other_values_than_the_survey(tmp_path, loading):
+    random, scan = np.random.default_rng(0), drainage(2, 52)[0]
+
+    def detected(lines):
+        light = ndimage.gaussian_filter(1.0 * random.poisson(3000 * np.exp(-lines)), (0, 0.9, 0.9))
+        light[:, 14:17], light[:, :, 9] = 0, 0
+        return (100 + light + 9000 * (random.random(light.shape) < 1e-3)).astype("u2")
+
+    counts, shifts = detected(scan.projections), random.normal(0, 0.7, (len(scan.times), 2))
+    counts[40:42] = 100
+    path = write_exchange(tmp_path / "s.h5", counts, 180 * scan.times, detected(np.zeros((12, 52, 32))))
+    result = rp.reconstruct(
+        rp.load_scan(path, center=15.5, **loading), shifts=shifts, **LOCAL | {"iterations": 1}
+    )
+    assert result.finished and result.settings["piece"][1] < result.geometry.volume_shape[0]

@@ -148,13 +148,10 @@ def _check_fits_sizes(path: Path) -> None:
     with path.open("rb") as file:
         sizes = {b"PCOUNT": 0, b"GCOUNT": 1}
         while len(card := file.read(_CARD)) == _CARD:
-            if found := re.match(rb"(BITPIX|NAXIS\d*|[PG]COUNT) *= *([^/]*)", card.upper()):
+            if found := re.match(rb"(BITPIX|Z?NAXIS\d*|TFIELDS|[PG]COUNT) *= *([^/]*)", card.upper()):
                 sizes[found[1]] = value = int(found[2])
-                if (
-                    not -64 * (found[1] == b"BITPIX")
-                    <= value
-                    <= (_MOST_AXES if found[1] == b"NAXIS" else 1 << 40)
-                ):
+                most = _MOST_AXES if found[1] in (b"NAXIS", b"ZNAXIS", b"TFIELDS") else 1 << 40
+                if not -64 * (found[1] == b"BITPIX") <= value <= most:
                     raise ValueError(f"{found[1].decode()} is {value}")
             elif card.rstrip() == b"END":
                 axes = [sizes[b"NAXIS%d" % axis] for axis in range(1, sizes[b"NAXIS"] + 1)]

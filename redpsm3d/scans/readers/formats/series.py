@@ -107,7 +107,7 @@ def _with_first_pieces(series: list[Series]) -> list[Series]:
     for rest in list(series):
         first = rest.paths[0]
         head = heads.get((first.parent, re.sub(r"(@|_X|[_-])\d+$", "", first.name.partition(".")[0])))
-        if head in series and head and _continues(head, rest):
+        if head and _continues(head, rest) and head in series:
             series[series.index(rest)] = Series(head.paths + rest.paths, [])
             series.remove(head)
     return series
