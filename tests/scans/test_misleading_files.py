@@ -176,6 +176,14 @@ def test_fits_sizes_that_would_hang_its_library(tmp_path, key, value):
         rp.load_scan(path, angles="0:180")
 
 
+def test_a_flat_with_a_nan_beside_whole_counts(tmp_path):
+    flats = FLATS.astype("f4")
+    flats[:, 0, 0] = np.nan
+    with warnings.catch_warnings(action="ignore", category=rp.InputWarning):
+        scan = rp.load_scan(write_exchange(tmp_path / "s.h5", flats=flats))
+    np.testing.assert_allclose(scan.projections[:], INTEGRALS, atol=0.003)
+
+
 def test_a_count_must_be_whole(tmp_path):
     write_images(tmp_path, "rock_{:04}.tif", COUNTS)
     (tmp_path / "rock_.info").write_text("TOMO_N= 0.5\nScanRange= 180\n")

@@ -58,6 +58,7 @@ def name_bad_counts(found: RawScan, rows: range, notes: Notes) -> None:
     samples = [_few(frames, sampled_indices(frames.shape[0], 8), rows) for frames in stacks]
     if found.frames.dtype.kind not in "iu":
         return
+    samples = [np.nan_to_num(values, posinf=0, neginf=0) for values in samples]  # flats may be floats
     for values in samples:
         top, at_top = int(values.max()), values == values.max()
         varies = (
