@@ -127,7 +127,7 @@ def stand_in(meter, gibibytes):
     with ExitStack() as stack:
         wrap(arrays, "empty", meter.free)
         stack.enter_context(emulated_cuda(memory=gibibytes << 30))
-        stack.enter_context(emulated_torch())
+        stack.enter_context(emulated_torch(placed=False))
         wrap(GpuArrays, "entered", entered, contextmanager)
         wrap(CudaBackend, "prove", lambda *_: None)
         wrap(CudaBackend, "_run", launch)

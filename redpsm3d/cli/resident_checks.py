@@ -89,7 +89,7 @@ def check_job(device: str) -> Outcome:
     halves = [
         project(np.roll(texture, half - 4, 2), geometry[24 * half : 24 * half + 24]) for half in range(8)
     ]
-    scan = Scan(np.concatenate(halves) + 0.1 * noise(geometry.projection_shape), geometry)
+    scan = Scan(np.concatenate(halves) / 16 + 0.01 * noise(geometry.projection_shape), geometry)
     options: dict[str, Any] = {"basis": "local", "strength": 1, "detector_sharpness": 0}
     found, expected = (
         reconstruct(

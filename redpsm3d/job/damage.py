@@ -61,7 +61,7 @@ def find_damage(store: Store, record: Record, iterations: int, runner: Runner) -
         stored = {
             name for name in store.names(generation) if not name.startswith(("zarr", UNFINISHED_PREFIX))
         }
-        names |= stored if record.iteration < iterations else stored & {"temporal"}
+        names |= stored & {"temporal"} if record.finished else stored  # sound frames are not given up
     try:
         arrays = {name: ChunkedArray.open(store, f"{generation}/{name}") for name in names}
     except DamagedStore:

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import h5py
@@ -146,10 +147,11 @@ def test_an_unfinished_job_mends_its_slabs_and_asks_only_for_the_disk_that_is_le
     assert solved == [0, 2]
 
 
-@pytest.mark.parametrize(("name", "done"), [("spatial", 4), ("view_residuals", 4), ("dual", 2)])
-def test_a_damaged_job_of_one_piece_is_solved_anew(tmp_path, name, done):
+@pytest.mark.parametrize(("name", "finished"), [("spatial", True), ("view_residuals", True), ("dual", False)])
+def test_a_damaged_job_of_one_piece_is_solved_anew(tmp_path, name, finished):
     scan = ball()[0]
-    run(scan, tmp_path / "r", iterations=done)
+    record = run(scan, tmp_path / "r", iterations=4 if finished else 2)._record
+    replace(record, finished=finished).commit(open_store(tmp_path / "r"))
     spoil(next(tmp_path.glob(f"r/generations/*/{name}/c.*")), "flipped")
     np.testing.assert_array_equal(frames(run(scan, tmp_path / "r")), frames(run(scan)))
 

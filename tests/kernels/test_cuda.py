@@ -153,7 +153,7 @@ def test_check_finds_a_wrong_kernel_of_a_job_that_stays_on_its_gpu(cuda, monkeyp
 
 def test_check_compares_each_gpu_with_the_cpu(cuda, capsys, monkeypatch):
     assert main(["check", "--device", "cuda", "--size", "8"]) == 0
-    assert capsys.readouterr().out.count(" ok\n") == 7 + 11 * len(find_gpus().gpus)
+    assert capsys.readouterr().out.count(" ok\n") == 8 + 11 * len(find_gpus().gpus)
     # Wrong, but still its own adjoint
     monkeypatch.setattr(type(backend("cuda")), "_weighed", lambda self, windows, views: windows)
     with pytest.raises(SystemExit, match="1"):

@@ -141,6 +141,7 @@ def gpu_folder(tmp_path):
         "mark = pathlib.Path(__file__).with_name(f'used {gpu} {os.getpid()}')\n"
         "cupy, sys.modules['cupyx'] = cuda_emulation.make_modules()\n"
         "cuda, empty, zeros, from_dlpack = cupy.cuda, cupy.empty, cupy.zeros, cupy.from_dlpack\n"
+        "get_default_memory_pool = cupy.get_default_memory_pool\n"
         "RawModule = lambda **given: mark.touch() or cupy.RawModule(**given)\n"
     )
     return tmp_path

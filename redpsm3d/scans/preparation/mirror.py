@@ -42,7 +42,7 @@ def match_mirrored(first: Image, second: Image) -> Matches:
         scores = np.where(np.isnan(centers), 0, np.maximum(best.scores, best.chance))
         return Matches(np.nan_to_num(centers), scores, best.chance)
     if best.quality < best.chance and len(first) >= _FEWEST_PAIRS and (center := _in_a_sliver(first, second)):
-        return Matches(np.full(len(first), center), np.ones(len(first)), best.chance)
+        return Matches(np.full(len(first), center), np.full(len(first), best.chance), best.chance)
     return best
 
 

@@ -44,7 +44,9 @@ def check_names(names: Sequence[object], notes: Notes) -> None:
     steps = np.diff(numbers)
     if len(steps) < 2 or (steps % (usual := steps.min())).any():
         return
-    if 1 > np.mean(steps == usual) >= (0.5 if usual == 1 else 0.75):
+    if 1 > np.mean(steps == usual) >= (0.5 if usual == 1 else 0.75) and steps.sum() < 2 * usual * len(
+        numbers
+    ):
         missing = [str(numbers[at] + usual) for at in np.flatnonzero(steps > usual)]
         notes.warn(
             f"Of {names[0]} to {names[-1]}, number {', '.join(missing[:_LISTED])} is missing. Unless there are time "
