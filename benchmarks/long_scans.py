@@ -2,7 +2,7 @@
 
     python benchmarks/long_scans.py [SCENE ...] [--pictures FOLDER]
 
-The scenes `sandstone` and `heart` need the public data in ../shared/data, and are passed over without it.
+The scenes `sandstone` and `heart` need public data (examples/public_data.py), and are passed over without them.
 """
 
 import argparse

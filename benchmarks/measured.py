@@ -17,30 +17,30 @@ import tifffile
 from flaws import SWITCHED_OFF
 from PIL import Image
 from preparation import write
-from scenes import DATA
+from scenes import fetch
 from scipy import io
 
 import redpsm3d as rp
 
 
 def lab_cone(folder, **options):
-    counts = tifffile.imread(DATA / "lab_cone" / "projections.tif")
+    counts = tifffile.imread(fetch("lab_cone/projections.tif"))
     path = write(folder / "cone.h5", counts, np.arange(180) * 2.0, np.percentile(counts, 90))
     return rp.load_scan(path, pixel_size=127 / 343, source_to_axis=308.7, source_to_detector=457.7, **options)
 
 
 def neutron(folder, **options):
-    counts = tifffile.imread(next((DATA / "neutron").glob("*.tif")))[:, None]
+    counts = tifffile.imread(fetch("neutron/sinogram_360_neutron_image.tif"))[:, None]
     path = write(folder / "neutron.h5", counts, np.linspace(0, 360, len(counts)), 47000)
     return rp.load_scan(path, pixel_size=1.0, **options)
 
 
 def tooth(folder, **options):
-    return rp.load_scan(DATA / "tooth" / "tooth.h5", pixel_size=1.0, **options)
+    return rp.load_scan(fetch("tooth/tooth.h5"), pixel_size=1.0, **options)
 
 
 def dendrite(folder, **options):
-    found = io.loadmat(DATA / "dendrite" / "RealDataDend.mat")
+    found = io.loadmat(fetch("dendrite/RealDataDend.mat"))
     counts = np.float32(1e4 * np.exp(-found["sinoRD"].T[:, None] / 2000))
     path = write(folder / "dendrite.h5", counts, np.rad2deg(found["anglesRad"].ravel()), 1e4)
     return rp.load_scan(path, pixel_size=1.0, **options)

@@ -20,7 +20,7 @@ import peers
 import textured
 from disc_scenes import sliding
 from matplotlib.figure import Figure
-from scenes import DATA
+from scenes import fetch
 from scipy import ndimage
 from scores import as_scan
 from skimage.registration import optical_flow_ilk, optical_flow_tvl1
@@ -192,7 +192,7 @@ def rock_scan(shape, per_half_turn=60, half_turns=16, photons=40000):
     """Of a cylinder of the sandstone, in a cone beam, from a grid 1.5 times as fine. It moves on every fourth view."""
     import tifffile
 
-    rock = (tifffile.imread(DATA / "sandstone" / "intact_bin3.tif").astype(np.float32) - 20).clip(0) / 95
+    rock = (tifffile.imread(fetch("sandstone/intact_bin3.tif")).astype(np.float32) - 20).clip(0) / 95
     count, fine = per_half_turn * half_turns, tuple(n * 3 // 2 for n in shape)
     geometry = rp.Geometry.cone(
         np.arange(count) * np.pi / per_half_turn, shape[:2], 2.0, source_to_axis=384, source_to_detector=768

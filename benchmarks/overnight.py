@@ -22,11 +22,11 @@ from pathlib import Path
 import disc_scenes
 import numpy as np
 import psutil
+from scenes import fetch
 
 import redpsm3d as rp
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
 PER_HALF_TURN = 300
 SIZES = {"parallel": (16, 1024, 16), "cone": (64, 256, 8)}  # rows, columns, half turns
 
@@ -149,7 +149,7 @@ def projector(rows):
 def dendrite():
     from scipy.io import loadmat
 
-    data = loadmat(SHARED / "data" / "dendrite" / "RealDataDend.mat")
+    data = loadmat(fetch("dendrite/RealDataDend.mat"))
     geometry = rp.Geometry.parallel(data["anglesRad"].ravel(), (1, 1260), 1.0, center=627)
     scan = rp.Scan(data["sinoRD"].T[:, None], geometry)
     rp.reconstruct(scan, iterations=1, progress=False)

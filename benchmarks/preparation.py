@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from long_scans import SCENES
 from PIL import Image
-from scenes import DATA
+from scenes import fetch
 from scipy import io, ndimage
 from scores import psnr
 
@@ -61,7 +61,7 @@ def rings(folder, pictures):
 def paganin(folder, pictures):
     from nabu.preproc.phase import PaganinPhaseRetrieval
 
-    with h5py.File(DATA / "tooth" / "tooth.h5") as file:
+    with h5py.File(fetch("tooth/tooth.h5")) as file:
         counts, flat = file["exchange/data"][:, 0], file["exchange/data_white"][:, 0].mean(axis=0)
     frame = (counts / flat).astype("f4")  # a sinogram stands for a frame with detail everywhere
     np.save(folder / "s.npy", -np.log([frame] * 2))
@@ -99,7 +99,7 @@ def series(folder, pictures):
 
 
 def dendrite(folder, pictures):
-    data = io.loadmat(DATA / "dendrite" / "RealDataDend.mat")
+    data = io.loadmat(fetch("dendrite/RealDataDend.mat"))
     np.savez(folder / "s.npz", projections=data["sinoRD"].T, angles=data["anglesRad"].ravel())
     scans = [rp.load_scan(folder / "s.npz", rings=switch, pad=0) for switch in ("off", "on")]
     frames = np.hstack([rp.reconstruct(scan, progress=False).frame(0)[0] for scan in scans])

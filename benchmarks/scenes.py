@@ -14,7 +14,9 @@ import redpsm3d as rp
 from redpsm3d.geometry.geometry import regrid_volume
 from redpsm3d.scans.phantoms import porous_ball, simulate, with_photon_noise
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
+from public_data import fetch
+
 TURN = 2 * np.pi
 
 
@@ -75,7 +77,7 @@ def walnut(views=256):
 
     Other counts are simulated from that truth, interpolated to a finer grid, with the same noise.
     """
-    stored = np.load(DATA / "walnut" / f"walnut_{32 if views == 32 else 256}.npz")
+    stored = np.load(fetch(f"walnut/walnut_{32 if views == 32 else 256}.npz"))
     geo = SimpleNamespace(
         mode="parallel", nVoxel=(1, 128, 128), dVoxel=(1, 1, 1), nDetector=(1, 128), dDetector=(1, 1)
     )
@@ -100,7 +102,7 @@ def gel(views=8):
     """A measured scan: a few of each frame's 72 views, different ones in each; the rest are kept back."""
     import h5py
 
-    with h5py.File(DATA / "gel" / "data_72.nxs") as file:
+    with h5py.File(fetch("gel/data_72.nxs")) as file:
         data, angles = file["entry1/tomo_entry/data/data"][()], file["entry1/tomo_entry/config/angles"][()]
     frame, view = np.divmod(np.arange(17 * 72), 72)
     geometry = rp.Geometry.cone(
@@ -116,7 +118,7 @@ def rat_frames():
     from scipy.interpolate import CubicSpline
     from scipy.io import loadmat
 
-    frames = np.moveaxis(loadmat(DATA / "rat_cine" / "dataCine8fr.mat")["image0"], -1, 0)
+    frames = np.moveaxis(loadmat(fetch("rat_cine/dataCine8fr.mat"))["image0"], -1, 0)
     frames = np.pad(frames / frames.max(), ((0, 0), (16, 16), (16, 16)))[:, None]
     spline = CubicSpline(np.linspace(0, 1, 9), frames[np.arange(9) % 8], bc_type="periodic")
     return lambda t: np.maximum(spline(t), 0).astype(np.float32)
@@ -129,15 +131,15 @@ def rat():
     return _from_fine_frames(lambda t: frames(t) * 0.08, geometry, np.linspace(0, 1, 256), 1e5)
 
 
-def _volume(name):
+def _shell():
     import tifffile
 
-    return tifffile.imread(next((DATA / "volumes").glob(f"{name}_*.tif"))).astype(np.float32) / 255
+    return tifffile.imread(fetch("volumes/shell_225x128x128.tif")).astype(np.float32) / 255
 
 
 def shell(size=48, views=128, squeeze=0.15, widening=0.12):
     """``shell`` squeezed along z while it bulges, in cone beam, turning four times."""
-    source = ndimage.gaussian_filter(_volume("shell"), 0.8) * (6 / size)
+    source = ndimage.gaussian_filter(_shell(), 0.8) * (6 / size)
     geometry = rp.Geometry.cone(
         rp.sequential_angles(views, 4 * TURN + TURN / 32),
         (size + 8, size),
@@ -223,7 +225,7 @@ def crack():
 
 def static():
     """A slice of ``shell`` that does not move, in one noisy half turn."""
-    image = ndimage.zoom(np.pad(_volume("shell")[:, 64], ((15, 16), (64, 64))), 1, order=1)[None] * 0.05
+    image = ndimage.zoom(np.pad(_shell()[:, 64], ((15, 16), (64, 64))), 1, order=1)[None] * 0.05
     geometry = rp.Geometry.parallel(rp.sequential_angles(180), (1, 128))
     return _from_fine_frames(lambda t: image, geometry, np.linspace(0, 1, 180), 2e3)
 
@@ -245,14 +247,24 @@ FOR_TUNING["crushed-shell"] = lambda: shell(squeeze=0.35, widening=0.2)
 HELD_OUT = {scene.__name__: scene for scene in (gel, static, ball)}
 """No constant may be set on these."""
 SCENES = FOR_TUNING | HELD_OUT
-_FROM_PUBLIC_DATA = {"walnut", "rat", "shell", "gel", "static", "sandstone", "heart"}
+_FILE_OF = {
+    "walnut": "walnut/walnut_256.npz",
+    "gel": "gel/data_72.nxs",
+    "sandstone": "sandstone/intact_bin3.tif",
+    "lab_cone": "lab_cone/projections.tif",
+    **dict.fromkeys(("rat", "heart"), "rat_cine/dataCine8fr.mat"),
+    **dict.fromkeys(("shell", "static"), "volumes/shell_225x128x128.tif"),
+}
 
 
 def available(names):
-    """Those scenes that can be made here."""
-    missing = [
-        name for name in names if set(re.split("[-+]", name)) & _FROM_PUBLIC_DATA and not DATA.is_dir()
-    ]
-    if missing:
-        print(f"Without {DATA}, these are passed over: {', '.join(missing)}", file=sys.stderr)
-    return [name for name in names if name not in missing]
+    """Those scenes whose public data can be had."""
+    found = []
+    for name in names:
+        try:
+            for word in _FILE_OF.keys() & re.split("[-+]", name):
+                fetch(_FILE_OF[word])
+            found.append(name)
+        except OSError as error:
+            print(f"{name} is passed over. {error}", file=sys.stderr)
+    return found

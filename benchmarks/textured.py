@@ -5,7 +5,7 @@ A textured scene maps the phase in [0, 1] to a slice that is twice as fine as th
 
 import numpy as np
 from disc_scenes import counted
-from scenes import DATA, rat_frames
+from scenes import fetch, rat_frames
 from scipy import ndimage
 
 import redpsm3d as rp
@@ -19,7 +19,7 @@ TUBE = np.clip((0.46 * SIZE - np.hypot(Y, X)) * 2 + 0.5, 0, 1)
 def _rock():
     import tifffile
 
-    rock = tifffile.imread(DATA / "sandstone" / "intact_bin3.tif")[20:170, 75].astype(np.float32)
+    rock = tifffile.imread(fetch("sandstone/intact_bin3.tif"))[20:170, 75].astype(np.float32)
     return (ndimage.zoom(rock, FINE / 150, order=3) - 20).clip(0) / 95
 
 

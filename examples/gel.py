@@ -1,19 +1,21 @@
 """A measured scan: contrast agent spreads through a gel, seen in 8 views a frame.
 
-    python examples/gel.py path/to/data_72.nxs
+    python examples/gel.py [path/to/data_72.nxs]
 
 The data are by T. Heikkilä et al. (arXiv:2003.02841), in the CIL team's NeXus form. Each of the 17 frames has 72
-views. This keeps 8, different ones in each frame, and tests the movie on the other 64.
+views. This keeps 8, different ones in each frame, and tests the movie on the other 64. Without a path they
+are downloaded.
 """
 
 import sys
 
 import numpy as np
 from matplotlib.figure import Figure
+from public_data import fetch
 
 import redpsm3d as rp
 
-full = rp.load_scan(sys.argv[1])
+full = rp.load_scan(sys.argv[1] if sys.argv[1:] else fetch("gel/data_72.nxs"))
 data = np.asarray(full.projections)
 frame, view = np.divmod(np.arange(len(data)), 72)
 used = (view - 4 * frame) % 9 == 0

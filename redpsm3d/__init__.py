@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .projector.projection import backproject as backproject
     from .projector.projection import project as project
     from .results.compare.compare import compare as compare
+    from .results.curves import measure as measure
     from .results.export.export import export as export
     from .results.report.report import report as report
     from .results.result import Result as Result
@@ -48,6 +49,7 @@ _MODULE_OF = {
     "train": "priors.training",
     "assess_denoiser": "priors.training",
     "compare": "results.compare.compare",
+    "measure": "results.curves",
     "export": "results.export.export",
     "report": "results.report.report",
     "load_scan": "scans.readers",

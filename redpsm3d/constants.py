@@ -66,6 +66,15 @@ class Draft:
 
 
 @dataclass(frozen=True)
+class Surroundings:
+    """Of a region. Set on drainages of 256 columns, with 75 and 150 views in half a turn."""
+
+    speedup: float = 4.0  # of their draft; FBP alone would leave its streaks in the region, and cost 9 dB
+    margin: int = 8  # voxels around the region that are solved with it
+    misfit: float = 1.25  # over a whole job's: the draft has errors, and rays through matter have more noise
+
+
+@dataclass(frozen=True)
 class Resting:
     """Change-point segmentation of resting matter, and the motion mask. Set on the scenes of ``Local``."""
 
@@ -233,6 +242,7 @@ class Tuned:
     low_rank: LowRank = field(default_factory=LowRank)
     local: Local = field(default_factory=Local)
     draft: Draft = field(default_factory=Draft)
+    region: Surroundings = field(default_factory=Surroundings)
     resting: Resting = field(default_factory=Resting)
     following: Following = field(default_factory=Following)
     registration: Registration = field(default_factory=Registration)

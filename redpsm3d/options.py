@@ -45,6 +45,7 @@ class Options:
     effort: str = _option(
         "full", "a draft gives most of the gain in a fraction of the time", ("full", "draft")
     )
+    region: Any = _option(None, "reconstruct only this box of voxels, as z,y,x such as :,50:110,40:100")
     reference: Any = _option(
         None, "a cleaner scan, result or volume of the sample at rest", changes_answer=False
     )  # it does change it, and is compared by its checksum

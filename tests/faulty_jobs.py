@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from long_scan import LOCAL, filling, movie, scan_of
-from sliding_grains import sliding_scan
 from small import QUICK, ball
 
 import redpsm3d as rp
@@ -41,21 +40,28 @@ def answer(result):
     return movie(result, 5), np.array([entry["residual"] for entry in result.history])
 
 
-def narrow(half_turns, rows, drift=0.0):
-    """Eight columns in parallel beam. Rows that drift keep it from being cut into slabs."""
+def narrow(half_turns, rows):
+    """Eight columns in parallel beam."""
     scan = scan_of(filling(1.3, 0.7 * half_turns), half_turns, 8.3, rows=rows)
-    vectors = rp.Geometry.parallel(scan.geometry.angles, (rows, 8), 1.0).vectors.copy()
-    vectors[:, 5] += np.linspace(0, drift, len(vectors))
-    geometry = rp.Geometry.from_vectors(vectors, (rows, 8), (rows, 8, 8), mode="parallel")
+    geometry = rp.Geometry.parallel(scan.geometry.angles, (rows, 8), 1.0)
     return rp.Scan(scan.projections.reshape(-1, rows, 8, 4).mean(axis=-1), geometry, scan.times)
 
 
-def in_a_fan():
-    """Grains that slide, at half the size. In parallel beam their paths would never be stored."""
-    scan = sliding_scan()
-    views, times = scan.projections[:360].reshape(360, 1, -1, 2).mean(axis=-1), scan.times[:360]
-    fan = rp.Geometry.cone(np.pi * times, views.shape[1:], 4.0, source_to_axis=4000, source_to_detector=8000)
-    return rp.Scan(views, fan, times)
+def with_lost_rays():
+    scan, weights = cone_scan(32, 8, 12, 9)[0], np.random.default_rng(0).random((108, 1, 8)) > 0.05
+    return rp.Scan(np.where(weights, scan.projections, np.nan), scan.geometry, scan.times, weights)
+
+
+CONE = LOCAL | {
+    "iterations": 2,
+    "motion": "off",
+    "blur": 0.5,
+    "shifts": 0.3 * np.sin(np.arange(216)).reshape(-1, 2),
+}
+
+
+def in_a_cone(settings):
+    return settings["piece"] == [8, 16] and any("shifts" in finding for finding in settings["findings"])
 
 
 JOBS = {
@@ -64,11 +70,7 @@ JOBS = {
         QUICK | {"rank": 2, "temporal_dim": 3, "tile": 12, "iterations": 2},
         lambda settings: settings["basis"] == "dct",
     ),
-    "long": Job(  # two windows of time, which iterate together
-        lambda: narrow(44, 2, drift=0.4),
-        LOCAL,
-        lambda settings: settings["rank"] > 40 and not settings["piece"],
-    ),
+    "cone": Job(with_lost_rays, CONE, in_a_cone, partial(small_pieces, knots=8)),  # two slabs of two windows
     "slabs": Job(
         lambda: narrow(4, 44), LOCAL | {"iterations": 2}, lambda settings: settings["piece"][1] == 15
     ),

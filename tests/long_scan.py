@@ -3,8 +3,10 @@
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
 import redpsm3d as rp
+from redpsm3d.constants import TUNED
 
 SIZE, SCALE = 32, 0.05
 ROCK = (0, 0, 14.5)
@@ -45,3 +47,25 @@ def drainage(half_turns=16, rows=1):
 
 def movie(result, count=9):
     return np.array([result.frame(time) for time in np.linspace(result.times[0], result.times[-1], count)])
+
+
+@cache
+def cone_scan(rows, columns, half_turns, views):
+    """Blobs in a cylinder, half of which vanish half way. Times are in half turns. Also returns the truth."""
+    times, random = np.arange(half_turns * views) / views, np.random.default_rng(0)
+    geometry = rp.Geometry.cone(
+        np.pi * times, (rows, columns), 2.0, source_to_axis=8 * columns, source_to_detector=16 * columns
+    )
+    blobs = ndimage.gaussian_filter(random.normal(size=geometry.volume_shape), 2)
+    tube = np.hypot(*np.indices((columns, columns)) - (columns - 1) / 2) < 0.45 * columns
+    before, after = (SCALE * tube * (1 - 0.6 * (blobs > blobs.std() * level)) for level in (0.3, 0.9))
+    late = times > 0.45 * half_turns
+    lines = np.concatenate([rp.project(before, geometry[~late]), rp.project(after, geometry[late])])
+    scan = rp.Scan(lines + random.normal(0, 0.02, lines.shape).astype("f4"), geometry, times)
+    return scan, lambda time: after if time > 0.45 * half_turns else before
+
+
+def small_pieces(monkeypatch, knots=48):
+    """Cut a small scan as a large one would be."""
+    monkeypatch.setattr("redpsm3d.solver.local.slabs._LARGEST_PIECE", 0)
+    monkeypatch.setitem(vars(TUNED.local), "window_knots", (knots, knots))

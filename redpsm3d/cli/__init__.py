@@ -18,7 +18,10 @@ from typing import Any
 from .._version import __version__
 from ..errors import InputError
 
-COMMANDS = ("demo", "inspect", "reconstruct", "export", "report", "simulate", "train", "compare", "check")
+COMMANDS = (
+    *("demo", "inspect", "preview", "reconstruct", "report", "view", "measure", "export"),
+    *("simulate", "train", "compare", "check"),
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -18,14 +18,18 @@ from ..projector.fbp import windowed_fbp
 from ..results.compare.compare import compare
 from ..results.drafts import destination, drafted
 from ..results.report import charts
+from ..results.report.pages import is_our_page
 from ..results.report.preview import evenly_spaced
-from ..results.report.report import is_report, report
+from ..results.report.report import report
 from ..runtime.progress import Reporter
 from ..scans.phantoms import porous_ball, simulate
+from ..scans.recording import Recording
 from ..scans.saved import is_saved_scan
-from ..scans.scan import Scan, open_scan
+from ..scans.scan import open_scan
+from .simulate import make_geometry
 
-_PHOTONS = 5e4
+_PHOTONS, _VIEWS, _VIEWS_A_TURN = 5e3, 480, 120
+_EARLIER_PHOTONS, _EARLIER_VIEWS = 5e4, 192
 _SCORED_TIMES = 16
 _PICTURED_TIMES = 5
 _SIGNATURE = "redpsm3d demo"
@@ -39,11 +43,20 @@ def _is_picture(path: Path) -> bool:
         return False
 
 
-def _is_same_scan(path: Path, scan: Scan) -> bool:
-    if not is_saved_scan(path):
-        return False
-    saved, first = open_scan(path), np.s_[:1, :]
-    return saved.geometry == scan.geometry and np.allclose(saved.projections[first], scan.projections[first])
+def _holds(path: Path, geometry: Geometry, first_view: NDArray[Any]) -> bool:
+    saved = open_scan(path) if is_saved_scan(path) else None
+    return (
+        saved is not None
+        and saved.geometry == geometry
+        and np.allclose(saved.projections[:1, :], first_view, atol=1e-5)
+    )
+
+
+def _is_own_scan(path: Path, recording: Recording, size: int, views: int | None) -> bool:
+    """Earlier releases made a flawless one at golden angles, which can still be continued."""
+    earlier = make_geometry(size, views or _EARLIER_VIEWS)
+    flawless = simulate(porous_ball(earlier), earlier, _EARLIER_PHOTONS).projections[:1, :]
+    return _holds(path, recording.geometry, recording.line_integrals(0)) or _holds(path, earlier, flawless)
 
 
 def _draw(path: Path, movies: dict[str, Callable[..., NDArray[Any]]], times: NDArray[np.float64]) -> None:
@@ -65,24 +78,28 @@ def _draw(path: Path, movies: dict[str, Callable[..., NDArray[Any]]], times: NDA
             figure.savefig(draft, format="png", dpi=110, metadata={"Software": _SIGNATURE})
 
 
-def run_demo(folder: Path, geometry: Geometry) -> None:
+def run_demo(folder: Path, size: int, views: int | None) -> None:
     """The scan is written first, so it shows whether a folder's other files are the demo's own."""
     paths = [folder / name for name in ("scan.zarr", "result.zarr", "report.html", "demo.png")]
     scan_path, result_path, page, picture = paths
+    count = views or _VIEWS
+    geometry = make_geometry(size, count, order="sequential", turns=max(count / _VIEWS_A_TURN, 1))
     phantom, reporter = porous_ball(geometry), Reporter(True)
-    simulated = simulate(phantom, geometry, _PHOTONS)
+    recording = Recording(phantom, geometry, _PHOTONS, has_flaws=True)
     if taken := [path for path in paths if os.path.lexists(path)]:
-        if not _is_same_scan(scan_path, simulated):
+        if not _is_own_scan(scan_path, recording, size, views):
             raise InputError(
                 f"{taken[0]} exists and is not from a demo of this size and these views. Choose another "
                 "folder; nothing was changed."
             )
-        destination(page, is_report)
+        destination(page, is_our_page)
         destination(picture, _is_picture)
     else:
-        reporter.say("Simulating a ball whose pores drift and grow, with one cone-beam view of each instant")
+        reporter.say(
+            "Simulating a ball whose pores drift and grow, in a scanner that blurs, shakes and loses its beam"
+        )
         with drafted(destination(scan_path)) as draft:
-            simulated.save(draft)
+            recording.as_scan().save(draft)
     scan = open_scan(scan_path)
     result = run_job(
         scan, result_path, Options(), reporter, {"path": str(scan_path.absolute()), "options": {}}
@@ -95,7 +112,11 @@ def run_demo(folder: Path, geometry: Geometry) -> None:
         "Truth": lambda time, region: phantom.frame(time, geometry)[region]
     }
     lines = [f"PSNR against the truth, over whole volumes at {len(times)} times:"]
-    methods: dict[str, Any] = {"redpsm3d": result.frame, "Windowed FDK": partial(windowed_fbp, scan)}
+    methods: dict[str, Any] = {
+        "redpsm3d": result.frame,
+        "Corrected FDK": partial(windowed_fbp, result._calibration.applied(scan)),
+        "Windowed FDK": partial(windowed_fbp, scan),
+    }
     for name, movie in methods.items():
         psnr = compare(movie, truth, times=times, progress=False)["psnr"]
         lines.append(f"  {name:<14}{psnr:5.1f} dB")

@@ -1,11 +1,11 @@
-"""Write a result as OME-Zarr, as a TIFF hyperstack for Fiji, or as a movie of a slice."""
+"""Write a result as OME-Zarr, as TIFF for Fiji, as VTKHDF for ParaView, or as a movie of a slice."""
 
 import argparse
 import re
 from collections.abc import Callable
 
 
-def _count(text: str) -> int | str:
+def count_or_word(text: str) -> int | str:
     """Other text passes through: ``export`` accepts ``resolved`` and explains the rest."""
     try:
         return int(text)
@@ -14,10 +14,14 @@ def _count(text: str) -> int | str:
 
 
 _OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
-    "format": (str, "NAME", "ome-zarr, tiff, gif, webp, apng or mp4 (default: from the extension)"),
+    "format": (
+        str,
+        "NAME",
+        "ome-zarr, tiff, tiff-folders, vtkhdf, gif, webp, apng or mp4 (default: from the extension)",
+    ),
     "times": (str, "A,B,C|A:B", "these times, or the measured ones from A to B (default: all)"),
     "frames": (
-        _count,
+        count_or_word,
         "N|resolved|steps",
         "this many evenly spaced times instead, as many as the time resolution supports, or one for each load step "
         "(a movie's default: up to 200)",
@@ -51,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     # Before Python 3.14, argparse takes the value in "--limits -1:1" for an option.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument("result", metavar="RESULT", help="the result's folder or URL")
-    parser.add_argument("path", metavar="OUT", help="a new .ome.zarr, .tif, .gif, .webp, .apng or .mp4")
+    parser.add_argument(
+        "path", metavar="OUT", help="a new .ome.zarr, .tif, .vtkhdf, .gif, .webp, .apng or .mp4"
+    )
     for name, (kind, metavar, about) in _OPTIONS.items():
         parser.add_argument("--" + name.replace("_", "-"), type=kind, metavar=metavar, help=about)
     parser.add_argument("--compress", action="store_true", help="pack an OME-Zarr more tightly, without loss")

@@ -6,12 +6,14 @@ import textwrap
 from typing import Any
 
 from ..errors import InputError
+from .config import add_config_argument, apply_config
 from .loading import add_loading_arguments, add_scan_argument, load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scan_argument(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of text")
+    add_config_argument(parser)
     add_loading_arguments(parser)
 
 
@@ -19,6 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..job.forecast import forecast, quick_findings
     from ..options import Options
 
+    apply_config(arguments)
     loaded = load(arguments)
     findings = quick_findings(loaded.scan)
     try:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ..scans.readers.loading import LoadedScan
 
 _FILES = ("angles", "times", "flats", "darks", "geometry")
-_OPTIONS = {
+LOADING_OPTIONS = {
     "angles": ("FILE|RANGE", "a file, or degrees as 0:180 or 0:360:inclusive"),
     "angle_rows": ("A:B", "the rows of the angle list that belong to the projections, from 0, B left out"),
     "angle_unit": ("{degrees,radians}", "where a file states no unit, or the wrong one"),
@@ -38,7 +38,7 @@ def add_loading_arguments(parser: argparse.ArgumentParser) -> None:
     # Before Python 3.14, argparse takes the value in "--angles -90:90" for an option.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     group = parser.add_argument_group("loading the scan")
-    for name, (metavar, about) in _OPTIONS.items():
+    for name, (metavar, about) in LOADING_OPTIONS.items():
         group.add_argument("--" + name.replace("_", "-"), metavar=metavar, help=about)
 
 
@@ -47,24 +47,25 @@ def add_scan_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scan", metavar="SCAN", nargs="+", help=about)
 
 
-def load(arguments: argparse.Namespace, **instead: str) -> "LoadedScan":
+def load(arguments: argparse.Namespace, **instead: Any) -> "LoadedScan":
     """Open ``arguments.scan``. The result has ``.scan``, ``.facts`` and ``.assumptions``."""
     from ..scans.readers.loading import read_scan
 
     return read_scan(
         arguments.scan if len(arguments.scan) > 1 else arguments.scan[0],
-        **{name: getattr(arguments, name) for name in _OPTIONS} | instead,
+        **{name: getattr(arguments, name) for name in LOADING_OPTIONS} | instead,
     )
 
 
 def source_of(arguments: argparse.Namespace) -> dict[str, Any]:
     """What a result records so that ``report`` can load the same scan again."""
-    given = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    given = {name: value for name in LOADING_OPTIONS if (value := getattr(arguments, name)) is not None}
 
     def anchored(text: str) -> str:
         is_path = os.path.exists(text) or ("://" not in text and re.search(r"[*?[]|::", text))
         return os.path.abspath(os.path.expanduser(text)) if is_path else text
 
-    files = {name: anchored(given[name]) for name in _FILES if name in given}
+    files = {name: anchored(given[name]) for name in _FILES if isinstance(given.get(name), str)}
+    reference = {"reference": anchored(arguments.reference)} if isinstance(arguments.reference, str) else {}
     paths = [anchored(name) for name in arguments.scan]
-    return {"path": paths if len(paths) > 1 else paths[0], "options": given | files}
+    return {"path": paths if len(paths) > 1 else paths[0], "options": given | files} | reference

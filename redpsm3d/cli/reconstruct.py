@@ -2,6 +2,7 @@
 
 import argparse
 
+from .config import add_config_argument, apply_config
 from .loading import add_loading_arguments, add_scan_argument, load
 from .options import add_solver_arguments, solver_options
 
@@ -17,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="print the plan, then estimate its time, and write nothing",
     )
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    add_config_argument(parser)
     add_solver_arguments(parser)
     add_loading_arguments(parser)
 
@@ -30,6 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..storage.stores import open_store
     from .loading import source_of
 
+    apply_config(arguments)
     options, reporter = solver_options(arguments), Reporter(not arguments.quiet)
     check_ownership(open_store(arguments.result))
     reporter.say(f"Opening {', '.join(arguments.scan[:2])}" + " and more" * (len(arguments.scan) > 2))

@@ -10,7 +10,9 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", metavar="SCAN", help="the Zarr folder or URL to create")
+    parser.add_argument(
+        "scan", metavar="SCAN", help="the Zarr folder or URL to create; or a .h5 file, for raw counts"
+    )
     parser.add_argument("--size", type=int, default=64, help="voxels along each edge (default: 64)")
     parser.add_argument("--views", type=int, default=256, help="(default: 256)")
     parser.add_argument(
@@ -20,6 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--turns", type=float, default=8, help="of a sequential scan (default: 8)")
     parser.add_argument(
         "--photons", type=float, default=5e4, help="in each pixel; 0 for no noise (default: 50000)"
+    )
+    parser.add_argument(
+        "--flaws", action="store_true", help="blur, jitter, lost beam and an axis off centre; for a .h5 file"
     )
     parser.add_argument("--seed", type=int, default=0)
 
@@ -52,7 +57,18 @@ def run(arguments: argparse.Namespace) -> None:
     geometry = make_geometry(
         arguments.size, arguments.views, arguments.beam, arguments.order, arguments.turns
     )
-    simulate(porous_ball(geometry, arguments.seed), geometry, arguments.photons, arguments.seed).save(
-        arguments.scan
-    )
-    print(f"Wrote {arguments.scan}: {geometry}")
+    phantom = porous_ball(geometry, arguments.seed)
+    if not arguments.scan.lower().endswith(".h5"):
+        if arguments.flaws:
+            raise InputError("--flaws is for raw counts. End the scan's name in .h5.")
+        simulate(phantom, geometry, arguments.photons, arguments.seed).save(arguments.scan)
+        print(f"Wrote {arguments.scan}: {geometry}")
+        return
+    from ..results.drafts import destination, drafted
+    from ..scans.recording import Recording
+
+    with drafted(destination(arguments.scan)) as draft:
+        Recording(phantom, geometry, arguments.photons, arguments.flaws, arguments.seed).write_counts(draft)
+    cone = f"--pixel-size 0.2 --source-to-axis {0.4 * arguments.size:g} --source-to-detector {0.8 * arguments.size:g}"
+    flags = "--pixel-size 0.1" if arguments.beam == "parallel" else cone
+    print(f"Wrote {arguments.scan}: {geometry}\nThe file holds no lengths. Load it with: {flags}")

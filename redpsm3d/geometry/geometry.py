@@ -276,7 +276,8 @@ def regrid_volume(
     return replace(geometry, vectors=vectors, **grid)
 
 
-def first_slices(geometry: Geometry, count: int) -> Geometry:
-    """The geometry with only so many slices of its volume."""
-    (depth, *plane), size = geometry.volume_shape, geometry.voxel_size
-    return regrid_volume(geometry, (count, *plane), size, ((count - depth) / 2 * size[0], 0, 0))
+def cropped_volume(geometry: Geometry, box: tuple[slice, ...]) -> Geometry:
+    """The geometry with only this box of its volume."""
+    low, high = np.array([(part.start, part.stop) for part in box]).T
+    centre = (low + high - geometry.volume_shape) / 2 * geometry.voxel_size
+    return regrid_volume(geometry, high - low, geometry.voxel_size, centre)

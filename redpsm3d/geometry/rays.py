@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles, Floats, Layout, Views
 
-from ..storage.tiling import Region, corner_of
+from ..storage.tiling import Region, corner_of, shape_of
 from .geometry import Geometry
 
 _MIN_COLUMN = 6  # shorter columns of voxels leave most lanes of the fast path idle
@@ -21,6 +21,7 @@ _VISIBLE_STEPS = 1.1  # pixels to a voxel
 _ALIASED = 0.1  # what is left of the footprint's spectrum near its zeros
 _MAX_RIPPLE = 0.015
 _MAX_SPLIT = 4
+_SPARE_COLUMNS = 8  # on each side of a shadow, for the filters along the rows
 _VIEWS_AT_ONCE = 4096  # so that the temporary arrays of a long scan stay small
 
 
@@ -88,12 +89,31 @@ class Rays:
         return not aslant and not m[:, 2, :3].any()
 
     def part(self, views: Any, rows: slice, first_slice: int) -> "Rays":
-        """For some views and rows of a level beam, and the volume from ``first_slice`` on."""
-        matrices = self.matrices[views].copy()
-        matrices[:, :, 3] += matrices[:, :, 0] * first_slice
-        matrices[:, 0] -= rows.start * matrices[:, 2]
+        """For some views and rows, and the volume from ``first_slice`` on."""
         shape = (rows.stop - rows.start, self.detector_shape[1])
-        return replace(self, matrices=matrices, obliquity=self.obliquity[views], detector_shape=shape)
+        matrices, obliquity = self._moved(views, (first_slice, 0, 0), np.array([[rows.start, 0]]))
+        return replace(self, matrices=matrices, obliquity=obliquity, detector_shape=shape)
+
+    def around(self, box: Region, shape: tuple[int, ...]) -> tuple["Rays", NDArray[np.int64]]:
+        """For a box within a volume of this ``shape``, and the columns of its shadow; and each view's first column."""
+        low, columns = np.array([corner_of(box)], float), self.detector_shape[1]
+        first, last = (ends[0, :, 1] for ends in self.bounds(low, low + shape_of(box), 0, slice(None)))
+        width = min(int((last - first).max()) + 2 * _SPARE_COLUMNS, columns)
+        lefts = ((first + last - width) // 2).clip(0, columns - width)
+        moved = self._moved(slice(None), corner_of(box), np.column_stack([0 * lefts, lefts]))
+        share = sum(shape_of(box)[1:]) / sum(shape[1:])
+        narrow = replace(
+            self, matrices=moved[0], obliquity=moved[1], gain=self.gain * share, chord=self.chord * share
+        )
+        return replace(narrow, detector_shape=(self.detector_shape[0], width)), lefts
+
+    def _moved(self, views: Any, voxel: Any, pixels: NDArray[np.int64]) -> tuple[Doubles, Doubles]:
+        """M and Q of these views, counted from another first ``voxel``, and from other first ``pixels``."""
+        matrices, obliquity = self.matrices[views].copy(), self.obliquity[views].copy()
+        matrices[:, :2] -= pixels[:, :, None] * matrices[:, 2:]
+        matrices[:, :, 3] += matrices[:, :, :3] @ np.asarray(voxel, float)
+        obliquity[:, :, 2] += (obliquity[:, :, :2] * pixels[:, None]).sum(axis=2)
+        return matrices, obliquity
 
     def sharpened(self, amount: float, moving: bool) -> "Rays":
         """With the filter ``[−amount, 1 + 2 amount, −amount]`` on the detector.
@@ -182,10 +202,7 @@ class Rays:
 
         ``weights`` has a row for each window.
         """
-        views, corners = windows.places[:, 0], windows.places[:, 1:]
-        matrices, obliquity = self.matrices[views], self.obliquity[views]
-        matrices[:, :2] -= corners[:, :, None] * matrices[:, 2:]
-        obliquity[:, :, 2] += (obliquity[:, :, :2] * corners[:, None]).sum(axis=2)
+        matrices, obliquity = self._moved(windows.places[:, 0], (0, 0, 0), windows.places[:, 1:])
         parts = (np.arange(self.split) + 0.5) / self.split - 0.5
         share = (weights / self.split**3).astype(np.float32)
         for offset in itertools.product(parts, repeat=3):

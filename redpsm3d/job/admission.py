@@ -20,6 +20,7 @@ from ..solver.low_rank.prosep import circular_scan
 from ..solver.method import Extent, Method
 from ..storage.arrays import stored_header
 from ..storage.stores import Store
+from ..storage.tiling import choose_box
 from ..tuning.decision import long_scan_settings
 from ..tuning.selection import least_settings, local_settings
 from .partition import Partition, Resources
@@ -32,6 +33,7 @@ def check_job(scan: Scan, options: Options) -> None:
             f"scan must be a redpsm3d.Scan, not {type(scan).__name__}. For a file, use load_scan(path)."
         )
     options.check_times(len(np.unique(scan.times)))
+    choose_box(options.region, scan.geometry.volume_shape)
     load_denoiser(options.denoiser)
     given_shifts(options.shifts, scan.geometry.projection_shape)
     if options.init == "prosep":
@@ -52,27 +54,27 @@ def operator_for(rays: Rays, partition: Partition, device: str) -> Operator:
     )
 
 
-def extent_of(scan: Scan) -> Extent:
+def extent_of(scan: Scan, options: Options) -> Extent:
     weighted = (
         0
         if scan.weights is None
         else math.prod(scan.weights.shape) / math.prod(scan.geometry.projection_shape)
     )
-    return Extent(split_geometry(scan), parts_of(scan.projections), len(np.unique(scan.times)), weighted)
+    box = choose_box(options.region, scan.geometry.volume_shape)
+    return Extent(split_geometry(scan), parts_of(scan.projections), len(np.unique(scan.times)), box, weighted)
 
 
 def plan_for(scan: Scan, options: Options, method: Method, resources: Resources) -> Plan:
-    return make_plan(method.demands(options, extent_of(scan)), resources, options.tile)
+    return make_plan(method.demands(options, extent_of(scan, options)), resources, options.tile)
 
 
-def routed(
-    scan: Scan, options: Options, method: Method, resources: Resources, rays: Rays | None = None
-) -> tuple[Method, Plan]:
+def routed(scan: Scan, options: Options, method: Method, resources: Resources) -> tuple[Method, Plan]:
     """The first of the method's variants that fits, and its plan. A GPU's Fourier route needs arrays that stay."""
-    *wished, plain = method.variants(options, extent_of(scan), rays or Rays.of(split_geometry(scan)))
+    extent = extent_of(scan, options)
+    *wished, plain = method.variants(options, extent)
     for tried in wished:
         with suppress(InputError):
-            plan = plan_for(scan, options, tried, resources)
+            plan = make_plan(tried.demands(options, extent), resources, options.tile)
             if not tried.fourier or resources.device_budget is None or plan.on_gpus:
                 return tried, plan
     return plain, plan_for(scan, options, plain, resources)

@@ -24,6 +24,7 @@ from ..storage.lock import LOCK_NAMES
 from ..storage.older_formats import DEFAULT_SETTINGS, is_same_option
 from ..storage.results import Record
 from ..storage.stores import Store, is_vacant
+from ..storage.tiling import box_as_text, choose_box, shape_of
 from .earlier_releases import was_prepared_otherwise
 
 _SHARED_SETTINGS = ("basis", "rank", "temporal_dim", "strength", "detector_sharpness", "speedup")
@@ -39,7 +40,9 @@ def check_ownership(store: Store) -> None:
 
 def _answer_options(options: Options, scan: Scan) -> dict[str, Any]:
     names = [option.name for option in dataclasses.fields(options) if option.metadata["changes_answer"]]
+    box = choose_box(options.region, shape := scan.geometry.volume_shape)
     return {name: getattr(options, name) for name in names} | {
+        "region": None if shape_of(box) == shape else box_as_text(box),
         "denoiser": denoiser_identity(options.denoiser),
         "shifts": identity(options.shifts, scan.geometry.projection_shape),
     }
@@ -58,7 +61,7 @@ def _changes(store: Store, record: Record, scan: Scan, asked: dict[str, Any]) ->
 
     changes = [
         f"{name} was {shown(old)} and is now {shown(asked[name])}"
-        for name, old in ({"effort": "full"} | record.options).items()
+        for name, old in ({"effort": "full", "region": None} | record.options).items()
         if name != "reference" and not is_same_option(name, old, asked[name])
     ]
     if (old := record.options.get("reference", "none")) != (new := asked.get("reference", "none")):

@@ -48,7 +48,8 @@ def _damaged(array: ChunkedArray, runner: Runner, slices: int | None = None) -> 
 
 def find_damage(store: Store, record: Record, iterations: int, runner: Runner) -> Damage:
     """In all that a job of so many ``iterations`` would keep or go on from."""
-    in_slabs, slabs = bool((record.settings or {}).get("piece")), record.slabs
+    piece, slabs = (record.settings or {}).get("piece"), record.slabs
+    in_slabs = bool(piece)
     generation, slices = record.generation, None
     if slabs and slabs["iterations"] == iterations:
         generation, slices = slabs["generation"], slabs["slices"]
@@ -69,7 +70,7 @@ def find_damage(store: Store, record: Record, iterations: int, runner: Runner) -
     spatial = arrays.pop("spatial") if in_slabs else None
     if any(_damaged(array, runner) for array in arrays.values()):
         return Damage(is_total=True)
-    if spatial is None:
+    if spatial is None or not piece:
         return Damage()
-    lost = {spatial.grid[at][1].start // spatial.chunks[1] for at in _damaged(spatial, runner, slices)}
+    lost = {spatial.grid[at][1].start // piece[1] for at in _damaged(spatial, runner, slices)}
     return Damage(tuple(sorted(lost)))

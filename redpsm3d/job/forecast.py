@@ -29,7 +29,7 @@ from ..tuning.long_scans import middle_window, settings_for
 from ..tuning.reduction import BYTES_A_PIXEL, ReducedScan, reduce_scan
 from ..tuning.search import Bench
 from ..tuning.selection import least_settings
-from .admission import check_job, first_plan, operator_for, routed
+from .admission import check_job, extent_of, first_plan, operator_for, routed
 from .deployment import Deployment, deploy
 from .planning import Plan, check_disk
 from .reference.opening import identity, with_open_reference
@@ -41,11 +41,8 @@ from .survey import glance, in_place
 _USUAL_RANK = 8
 _LOOKING_BYTES = 1 << 28
 _REHEARSED_SWEEPS = (40, 20, 10)
-_SMALL = 1 << 23  # voxels at all knots: a rehearsal takes so few whole
-_WIDE, _REHEARSED = (
-    1 << 21,
-    1 << 24,
-)  # voxels: of a slice; and at all knots, beyond which a rehearsal is binned
+_WIDE = 1 << 21  # voxels of a slice
+_REHEARSED, _GLANCED = 1 << 24, 1 << 20  # voxels at all knots, beyond which a rehearsal is binned
 
 
 def _duration(seconds: float) -> str:
@@ -60,11 +57,15 @@ def _model(settings: Method, may_rest: bool) -> str:
     return f"rank {settings.rank}, temporal_dim {settings.temporal_dim}, motion {'on' if settings.motion else 'off'}"
 
 
+def _may_rest(options: Options) -> bool:
+    return options.basis == "auto" and options.region is None and options.effort != "draft"
+
+
 def _guessed(options: Options, pacing: Pacing) -> tuple[Method, str]:
     local = long_scan_settings(options, pacing)
     settings = local or least_settings(options)
     if local or options.rank or options.temporal_dim:
-        return settings, _model(settings, options.basis == "auto")
+        return settings, _model(settings, _may_rest(options))
     size = min(_USUAL_RANK, len(pacing.instants))
     settings = replace(settings, rank=size, temporal_dim=size)
     return settings, f"chosen at the start; planned here for {_model(settings, False)}"
@@ -79,6 +80,8 @@ class _DryRun:
     blocked: BlockedScan
     pacing: Pacing
     bench: Bench
+    is_quick: bool
+    """For a preview: a long scan gets no trials, and a smaller rehearsal."""
 
     def fits(self, bytes_a_voxel: int) -> bool:
         """Whether a volume for each sweep fits in memory, with the projections."""
@@ -88,12 +91,17 @@ class _DryRun:
             < self.bench.memory
         )
 
+    @property
+    def may_look(self) -> bool:
+        """For change, in the whole scan."""
+        return self.fits(4) and self.options.region is None
+
     def choose(self) -> tuple[Method, float]:
         """As the job would, and the seconds that this took. A wide, long scan gets no trials: they change no cost."""
         is_wide = math.prod(self.scan.geometry.volume_shape[1:]) > _WIDE
-        if is_wide and (local := long_scan_settings(self.options, self.pacing)):
+        if (is_wide or self.is_quick) and (local := long_scan_settings(self.options, self.pacing)):
             return local, 0.0
-        start, space = time.perf_counter(), Workspace(self.bench.runner) if self.fits(4) else None
+        start, space = time.perf_counter(), Workspace(self.bench.runner) if self.may_look else None
         with _compiling() as spent:
             settings, _ = decide(
                 split_geometry(self.scan), self.blocked, self.pacing, self.options, space, self.bench
@@ -103,7 +111,7 @@ class _DryRun:
         ), time.perf_counter() - start - sum(spent)
 
     def _sample(self, settings: Method) -> tuple[ReducedScan, Method, float]:
-        """What to rehearse the prior on, the settings for that, and how much the job's pieces overlap."""
+        """What to rehearse the prior on, the settings for that, and the ``work`` of the job's pieces."""
         geometry, scan, memory, runner = (
             split_geometry(self.scan),
             self.blocked,
@@ -112,17 +120,20 @@ class _DryRun:
         )
         if not isinstance(settings, Local):
             return reduce_scan(geometry, scan, memory, runner), settings, 1
-        if settings.rank * math.prod(geometry.volume_shape) <= _SMALL and self.fits(96):
+        most, sweeps = (
+            (_GLANCED, _REHEARSED_SWEEPS[-1:]) if self.is_quick else (_REHEARSED, _REHEARSED_SWEEPS)
+        )
+        if 2 * settings.rank * math.prod(geometry.volume_shape) <= most and self.fits(96):
             sample = ReducedScan.of(
                 scan, geometry, np.arange(len(geometry)), scan.data.projections.read()[None]
             )
         else:
-            window = middle_window(geometry, scan, self.pacing, memory, _REHEARSED_SWEEPS, runner)
+            window = middle_window(geometry, scan, self.pacing, memory, sweeps, runner)
             sample = window or reduce_scan(geometry, scan, memory, runner)
-            if (excess := sample.sweeps * math.prod(sample.geometry.volume_shape[1:]) / _REHEARSED) > 2:
+            if (excess := sample.sweeps * math.prod(sample.geometry.volume_shape[1:]) / most) > 2:
                 sample = sample.binned(excess**0.5)
-        pieces = settings.pieces(geometry.volume_shape[0], scan.parts)
-        return sample, settings_for(sample, settings, self.pacing), pieces.overlap if pieces else 1
+        pieces = settings.pieces(extent_of(self.scan, self.options))
+        return sample, settings_for(sample, settings, self.pacing), pieces.work if pieces else 1
 
     def core_seconds(self, settings: Method, plan: Plan, workers: int) -> float:
         """For all the iterations."""
@@ -157,7 +168,7 @@ def _compiling() -> Iterator[list[float]]:
 
 
 def _rehearsed(
-    scan: Scan, options: Options, deployment: Deployment, plan: Plan, reporter: Reporter
+    scan: Scan, options: Options, deployment: Deployment, plan: Plan, reporter: Reporter, is_quick: bool
 ) -> tuple[Plan, dict[str, str]]:
     """The plan for the settings that the job would choose, its model and its time. ``plan`` is the first one."""
     resources, parts = deployment.resources, parts_of(scan.projections)
@@ -171,11 +182,15 @@ def _rehearsed(
         survey, reading = glance(data, parts, runner)
         bench = Bench(runner, device, reporter, plan.host.spare_bytes, resident)
         run = _DryRun(
-            scan, survey.settled(options, parts), *blocked(scan, survey.applied_to(data), operator), bench
+            scan,
+            survey.settled(options, parts),
+            *blocked(scan, survey.applied_to(data), operator),
+            bench,
+            is_quick,
         )
         settings, choosing = run.choose()
         settings, plan = routed(scan, options, settings, resources)
-        lines = {"Model": _model(settings, options.basis == "auto" and not run.fits(4))}
+        lines = {"Model": _model(settings, _may_rest(options) and not run.may_look)}
         if remote and deployment.gpus:  # which cannot be timed from here
             return plan, lines
         reporter.say("Timing a little of the work")
@@ -203,7 +218,11 @@ def _reference_lines(scan: Scan, options: Options) -> dict[str, str]:
 
 
 def forecasts(
-    scan: Scan, options: Options, path: str | os.PathLike[str] | None, reporter: Reporter
+    scan: Scan,
+    options: Options,
+    path: str | os.PathLike[str] | None,
+    reporter: Reporter,
+    is_quick: bool = False,
 ) -> Generator[dict[str, str]]:
     """The plan in words, at once; and then again, with the settings chosen and the time. Nothing is written.
 
@@ -223,7 +242,7 @@ def forecasts(
         settings, model = _guessed(options, pacing)
         yield in_words(routed(scan, options, settings, deployment.resources)[1], {"Model": model})
         reference = {} if options.reference is None else _reference_lines(scan, options)
-        plan, lines = _rehearsed(scan, options, deployment, plan, reporter)
+        plan, lines = _rehearsed(scan, options, deployment, plan, reporter, is_quick)
         yield in_words(plan, lines | reference)
     check_disk(store, plan, Record.read(store) if stored_header(store) else None)
 

@@ -11,10 +11,12 @@ from ..runtime.budget import PROCESS_BYTES, MiB
 from ..solver.demand import Demand
 from ..storage.results import Record
 from ..storage.stores import FolderStore, Store
+from ..storage.tiling import box_as_text
 from .partition import CLIENT_BYTES, TILE_BYTES, Partition, Resources, fitted
 
 _FEEDING_BYTES = 2 * TILE_BYTES  # of the host, for chunks on their way to and from the GPUs
-_IDLE_WORKERS = 8  # for each slab. With more, sharing a piece through the store may be quicker
+_IDLE_WORKERS = 8  # for each piece on the Fourier route; with more, sharing one through the store is quicker
+_PADDING = 1.15  # of a result in slabs, whose last chunks are not full
 _SAFE = 0.8  # of the free disk, as a job does not shrink quite in proportion
 _GPU_GRAIN = 4
 _GPU_SPARE = 4096 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
@@ -32,9 +34,11 @@ class Plan:
     on_gpus: bool = False
     """Whether the arrays of the iterations stay there."""
     at_once: int = 0
-    """How many slabs run side by side, each as one task. With 0, all workers share one."""
+    """How many pieces run side by side, each as one task. With 0, all workers share one."""
     threads: int = 1
     """Of such a task."""
+    looking_bytes: int = 0
+    """Of disk, to look through the whole scan for change. Without them a job in slabs keeps its local basis."""
 
     def describe(self) -> dict[str, str]:
         def by(box: tuple[int, ...]) -> str:
@@ -68,15 +72,20 @@ def make_plan(demands: tuple[Demand, Demand], resources: Resources, tile: int | 
         return Plan(host, host, whole.state_bytes, False)
     result = whole.state_bytes * resources.in_memory
     solving, at_once, threads = _fitted_piece(
-        piece, whole.slabs, replace(resources, budget=resources.budget - result), tile
+        piece, whole.pieces, replace(resources, budget=resources.budget - result), tile
     )
-    host = replace(
+    unfinished = min((2 * at_once / whole.windows + 1) / whole.slabs, 1)
+    copy = (
+        4 * math.prod(whole.geometry.projection_shape) * (resources.kind != "threads")
+    )  # of a scan in memory
+    disk = whole.state_bytes * (_PADDING + whole.seams * unfinished) + copy + solving.disk_bytes
+    job = replace(
         host,
         workers=min(host.workers, solving.workers),
         peak_bytes=max(host.peak_bytes, solving.peak_bytes + result),
-        disk_bytes=host.disk_bytes + solving.disk_bytes,
+        disk_bytes=int(disk) * (not resources.in_memory),
     )
-    return Plan(host, solving, whole.state_bytes, True, False, at_once, threads)
+    return Plan(job, solving, whole.state_bytes, True, False, at_once, threads, host.disk_bytes)
 
 
 def _resident(whole: Demand, piece: Demand, resources: Resources, tile: int | None) -> Plan:
@@ -108,27 +117,27 @@ def _resident(whole: Demand, piece: Demand, resources: Resources, tile: int | No
 
     if not local:
         return one_each()
-    if 1 < resources.gpus <= whole.slabs:
+    if 1 < resources.gpus <= whole.pieces:
         with suppress(InputError):
             return one_each()
     return shared_by(resources.gpus)
 
 
 def _fitted_piece(
-    demand: Demand, slabs: int, resources: Resources, tile: int | None
+    demand: Demand, pieces: int, resources: Resources, tile: int | None
 ) -> tuple[Partition, int, int]:
-    """With ``Plan.at_once`` and ``threads``. Processes share no memory, so each thread takes a slab, or each worker."""
+    """With ``Plan.at_once`` and ``threads``. Processes share no memory, so each thread or worker takes a piece."""
     if resources.kind == "threads":
         try:
             return fitted(demand, replace(resources, in_memory=True), tile), 0, 1
         except InputError:
             if resources.in_memory:
                 raise
-    elif slabs >= resources.cores:
+    elif pieces >= resources.cores:
         with suppress(InputError):
             at_once = resources.cores if resources.kind == "cluster" else resources.workers
             return _one_a_task(demand, resources, tile), at_once, 1
-    if resources.kind == "cluster" and slabs * _IDLE_WORKERS >= resources.hosts:
+    if resources.kind == "cluster" and pieces * (_IDLE_WORKERS if demand.fourier else 1) >= resources.hosts:
         threads = resources.workers
         with suppress(InputError):
             worker = Resources(resources.budget, threads, threads, "threads", True, resources.device_budget)
@@ -158,21 +167,29 @@ def _still_needed(plan: Plan, record: Record | None) -> int:
     return int(left * plan.state_bytes) + plan.solving.disk_bytes
 
 
+def free_bytes(store: Store) -> float:
+    if not isinstance(store, FolderStore):
+        return math.inf
+    return shutil.disk_usage(next(path for path in (store.root, *store.root.parents) if path.exists())).free
+
+
 def check_disk(store: Store, plan: Plan, record: Record | None = None) -> None:
     """``record`` is the store's, if its job may have begun."""
     resuming = record is not None and record.settings is not None
-    if isinstance(store, FolderStore):
-        folder = next(path for path in (store.root, *store.root.parents) if path.exists())
-        free = shutil.disk_usage(folder).free
-        if (needed := _still_needed(plan, record)) > free:
-            raise InputError(
-                f"This job needs {format_size(needed)} of disk for {store}, but {format_size(free)} is free. "
-                f"Make room{'' if resuming else _smaller(plan.host.tiles.shape[0], free / needed)}."
-            )
+    if (needed := _still_needed(plan, record)) > (free := free_bytes(store)):
+        raise InputError(
+            f"This job needs {format_size(needed)} of disk for {store}, but {format_size(free)} is free. "
+            f"Make room{'' if resuming else _smaller(plan, free / needed)}."
+        )
 
 
-def _smaller(depth: int, share: float) -> str:
+def _smaller(plan: Plan, share: float) -> str:
     """Ways to a job of at most this ``share`` of the disk."""
-    share *= _SAFE
-    factor, rows = math.ceil(max(share, 1e-12) ** (-1 / (2 + (depth > 1)))), int(depth * share)
-    return f", or try --bin {factor}" + f" or --rows with {rows} at a time" * (rows > 0)
+    shape, share = plan.host.tiles.shape, share * _SAFE
+    factor, rows = math.ceil(max(share, 1e-12) ** (-1 / (2 + (shape[0] > 1)))), int(shape[0] * share)
+    ways = [f"--bin {factor}", *[f"--rows with {rows} at a time"] * (rows > 0)]
+    kept = share - plan.solving.disk_bytes / plan.host.disk_bytes  # a region's pieces are as wide as before
+    if plan.in_slabs and kept > 0 and (edge := int(math.sqrt(kept * math.prod(shape[1:])))):
+        middle = [slice(max(size - edge, 0) // 2, min((size + edge) // 2, size)) for size in shape[1:]]
+        ways.append(f"--region :,{box_as_text(tuple(middle))}")
+    return ", or try " + " or ".join(ways)

@@ -1,36 +1,31 @@
-"""The last stage. A job of one piece commits each iteration, and a job in slabs each finished slab."""
+"""The last stage. A global basis commits each iteration, and a local one each finished slab."""
 
 import time
-from collections.abc import Generator, Sequence
-from contextlib import closing
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import cast
 
 import numpy as np
 
 from redpsm3d_kernels.memory import recycling
 from redpsm3d_kernels.protocol import Doubles
 
-from ..runtime.scheduling import GpuRunner, SlabRunner, ThreadRunner
 from ..solver.local.method import Local
-from ..solver.local.pieces import Pieces
 from ..solver.local.steps import LocalProblem
 from ..solver.method import Method
 from ..solver.problem import Problem, State
 from ..solver.workspace import Workspace
 from ..storage.arrays import ChunkedArray, read_json, write_group, write_json
 from ..storage.results import Record
-from ..storage.stores import UNFINISHED_PREFIX, Store, without_sync
-from .checkpoints import delete_old_generations
-from .commits import Ledger, Outcome, Share, solve_piece
+from ..storage.stores import Store
+from .admission import extent_of
+from .by_slabs import by_slabs
+from .commits import Ledger, Share, solve_piece
+from .own_config import write_config
 from .reference import preparation
 from .site import Job, Site
-from .slab_task import SlabTask
 
 COMMIT_SECONDS = 120.0
 """Between two commits of a piece that stays on its GPUs."""
-_CHUNK_EDGE = 128
 
 
 def solve(
@@ -56,13 +51,14 @@ def solve(
         problem, state = method.start(options, site.scan, site.space)
     stored = stored | {"level": problem.schedule.level}
     record = replace(record, settings=stored, iterations=method.iterations(options), finished=False)
+    write_config(job.store, options, record)
     if options.reference is not None:
         job.reporter.say(f"Reference: {preparation.in_words(stored)}")
         problem = replace(problem, reference=preparation.stored_reference(job.store, stored))
     depth, parts = job.scan.geometry.volume_shape[0], site.scan.parts
-    if isinstance(method, Local) and (pieces := method.pieces(depth, parts)):
+    if isinstance(method, Local) and (pieces := method.pieces(extent_of(job.scan, options))):
         assert isinstance(problem, LocalProblem)
-        return _by_slabs(job, site, problem, pieces, record, prints, list(lost))
+        return by_slabs(job, site, problem, pieces, record, prints, list(lost))
     store = job.store if site.space.gpus else site.space.state
     return _by_iterations(
         job, site.space, problem, state, record, Ledger(store, parts, depth, job.confirm, record.history)
@@ -99,80 +95,4 @@ def _by_iterations(
                 space.state.delete(space.generation_name(state.iteration - 1))
             bar.set_postfix_str(f"data residual {latest['residual']:.2%}", refresh=False)
             bar.update()
-    return record
-
-
-def _open_slabs(store: Store, name: str, problem: Problem, pieces: Pieces, record: Record) -> Record:
-    """Go on with a generation of as many iterations, or start one of this ``name``."""
-    if record.slabs and record.slabs["iterations"] == record.iterations:
-        spatial = f"{record.slabs['generation']}/spatial"
-        for entry in store.names(spatial):
-            if entry.startswith(UNFINISHED_PREFIX):
-                store.delete(f"{spatial}/{entry}")
-        return record
-    shape, (knots, slices) = (problem.model.channels, *problem.operator.tiles.shape), pieces.shape
-    chunks = (knots * pieces.parts, slices, *(-(-n // -(-n // _CHUNK_EDGE)) for n in shape[2:]))
-    write_group(store, name)
-    ChunkedArray(store, f"{name}/spatial", shape, chunks).declare("k", "z", "y", "x")
-    if record.finished_slices is not None:
-        record = replace(record, generation=None, iteration=0, history=[])
-    record = replace(record, slabs={"generation": name, "iterations": record.iterations, "slices": 0})
-    delete_old_generations(store, record.commit(store))
-    return record
-
-
-def _by_slabs(
-    job: Job,
-    site: Site,
-    problem: LocalProblem,
-    pieces: Pieces,
-    record: Record,
-    prints: Doubles,
-    lost: list[int],
-) -> Record:
-    plan, runner, each = site.plan, site.space.runner, record.iterations * pieces.windows
-    if record.slabs or not lost:
-        record = _open_slabs(
-            job.store, site.space.generation_name(record.iterations), problem, pieces, record
-        )
-    slabs = record.slabs or {"generation": record.generation, "slices": pieces.depth}
-    ledger = Ledger(job.store, pieces.parts, pieces.depth, job.confirm, [])
-    out = ChunkedArray.open(job.store, f"{slabs['generation']}/spatial")
-    task = SlabTask(problem, pieces, plan, record.iterations, job.options.tolerance, out, prints)
-    done, outcomes = -(-slabs["slices"] // pieces.shape[1]), []
-    if done and record.slabs:
-        outcomes = [ledger.so_far(slabs)]
-        job.reporter.say(f"Continuing after slice {slabs['slices']} of {pieces.depth}")
-
-    def workspace() -> Workspace:
-        if plan.solving.scratch_in_memory:
-            return Workspace(
-                runner, gpus=GpuRunner(tuple(range(plan.solving.workers))) if plan.on_gpus else None
-            )
-        return Workspace(runner, without_sync(job.store), without_sync(job.store))
-
-    def after_iteration() -> None:
-        job.confirm()
-        bar.update()
-
-    def solving(wanted: list[int]) -> Generator[list[Outcome]]:
-        if not plan.at_once:
-            return ([task.run(at, workspace(), after_iteration)] for at in wanted)
-        alone = partial(task.alone, wanted, isinstance(runner, ThreadRunner))
-        return cast(SlabRunner, runner).in_order(alone, len(wanted), plan.at_once)
-
-    mended, solved = solving(lost), solving(list(range(done, pieces.slabs)))
-    with (
-        job.reporter.bar((done - len(lost)) * each, pieces.slabs * each) as bar,
-        closing(mended),
-        closing(solved),
-    ):
-        for _ in mended if lost else ():
-            job.confirm()
-        for new in solved if done < pieces.slabs else ():
-            done, outcomes = done + len(new), [Outcome.total(outcomes + new)]
-            slices = min(done * pieces.shape[1], pieces.depth)
-            record = ledger.commit(record, slabs["generation"], slices, outcomes[0])
-            bar.set_postfix_str(f"{slices} of {pieces.depth} slices finished", refresh=False)
-            bar.update(done * each - bar.n)
     return record

@@ -17,6 +17,7 @@ from ..results.verdict import verdict
 from ..runtime.remote import is_portable
 from ..runtime.scheduling import GpuRunner, available_cores, local_threads
 from ..scans.fingerprints import changed_meanwhile, views_agree
+from ..scans.preparation.projections import Projections
 from ..scans.scan import split_geometry
 from ..solver.data_term import DataTerm
 from ..solver.method import Method
@@ -28,7 +29,7 @@ from . import checkpoints
 from .admission import extent_of, operator_for, plan_for, routed
 from .damage import Damage, find_damage
 from .earlier_releases import is_taken_for_the_same
-from .planning import Plan, check_disk
+from .planning import Plan, check_disk, free_bytes
 from .site import Job, Site, blocked
 from .solve import solve
 from .survey import Survey, in_place, read_all
@@ -155,6 +156,8 @@ def _calibrate(
         if calibration.screen and facts["weighted"] and not facts["rays_left_out"]:
             findings.append("Rays on the steep edges of dense matter count less (weights=1 prevents that).")
         stored = replace(calibration, findings=findings).save(store) | {"survey": facts, "doubts": doubts}
+        if isinstance(loaded := measured[0].projections, Projections):
+            stored |= {"assumptions": loaded.assumptions, "steps": loaded.steps, "center": loaded.center}
         record = replace(record, calibration=stored).commit(store)
     for finding in stored["findings"]:
         job.reporter.say(finding)
@@ -176,21 +179,23 @@ def _choose(
     job: Job, site: Site, survey: Survey, record: Record, matched: dict[str, Any]
 ) -> tuple[Method, Record]:
     """Decide what the options leave open."""
-    deployment, host, rays = job.deployment, site.plan.host, site.scan.operator.rays
+    deployment, host = job.deployment, site.plan.host
     options, here = survey.settled(job.options, site.scan.parts), deployment.resources.kind == "threads"
     device, gpus = (deployment.device, len(deployment.gpus)) if here else ("cpu", 0)
     with local_threads(_own_cores(job, site.plan), gpus=gpus) as threads:
         resident = GpuRunner((0,)) if here and site.plan.on_gpus else None
         bench = Bench(threads, device, job.reporter, host.spare_bytes, resident)
-        method, trials = decide(split_geometry(job.scan), site.scan, site.pacing, options, site.space, bench)
+        may_look = options.region is None and free_bytes(job.store) >= site.plan.looking_bytes
+        space = site.space if may_look else None
+        method, trials = decide(split_geometry(job.scan), site.scan, site.pacing, options, space, bench)
     if was_passed_over(trials):
         job.reporter.say(
             "A lower error was passed over. Small differences are chance, and blur flatters a prediction."
         )
     instants = np.unique(job.scan.times)
     method = replace(method, clock=Clock(instants, (method.clock or site.scan.clock).phase(instants)))
-    wished = method.variants(options, extent_of(job.scan), rays)[0]
-    method = routed(job.scan, options, method, deployment.resources, rays)[0]
+    wished = method.variants(options, extent_of(job.scan, options))[0]
+    method = routed(job.scan, options, method, deployment.resources)[0]
     if method.motion_in_words != wished.motion_in_words:
         job.reporter.say(
             "The prior will not follow motion, as that does not fit. If matter moves, raise memory."

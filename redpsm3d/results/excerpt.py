@@ -4,7 +4,7 @@ import numbers
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +16,11 @@ from ..errors import InputError
 from ..model.motion.strain import COMPONENTS
 from ..runtime.budget import PROCESS_BYTES
 from ..scans.scan import Scan
-from ..storage.tiling import Region, index_box, shape_of
+from ..storage.tiling import Region, corner_of, shape_of, shifted
 from .result import Result, open_result
+
+if TYPE_CHECKING:
+    from .measures.phases import Phases
 
 FORMAT_VERSION = 3
 """The newest. An export states the oldest version that describes it."""
@@ -27,7 +30,7 @@ _PARTS = {"real": np.real, "imaginary": np.imag, "phase": np.angle}
 FROM_VIEWS = ("uncertainty", "residual", "with_residual")
 MATCHED = ("registered", "match")
 QUANTITIES = ("value", "displacement", "strain", "change_time", *FROM_VIEWS, *MATCHED, *_PARTS)
-_UNITS = {"displacement": "mm", "phase": "radian", "strain": "1", "match": "1"}
+_UNITS = {"displacement": "mm", "phase": "radian", "strain": "1", "match": "1", "labels": "1"}
 _JITTER = 0.05  # of a step: how far a time may lie from an even grid
 _KNOT_JITTER = 0.15  # the outer knots of a steady scan are known to one view only
 
@@ -98,24 +101,6 @@ def steps_among(result: Result, times: Any) -> Doubles:
     return chosen if len(chosen) else np.array([(first + last) / 2])
 
 
-def choose_box(region: Any, shape: tuple[int, ...]) -> Region:
-    """``region`` is as in ``Result.frame``, or text such as ``"40,:,100:200"``."""
-    if isinstance(region, str):
-        try:
-            parts = [[int(n) if n.strip() else None for n in key.split(":")] for key in region.split(",")]
-            region = tuple(slice(*part) if part[1:] or part == [None] else part[0] for part in parts)
-        except (ValueError, TypeError):
-            raise InputError(
-                f"region must be z,y,x in voxels, such as 40,:,100:200, not {region!r}."
-            ) from None
-    box, rest = index_box(region, shape)
-    if any(isinstance(key, slice) and key.step != 1 for key in rest):
-        raise InputError(
-            f"The region {region!r} has a step. Leave it out; OME-Zarr holds coarser levels too."
-        )
-    return box
-
-
 @dataclass(frozen=True, eq=False)
 class Excerpt:
     result: Result
@@ -128,6 +113,8 @@ class Excerpt:
     scan: Scan | None = None
     """For the quantities that use the projections, if those are at hand."""
     mesh: int | None = None
+    phases: "Phases | None" = None
+    """For the quantity ``labels``."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -140,7 +127,7 @@ class Excerpt:
     @property
     def can_be_averaged(self) -> bool:
         """A mean across the wrap of a phase at ±π would be wrong, and so would one of two events' times."""
-        return self.quantity not in ("phase", "change_time")
+        return self.quantity not in ("phase", "change_time", "labels")
 
     @cached_property
     def reading_bytes(self) -> int:
@@ -179,11 +166,11 @@ class Excerpt:
 
     @property
     def origin(self) -> list[float]:
-        """The centre of the first voxel, in mm from the centre of the volume."""
-        geometry = self.result.geometry
+        """The centre of the first voxel, in mm from the centre of the scan's volume."""
+        geometry, box = self.result._scanned, shifted(self.box, corner_of(self.result._box))
         return [
             (part.start - (size - 1) / 2) * voxel
-            for part, size, voxel in zip(self.box, geometry.volume_shape, geometry.voxel_size, strict=True)
+            for part, size, voxel in zip(box, geometry.volume_shape, geometry.voxel_size, strict=True)
         ]
 
     def describe(self) -> dict[str, Any]:
@@ -206,6 +193,8 @@ class Excerpt:
             header |= {"format_version": 2, "components": list(COMPONENTS)}
         if self.quantity in (*FROM_VIEWS, *MATCHED):
             header |= {"format_version": 3}
+        if self.phases:
+            header |= {"format_version": 3, "thresholds": self.phases.thresholds.tolist()}
         if self.quantity == "change_time":
             header |= {
                 "format_version": 2,
@@ -219,9 +208,9 @@ class Excerpt:
         """``(channel, z, y, x)`` for a piece counted from the excerpt's corner."""
         if self.quantity == "change_time":
             return self.change_times[piece][None]
-        region = tuple(
-            slice(p.start + q.start, p.stop + q.start) for p, q in zip(piece, self.box, strict=True)
-        )
+        region = shifted(piece, corner_of(self.box))
+        if self.phases:
+            return self.phases.labels(self.times[frame], region)[None]
         if self.quantity == "displacement":
             return self.result.displacement(self.times[frame], region, mesh=self.mesh)
         if self.quantity == "strain":

@@ -1,5 +1,6 @@
 """A result as a Dask array."""
 
+import math
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +12,6 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ..storage.tiling import Region
-
 _CHUNK_VOXELS = 1 << 22
 _CHUNK_EDGE = 512
 
@@ -21,15 +20,21 @@ Render = Callable[[float, Any], NDArray[Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Frames:
+class LazyFrames:
+    """``(t, z, y, x)``. Only what is sliced is rendered."""
+
     render: Render
     times: Doubles
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     ndim = 4
 
-    def __getitem__(self, index: Region) -> NDArray[Any]:
-        """Dask may fuse a user's integers and slices into a chunk's; then only that part is rendered."""
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        index = index if isinstance(index, tuple) else (index,)
         shape = np.broadcast_to(False, self.shape)[index].shape
         if 0 in shape:
             return np.empty(shape, self.dtype)
@@ -44,7 +49,7 @@ def lazy_frames(
     depth, height, width = volume_shape
     rows, columns = (-(-size // -(-size // _CHUNK_EDGE)) for size in (height, width))
     return dask.array.from_array(
-        _Frames(render, times, (len(times), depth, height, width), dtype),
+        LazyFrames(render, times, (len(times), depth, height, width), dtype),
         chunks=(1, min(depth, _CHUNK_VOXELS // (rows * columns)), rows, columns),
         name=f"frames-{uuid.uuid4().hex}",
         fancy=False,

@@ -1,7 +1,7 @@
 """The movie ΛΨᵀ, carried by its motion field, rendered a piece at a time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..model.motion.field import Deformation
 from ..model.motion.pieces import CARRY_BYTES, local_pieces
 from ..model.temporal import Clock, TemporalBasis
 from ..storage.arrays import ChunkedArray
-from ..storage.tiling import Region, overlap, shape_of, within
+from ..storage.tiling import Region, corner_of, overlap, shape_of, shifted, within
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,3 +121,35 @@ class Movie:
                 slopes = displacement_gradient(motion, start, phase, self.shape, moved)
                 result[:, :, *within(piece, region)] = slopes
         return result
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cropped(Movie):
+    """A box of a movie with a global basis, which is solved and stored whole."""
+
+    box: Region
+
+    @classmethod
+    def of(cls, movie: Movie, box: Region) -> "Cropped":
+        return cls(**{part.name: getattr(movie, part.name) for part in fields(Movie)}, box=box)
+
+    @cached_property
+    def _whole(self) -> Movie:
+        return Movie(**{part.name: getattr(self, part.name) for part in fields(Movie)})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.box)
+
+    @cached_property
+    def resolved_times(self) -> Doubles:
+        return self._whole.resolved_times
+
+    def frame(self, time: float, region: Region) -> NDArray[Any]:
+        return self._whole.frame(time, shifted(region, corner_of(self.box)))
+
+    def displacement(self, time: float, region: Region) -> Floats:
+        return self._whole.displacement(time, shifted(region, corner_of(self.box)))
+
+    def gradient(self, time: float, region: Region) -> Floats:
+        return self._whole.gradient(time, shifted(region, corner_of(self.box)))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.protocol import Doubles
 
 from ..errors import InputError, InputWarning
-from ..geometry.geometry import Geometry, first_slices
+from ..geometry.geometry import Geometry, cropped_volume
 from ..model.motion.field import stored_motion
 from ..model.motion.strain import green_lagrange
 from ..model.temporal import IDENTITY, Clock, TemporalBasis
@@ -24,8 +24,8 @@ from ..scans.scan import Scan
 from ..storage.arrays import ChunkedArray, read_table
 from ..storage.results import Record
 from ..storage.stores import DamagedStore, Store, open_store
-from ..storage.tiling import Region, index_box, shape_of, split, within
-from .movie import Movie
+from ..storage.tiling import Region, choose_box, index_box, shape_of, split, whole, within
+from .movie import Cropped, Movie
 
 if TYPE_CHECKING:
     from ..instrument.calibration import Calibration
@@ -54,6 +54,7 @@ class Result:
     """
 
     geometry: Geometry
+    """The scan's. If a ``region`` was reconstructed, its volume is that box."""
     times: NDArray[np.float64]
     """The distinct measured times, in order."""
 
@@ -70,7 +71,7 @@ class Result:
             )
         is_local = record.settings["basis"] == "local"  # its Z is not stored
         try:
-            self.geometry, self._view_times = read_acquisition(store, {"geometry": record.geometry})
+            self._scanned, self._view_times = read_acquisition(store, {"geometry": record.geometry})
             self.times = np.unique(self._view_times)
             self._view_residuals = read_table(store, f"{record.generation}/view_residuals")
             self._movie = Movie(
@@ -86,7 +87,14 @@ class Result:
             if Record.read(store).generation == record.generation:
                 raise
             return self._load()
-        self._record = record
+        self._record, self._box = record, choose_box(record.options.get("region"), self._scanned.volume_shape)
+        self.geometry = cropped_volume(self._scanned, self._box) if self._is_region else self._scanned
+        if self._movie.shape != self.geometry.volume_shape:
+            self._movie = Cropped.of(self._movie, self._box)
+
+    @property
+    def _is_region(self) -> bool:
+        return bool(self._record.options.get("region"))
 
     def __repr__(self) -> str:
         state = (
@@ -102,7 +110,7 @@ class Result:
     def finished(self) -> bool:
         """False while its job runs, and after an interruption. Frames are then those of the last iteration.
 
-        A long scan in parallel beam is finished a slab at a time instead. Slices that are still to come are NaN.
+        A long scan is finished a slab at a time instead. Slices that are still to come are NaN.
 
         Example:
             >>> result.finished
@@ -145,7 +153,7 @@ class Result:
             >>> result.frame(11.5, np.s_[0, :, 4:12]).shape
             (16, 8)
         """
-        return self._render(Movie.frame, time, region)
+        return self._render(lambda movie, *where: movie.frame(*where), time, region)
 
     def displacement(
         self, time: float, region: Any = None, *, mesh: int | None = None
@@ -274,7 +282,7 @@ class Result:
     def _scan_from(self, scan: Any) -> Scan:
         from .source import check_values, matching_scan
 
-        found = matching_scan(scan, self._record.source, self.geometry, self._view_times)
+        found = matching_scan(scan, self._record.source, self._scanned, self._view_times)
         if self._record.constants and (
             survey := self._record.survey
         ):  # an earlier release prepared it otherwise
@@ -282,8 +290,8 @@ class Result:
         return found
 
     def _projections_from(self, scan: Any) -> Scan | None:
-        """The scan to check the frames against, if there is one and it is real."""
-        if scan is False or (scan is None and not self._record.source):
+        """The scan to check the frames against, if there is one and it is real. A region explains only part of it."""
+        if scan is False or self._is_region or (scan is None and not self._record.source):
             return None
         try:
             found = self._scan_from(scan)
@@ -309,6 +317,7 @@ class Result:
             self.settings,
             survey.get("unit", 1.0),
             calibration.blur,
+            self._box[0].start == 0 or self._box[0].stop == self._scanned.volume_shape[0],
         )
 
     @property
@@ -361,7 +370,7 @@ class Result:
         if (slices := self._record.finished_slices) is None:
             return self
         part, spatial = copy.copy(self), self._movie.spatial
-        part.geometry = first_slices(self.geometry, slices)
+        part.geometry = cropped_volume(self.geometry, whole((slices, *self.geometry.volume_shape[1:])))
         spatial = replace(spatial, shape=(len(spatial), *part.geometry.volume_shape))
         part._movie = replace(self._movie, spatial=spatial)
         return part

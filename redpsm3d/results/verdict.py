@@ -60,13 +60,14 @@ def verdict(result: Result, scan: Scan, doubts: Sequence[str]) -> str | None:
     energy, coverage = read_table(result._store, survey["table"]).reshape(2, -1, parts).sum(axis=2)
     rays, counted = coverage * math.prod(result.geometry.detector_shape), coverage > 0
     allowed = math.hypot(survey["noise"], tuned.model_error * math.sqrt(energy.sum() / rays.sum())) or 1.0
+    allowed *= TUNED.region.misfit if result._is_region and result._movie.basis.kind == "local" else 1
     ratios = result._view_residuals[counted] * np.sqrt(energy.mean() / rays[counted]) / allowed
     usual, sentences = float(np.sqrt(np.mean(ratios**2))), []
     if parts == 1 and frames.end_slices:
         sentences.append(
             f"The sample is taller than the volume, so {frames.end_slices} slices at each end are no measurement."
         )
-        if usual > tuned.misfit[0]:  # the outer rows see matter that no voxel holds
+        if usual > tuned.misfit[0] and not result._is_region:  # the outer rows see matter that no voxel holds
             usual = _in_middle_rows(frames, scan) / allowed
     is_explained, spans = usual <= tuned.misfit[0], _worst_spans(result._view_times[counted], ratios)
     if is_explained:

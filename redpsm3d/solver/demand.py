@@ -42,6 +42,14 @@ class Demand:
     """Whether its arrays stay on one."""
     slabs: int = 0
     """Into how many the volume is cut, if it is not solved here but only surveyed and written."""
+    windows: int = 1
+    """Of time, in each slab."""
+    seams: float = 0.0
+    """What the fades between those take while a slab is unfinished, over its size."""
+
+    @property
+    def pieces(self) -> int:
+        return self.slabs * self.windows
 
     @property
     def state_bytes(self) -> int:

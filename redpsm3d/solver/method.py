@@ -7,6 +7,7 @@ steps ADMM calls. Nothing else needs to know which one it is.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 from redpsm3d_kernels.protocol import Doubles
@@ -22,6 +23,7 @@ from ..projector.fourier_route import is_faster
 from ..projector.operator import Operator
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
+from ..storage.tiling import Region
 from .data_term import DataTerm
 from .demand import Demand
 from .problem import Prior, Problem, State
@@ -53,8 +55,14 @@ class Extent:
     """With a view for each part."""
     parts: int
     instants: int
+    box: Region
+    """The voxels that are wanted."""
     weighted: float = 0.0
     """The size of the weights, over that of the projections."""
+
+    @cached_property
+    def rays(self) -> Rays:
+        return Rays.of(self.geometry)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,7 +112,7 @@ class Method(ABC):
         """Of the whole volume, and of the largest piece that is solved. They are the same in a job of one piece."""
 
     @abstractmethod
-    def variants(self, options: Options, extent: Extent, rays: Rays) -> list[Self]:
+    def variants(self, options: Options, extent: Extent) -> list[Self]:
         """With the route and whatever else depends on the memory: the best first, and the smallest last."""
 
     @abstractmethod
@@ -119,9 +127,9 @@ class Method(ABC):
     def load(cls, store: Store, settings: dict[str, Any], **shared: Any) -> Self:
         """What ``save`` stored, with the ``shared`` fields of this class."""
 
-    def _routes(self, extent: Extent, rays: Rays, volumes_in_a_view: int) -> list[Self]:
+    def _routes(self, extent: Extent, volumes_in_a_view: int) -> list[Self]:
         shape, seen = extent.geometry.volume_shape, min(self.rank, volumes_in_a_view)
-        faster = not self.motion and is_faster(rays, shape, extent.parts * self.rank, seen)
+        faster = not self.motion and is_faster(extent.rays, shape, extent.parts * self.rank, seen)
         return [replace(self, fourier=fourier) for fourier in dict.fromkeys((faster, False))]
 
     def _operator(self, scan: BlockedScan) -> Operator:

@@ -15,7 +15,7 @@ from ..projector.operator import Operator
 from ..runtime.devices import own_device
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import Store
-from ..storage.tiling import Grid, Region
+from ..storage.tiling import Grid, Region, shifted
 from .data_term import DataTerm
 from .generation import Generation
 from .sums import Sum
@@ -105,12 +105,11 @@ class Reference:
     volume: ChunkedArray
     noise: float
     """A measure of its error, to set against σ."""
-    first_slice: int = 0
-    """Of a problem that is a slab."""
+    corner: tuple[int, ...] = (0, 0, 0)
+    """Of a problem that is a part of the volume."""
 
     def read(self, region: Region) -> Floats:
-        slices = slice(region[0].start + self.first_slice, region[0].stop + self.first_slice)
-        return self.volume.read((slices, *region[1:]))
+        return self.volume.read(shifted(region, self.corner))
 
 
 @dataclass(frozen=True)

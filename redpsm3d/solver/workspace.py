@@ -31,6 +31,8 @@ class Workspace:
     """By default temporary volumes lie beside the state, which has room."""
     gpus: Runner | None = None
     """If the arrays stay on GPUs. The stores are then in memory."""
+    folder: str = GENERATIONS
+    """In ``state``, for the generations."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     serial: Iterator[int] = field(default_factory=itertools.count)
 
@@ -41,7 +43,7 @@ class Workspace:
 
     def anew(self) -> "Workspace":
         """The same places, for another run from its first iteration."""
-        return Workspace(self.runner, self.state, self.scratch, self.scratch_volumes, self.gpus)
+        return Workspace(self.runner, self.state, self.scratch, self.scratch_volumes, self.gpus, self.folder)
 
     def on_host(self) -> "Workspace":
         return replace(self, gpus=None)
@@ -50,7 +52,7 @@ class Workspace:
         return f"{SCRATCH}/{self.token}-{next(self.serial)}"
 
     def generation_name(self, iteration: int) -> str:
-        return f"{GENERATIONS}/{iteration}-{self.token}"
+        return f"{self.folder}/{iteration}-{self.token}"
 
     def partials(self) -> Partials:
         return Partials(self.scratch, self._scratch_name())

@@ -9,6 +9,7 @@ from .older_formats import upgraded
 from .stores import Store
 
 FORMAT_VERSION = 4
+CONFIG = "config.toml"
 
 
 @dataclass(frozen=True)

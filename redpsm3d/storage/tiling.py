@@ -48,6 +48,10 @@ def within(inner: Region, outer: Region) -> Region:
     return tuple(slice(p.start - q.start, p.stop - q.start) for p, q in zip(inner, outer, strict=True))
 
 
+def shifted(region: Region, corner: Sequence[int]) -> Region:
+    return tuple(slice(part.start + at, part.stop + at) for part, at in zip(region, corner, strict=True))
+
+
 def split(region: Region, box: Sequence[int]) -> list[Region]:
     """``region`` in parts of at most the shape ``box``."""
     starts = [range(part.start, part.stop, edge) for part, edge in zip(region, box, strict=True)]
@@ -77,6 +81,27 @@ def index_box(region: Any, shape: tuple[int, ...]) -> tuple[Region, tuple[Any, .
             f"The region {region!r} must be up to three indices or non-empty slices within {shape} (z, y, x)."
         ) from None
     return tuple(box), tuple(rest)
+
+
+def choose_box(region: Any, shape: tuple[int, ...]) -> Region:
+    """``region`` is as in ``Result.frame``, or text such as ``"40,:,100:200"``."""
+    if isinstance(region, str):
+        try:
+            parts = [[int(n) if n.strip() else None for n in key.split(":")] for key in region.split(",")]
+            region = tuple(slice(*part) if part[1:] or part == [None] else part[0] for part in parts)
+        except (ValueError, TypeError):
+            raise InputError(
+                f"region must be z,y,x in voxels, such as 40,:,100:200, not {region!r}."
+            ) from None
+    box, rest = index_box(region, shape)
+    if any(isinstance(key, slice) and key.step != 1 for key in rest):
+        raise InputError(f"The region {region!r} has a step. Leave it out, as a region is a box of voxels.")
+    return box
+
+
+def box_as_text(box: Region) -> str:
+    """As ``choose_box`` takes it."""
+    return ",".join(f"{part.start}:{part.stop}" for part in box)
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def is_long(pacing: Pacing) -> bool:
     )
 
 
-def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:
+def own_slices(geometry: Geometry, most: int = _SLICES) -> tuple[Geometry, list[int]] | None:
     """Rows that are 2D problems of their own, and their geometry: any in parallel beam, and a cone's middle one."""
     (rows, columns), shape = geometry.detector_shape, geometry.volume_shape
     middle = usual_centre(geometry)[0]
@@ -53,7 +53,7 @@ def _slices(geometry: Geometry) -> tuple[Geometry, list[int]] | None:
     )
     if not 0 <= middle < rows or Rays.of(one).layout != "planar":
         return None
-    count = min(max(rows // _ROWS_A_SLICE, 1), _SLICES)
+    count = min(max(rows // _ROWS_A_SLICE, 1), most)
     if geometry.mode == "cone" or count == 1:
         return one, [int(middle)]
     pitch = float(np.linalg.norm(geometry.vectors[0, 9:]))
@@ -82,7 +82,7 @@ def middle_window(
     geometry: Geometry, scan: BlockedScan, pacing: Pacing, memory: int, lengths: Sequence[int], reader: Runner
 ) -> ReducedScan | None:
     """The first of these ``lengths`` in sweeps that fits, if any does and the geometry has slices of their own."""
-    if (found := _slices(geometry)) is None:
+    if (found := own_slices(geometry)) is None:
         return None
     (sliced, rows), place = found, pacing.local_clock(pacing.sweeps).phase(scan.times) * pacing.sweeps
     for sweeps in lengths:

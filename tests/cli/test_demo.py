@@ -5,6 +5,8 @@ from PIL import Image
 
 import redpsm3d as rp
 from redpsm3d.cli import main
+from redpsm3d.cli.simulate import make_geometry
+from redpsm3d.scans.phantoms import porous_ball, simulate
 
 TINY = ["--size", "12", "--views", "12"]
 
@@ -18,7 +20,7 @@ def test_the_demo_beats_fdk_and_can_run_again(tmp_path, monkeypatch, capsys):
     folder = tmp_path / "redpsm3d-demo"
     assert main(["demo", *TINY]) == 0
     printed = capsys.readouterr().out
-    ours, fdk = map(float, re.findall(r"([\d.]+) dB", printed))
+    ours, _, fdk = map(float, re.findall(r"([\d.]+) dB", printed))
     assert ours > fdk
     assert sorted(path.name for path in folder.iterdir()) == [
         "demo.png",
@@ -47,3 +49,10 @@ def test_other_peoples_files_are_left_alone(tmp_path, capsys, name):
     assert main(["demo", str(tmp_path), *TINY]) == 2
     assert name.partition("/")[0] in capsys.readouterr().err
     assert contents(tmp_path) == {tmp_path / name: b"mine"}
+
+
+def test_the_folder_of_an_earlier_release_is_continued(tmp_path):
+    geometry = make_geometry(12, 12)
+    simulate(porous_ball(geometry), geometry, 5e4).save(tmp_path / "scan.zarr")
+    assert main(["demo", str(tmp_path), *TINY]) == 0
+    assert rp.open_result(tmp_path / "result.zarr").geometry == geometry

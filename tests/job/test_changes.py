@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from long_scan import LOCAL, drainage, filling, movie, scan_of
+from redpsm3d.job.slab_task import SlabTask
 from s3_server import local_bucket
 from scanner_files import write_exchange
 from scipy import ndimage
@@ -17,7 +18,6 @@ from small import ball, frames, run
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.job import stages
-from redpsm3d.job.slab_task import SlabTask
 from redpsm3d.storage.stores import open_store
 
 ROWS, FLAGS = 44, ["--basis", "local", "--strength", "1", "--iterations", "3", "--center", "15.5", "--quiet"]

@@ -1,4 +1,4 @@
-"""Long scans in parallel beam are finished a slab at a time."""
+"""Long scans are finished a slab at a time."""
 
 import errno
 
@@ -14,12 +14,15 @@ from long_scan import LOCAL, drainage, filling, movie, scan_of, truth
 import redpsm3d as rp
 from redpsm3d.constants import TUNED
 from redpsm3d.geometry.geometry import regrid_detector, regrid_volume
+from redpsm3d.geometry.rays import Rays
 from redpsm3d.job import planning
 from redpsm3d.job.forecast import forecast
-from redpsm3d.job.slab_task import SlabTask
+from redpsm3d.job.piece_task import PieceTask
 from redpsm3d.options import Options
 from redpsm3d.solver.local.pieces import Pieces
+from redpsm3d.solver.local.slabs import Slabs
 from redpsm3d.storage import stores
+from redpsm3d.storage.tiling import whole
 
 ROWS = 44
 
@@ -40,7 +43,7 @@ def expected(scan):
 
 def stopped(scan, path, monkeypatch, **options):
     """In the second slab."""
-    solve = SlabTask.run
+    solve = PieceTask.run
 
     def interrupt(task, slab, *rest):
         if slab:
@@ -48,7 +51,7 @@ def stopped(scan, path, monkeypatch, **options):
         return solve(task, slab, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(SlabTask, "run", interrupt)
+        patch.setattr(PieceTask, "run", interrupt)
         run(scan, path, **options)
 
 
@@ -59,11 +62,13 @@ def stopped(scan, path, monkeypatch, **options):
     shape=st.tuples(st.integers(9, 60), st.integers(2, 30)),
 )
 def test_cores_cover_the_movie_once_and_fit_the_largest_piece(knots, depth, parts, shape):
+    volume, rays = (depth, 4, 4), Rays.of(rp.Geometry.parallel([0.0, 1.0], (depth, 4)))
+    slabs = Slabs(rays, volume, slice(0, depth)).of(shape[1])
     cut, count = (
-        Pieces((min(shape[0], knots), min(shape[1], depth)), knots, depth, parts),
+        Pieces(min(shape[0], knots), knots, parts, slabs, whole(volume), volume),
         np.zeros((knots * parts, depth)),
     )
-    for piece in (piece for slab in range(cut.slabs) for piece in cut.of_slab(slab)):
+    for piece in cut:
         count[piece.core] += 1
         assert np.less_equal(count[piece.wide].shape, np.multiply(cut.largest, (parts, 1))).all()
     assert (count == 1).all()
@@ -81,19 +86,16 @@ def test_slabs_leave_no_seam(kind, scan, monkeypatch):
     monkeypatch.setitem(vars(TUNED.local), "slab_slices", 11)
     cut = run(graded, iterations=6)
     monkeypatch.setitem(vars(TUNED.local), "slab_slices", 99)
-    whole = run(graded, iterations=6)
-    assert cut.settings["piece"][1] < whole.settings["piece"][1]
-    assert np.abs((movie(cut) - movie(whole)).mean(axis=(0, 2, 3))).max() < 0.01 * movie(whole).mean()
-    steps = [np.diff(movie(result), axis=1).std(axis=(0, 2, 3))[2:-2] for result in (cut, whole)]
+    uncut = run(graded, iterations=6)
+    assert cut.settings["piece"][1] < uncut.settings["piece"][1]
+    assert np.abs((movie(cut) - movie(uncut)).mean(axis=(0, 2, 3))).max() < 0.01 * movie(uncut).mean()
+    steps = [np.diff(movie(result), axis=1).std(axis=(0, 2, 3))[2:-2] for result in (cut, uncut)]
     assert steps[0].max() < 1.25 * steps[1].max()
-    assert cut.history[-1]["residual"] == pytest.approx(whole.history[-1]["residual"], rel=0.1)
+    assert cut.history[-1]["residual"] == pytest.approx(uncut.history[-1]["residual"], rel=0.1)
 
 
-@pytest.mark.parametrize("beam", ["in pieces", "all at once"])
-def test_windows_of_time_leave_no_seam(beam, monkeypatch):
+def test_windows_of_time_leave_no_seam(monkeypatch):
     """Where nothing changes, the largest step from knot to knot is a small part of the error."""
-    if beam == "all at once":
-        monkeypatch.setattr("redpsm3d.solver.local.method.piece_shape", lambda *_: None)
     monkeypatch.setitem(vars(TUNED.local), "window_views", 0)
     fill = filling(3.3)
     result = run(scan_of(fill, 70, noise=0.1), iterations=None)
@@ -114,9 +116,9 @@ def test_finished_slices_are_final_and_can_be_reported_on(scan, expected, tmp_pa
     rp.export(early, tmp_path / "early.tif", times=[1.0])
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "early.tif"), early.frame(1, np.s_[:15]))
 
-    solved, solve = [], SlabTask.run
+    solved, solve = [], PieceTask.run
     monkeypatch.setattr(
-        SlabTask, "run", lambda task, slab, *rest: solved.append(slab) or solve(task, slab, *rest)
+        PieceTask, "run", lambda task, slab, *rest: solved.append(slab) or solve(task, slab, *rest)
     )
     result = run(scan, path, workers=1)
     np.testing.assert_array_equal(movie(result), movie(expected))
@@ -161,7 +163,7 @@ def test_a_piece_that_does_not_fit_is_solved_on_disk_alike(scan, expected, tmp_p
 def test_each_process_takes_a_slab(scan, expected, tmp_path, monkeypatch):
     monkeypatch.setattr("redpsm3d.job.deployment.available_cores", lambda: 2)
     scan.save(tmp_path / "scan.zarr")
-    monkeypatch.setattr(SlabTask, "run", None)  # here, but not in the workers
+    monkeypatch.setattr(PieceTask, "run", None)  # here, but not in the workers
     result = run(rp.load_scan(tmp_path / "scan.zarr"), tmp_path / "r", scheduler="processes", memory="2GiB")
     assert relative_error(movie(result), movie(expected)) < 1e-3
 
@@ -181,14 +183,6 @@ def test_a_full_disk_loses_nothing(scan, expected, tmp_path, monkeypatch, writes
     result = run(scan, tmp_path / "r")
     np.testing.assert_array_equal(movie(result), movie(expected))
     assert result.history == expected.history
-
-
-@pytest.mark.parametrize("first", [0, 0.4])
-def test_rows_that_drift_or_straddle_slices_are_not_cut_into_slabs(scan, first):
-    vectors = scan.geometry.vectors.copy()
-    vectors[:, 5] += np.linspace(first, 0.4, len(vectors))
-    geometry = rp.Geometry.from_vectors(vectors, (ROWS, 32), (ROWS, 32, 32), mode="parallel")
-    assert run(rp.Scan(scan.projections, geometry, scan.times), iterations=1).settings["piece"] is None
 
 
 def test_a_tolerance_stops_each_piece(scan):

@@ -1,12 +1,9 @@
 import html
-import json
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
+from browser import driven
 from long_scan import LOCAL, filling
 from long_scan import scan_of as scan_of_discs
 from stored_results import smooth_field, stored_result
@@ -14,7 +11,7 @@ from stored_results import smooth_field, stored_result
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.results.grey_levels import to_grey
-from redpsm3d.results.report import preview, sections
+from redpsm3d.results.report import preview, sections, slices
 from redpsm3d.results.report.report import report
 
 NAME = "<b onclick='x'>&{{ 7 }}"
@@ -29,30 +26,29 @@ TRIAL = {
     "chosen": True,
 }
 
-# Drives the page as a user would, and leaves what it saw in the title.
-PROBE = """<script>
-const seen = {errors: []};
-onerror = (message) => seen.errors.push(message);
-addEventListener("load", () => setTimeout(() => {
-  const pixels = () => [...document.querySelectorAll("canvas")].map((c) =>
-    [...c.getContext("2d").getImageData(0, 0, c.width, c.height).data].filter((_, i) => i % 4 == 0));
-  const drag = (id, value) => {
-    Object.assign(document.getElementById(id), {value}).dispatchEvent(new Event("input"));
-  };
-  seen.broken = [...document.images].filter((image) => !image.naturalWidth).length;
-  seen.overflows = document.documentElement.scrollWidth > innerWidth;
-  seen.first = pixels();
-  drag("time", 3);
-  Object.assign(seen, {dragged: pixels(), label: document.getElementById("now").value});
-  drag("white", 128);
-  seen.brighter = pixels();
-  document.getElementById("play").click();
-  setTimeout(() => {
-    seen.played = document.getElementById("time").valueAsNumber;
-    document.title = JSON.stringify(seen);
-  }, 700);
-}));
-</script>"""
+STEPS = """
+const canvases = [...document.querySelectorAll("canvas")];
+const pixels = () => canvases.map((c) =>
+  [...c.getContext("2d").getImageData(0, 0, c.width, c.height).data].filter((_, i) => i % 4 == 0));
+const boxes = () => canvases.slice(0, 3).map((c) => c.getBoundingClientRect());
+const drag = (id, value) => Object.assign(document.getElementById(id), {value}).dispatchEvent(new Event("input"));
+seen.first = pixels();
+seen.tops = boxes().map((box) => box.top);
+drag("time", 3);
+Object.assign(seen, {dragged: pixels(), label: document.getElementById("now").value});
+drag("white", 128);
+seen.brighter = pixels();
+const [box] = boxes();
+const voxel = {clientX: box.left + (11.5 / 18) * box.width, clientY: box.top + (5.5 / 14) * box.height, bubbles: true};
+canvases[0].dispatchEvent(new MouseEvent("click", voxel));
+seen.history = document.querySelector("#history .ours").getAttribute("points");
+seen.voxel = document.querySelector("#history figcaption").textContent;
+drag("zoom", 2);
+seen.zoomed = boxes().map((now) => now.width / box.width);
+seen.middle = (box.left + box.width / 2 - boxes()[0].left) / boxes()[0].width * 18;
+document.getElementById("play").click();
+setTimeout(() => (seen.played = document.getElementById("time").valueAsNumber), 700);
+"""
 
 
 def scan_of(result):
@@ -81,32 +77,41 @@ def test_the_page_is_complete_and_self_contained(page):
 
 
 def test_the_page_plays_in_chromium(page, tmp_path):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        pytest.skip("there is no Chromium on PATH")
     result, text = page
-    (tmp_path / "page.html").write_text(text.replace("</body>", PROBE + "</body>"), encoding="utf-8")
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --virtual-time-budget=3000 --dump-dom"
-    )
-    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        browser,
-        *flags.split(),
-        f"--user-data-dir={tmp_path / 'user'}",
-        (tmp_path / "page.html").as_uri(),
-    ]
-    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
-    seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", dom)[1]))
-    assert [seen[key] for key in ("errors", "broken", "overflows", "label")] == [[], 0, False, "t = 3"]
-    assert seen["played"] == 5 and len(seen["first"]) == 6
-    limits = tuple(map(float, re.search('data-low="(.*?)" data-high="(.*?)"', text).groups()))
+    seen = driven(text, STEPS, tmp_path)
+    assert (seen["label"], seen["played"], len(seen["first"])) == ("t = 3", 5, 9)
+    assert len(set(seen["tops"])) == 1  # side by side
+    low, high = limits = tuple(map(float, re.search('data-low="(.*?)" data-high="(.*?)"', text).groups()))
     for key, time in (("first", 0), ("dragged", 3)):
-        for drawn, region in zip(seen[key], (np.s_[4], np.s_[:, 7], np.s_[:, :, 9]), strict=False):
+        for drawn, region in zip(seen[key][::3], (np.s_[4], np.s_[:, 7], np.s_[:, :, 9]), strict=True):
             np.testing.assert_array_equal(drawn, to_grey(result.frame(time, region), limits).ravel())
+    difference = rp.windowed_fbp(scan_of(result), 3, 4) - result.frame(3, 4)
+    np.testing.assert_allclose(
+        seen["dragged"][2], to_grey(difference, ((low - high) / 2, (high - low) / 2)).ravel(), atol=1
+    )
     doubled = np.minimum(np.multiply(seen["dragged"][0], 255 / 128), 255)
     np.testing.assert_allclose(seen["brighter"][0], doubled, atol=1)
+
+    history = [255 - int(point.split(",")[1]) for point in seen["history"].split()]
+    assert (
+        history == to_grey(np.array([result.frame(time, (4, 5, 11)) for time in range(8)]), limits).tolist()
+    )
+    assert seen["voxel"].startswith("z = 4, y = 5, x = 11,")
+    assert seen["zoomed"] == pytest.approx([4, 4, 4], abs=0.02) and seen["middle"] == pytest.approx(
+        11.5, abs=0.1
+    )
+
+
+def test_a_wide_result_has_a_part_with_every_voxel(tmp_path):
+    result = stored_result(tmp_path, (1, 400, 400), range(3), tile=400)
+    view = preview.Preview.of(result, (0, 300, 100))
+    ours = slices.result_slices(view)
+    plane = slices.viewer(view, [ours], (0, 8))["planes"][-1]
+    (y, *_), (x, *_) = plane["voxels"]
+    np.testing.assert_array_equal(
+        ours.stacks[slices.CLOSE][1], result.frame(1, np.s_[0, y : y + 192, x : x + 192])
+    )
+    assert abs(y + 96 - 300) <= 1 and abs(x + 96 - 100) <= 1
 
 
 def test_an_unfinished_slice_without_its_scan_says_so(tmp_path):
@@ -138,7 +143,7 @@ def test_the_work_is_bounded_for_a_huge_result(tmp_path):
     result = stored_result(tmp_path, (2048,) * 3, range(3000), fill=False)
     view = preview.Preview.of(result, (1024,) * 3)
     normals, count = view.fbp_plan(len(view.times()))
-    assert view.shape == (320,) * 3 and 16 <= len(view.times()) <= 20 and normals == [0] and count <= 16
+    assert view.shape == (320,) * 3 and 16 <= len(view.times()) <= 20 and normals == [0] and count <= 17
 
 
 def test_fbp_on_a_coarser_grid_has_the_same_values(tmp_path):
@@ -146,8 +151,8 @@ def test_fbp_on_a_coarser_grid_has_the_same_values(tmp_path):
     y, x = np.ogrid[-23.5:24, -23.5:24]
     disc = np.broadcast_to(np.hypot(y - 4, x) < 16, (4, 48, 48))
     scan = rp.Scan(rp.project(disc, result.geometry), result.geometry, np.zeros(60))
-    slices = sections.fbp_slices(preview.Preview.of(result, (2, 24, 24), edge=16), scan, result.times)
-    assert np.abs(slices.stacks[0][0] - disc[0].reshape(16, 3, 16, 3).mean((1, 3))).mean() < 0.04
+    found = slices.fbp_slices(preview.Preview.of(result, (2, 24, 24), edge=16), scan, result.times)
+    assert np.abs(found.stacks[0][0] - disc[0].reshape(16, 3, 16, 3).mean((1, 3))).mean() < 0.04
 
 
 def test_a_long_scan_shows_its_time_resolution_and_when_it_changes(tmp_path):
@@ -155,5 +160,9 @@ def test_a_long_scan_shows_its_time_resolution_and_when_it_changes(tmp_path):
     result = rp.reconstruct(scan, **LOCAL | {"iterations": 4})
     page = report(result, tmp_path / "page.html", scan=scan).read_text(encoding="utf-8")
     assert "0.5 turns" in page and "holds 150 volumes" in page and 'id="basis"' not in page
+    assert re.search(r"<code>motion</code></th>\s*<td>followed by the prior", page)  # as the log says
+    assert (
+        "150 volumes, 0.5 turns apart" in page and "RED-PSM [1]" in page and "falls on column 15.50" in page
+    )
     cards = sections.changes(preview.Preview.of(result, (0, 0, 0)))["cards"]
     assert all(any(card["start"] < moment < card["end"] for card in cards) for moment in (40.2, 101.7))

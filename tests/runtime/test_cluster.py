@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster, get_worker
 from dying import dying_once
 from faulty_jobs import JOBS, narrow
 from long_scan import LOCAL, drainage, movie
+from redpsm3d.job.slab_task import SlabTask
 from s3_server import local_bucket
 from small import ball, frames, run
 
@@ -20,7 +21,6 @@ from redpsm3d.instrument.calibration import Calibration
 from redpsm3d.job import stages
 from redpsm3d.job.admission import routed
 from redpsm3d.job.deployment import deploy
-from redpsm3d.job.slab_task import SlabTask
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner

@@ -25,6 +25,7 @@ from redpsm3d.job.planning import make_plan
 from redpsm3d.options import Options
 from redpsm3d.runtime.devices import choose_gpus
 from redpsm3d.solver.method import Extent
+from redpsm3d.storage.tiling import whole
 from redpsm3d.tuning.selection import least_settings
 
 OPTIONS = {"rank": 2, "iterations": 2, "tile": 10}
@@ -117,7 +118,7 @@ def test_gpus_are_shared_out_within_those_that_are_visible(monkeypatch):
 
 def test_the_plan_fits_the_gpu():
     options = Options(rank=8, denoiser="tv", memory="64GiB", workers=4)
-    extent = Extent(rp.Geometry.parallel(np.linspace(0, 3, 500), (1024, 1024)), 1, 500)
+    extent = Extent(rp.Geometry.parallel(np.linspace(0, 3, 500), (1024, 1024)), 1, 500, whole((1024,) * 3))
 
     def plan(memory, tile=None):
         with emulated_cuda(memory=memory), deploy(options, in_memory=False) as deployment:

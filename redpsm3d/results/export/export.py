@@ -15,6 +15,7 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ...errors import InputError, InputWarning
 from ...options import format_size
+from ...storage.tiling import choose_box
 from ..budget import Budget
 from ..drafts import check_room, destination, drafted
 from ..excerpt import (
@@ -23,7 +24,6 @@ from ..excerpt import (
     QUANTITIES,
     Excerpt,
     as_result,
-    choose_box,
     choose_times,
     resolved_among,
     steps_among,
@@ -35,12 +35,14 @@ _FORMAT_OF = {
     ".zarr": "ome-zarr",
     ".tif": "tiff",
     ".tiff": "tiff",
+    ".vtkhdf": "vtkhdf",
     ".gif": "gif",
     ".webp": "webp",
     ".apng": "apng",
     ".png": "apng",
     ".mp4": "mp4",
 }
+_VOLUMES = ("ome-zarr", "tiff", "tiff-folders", "vtkhdf")
 _TIME_UNITS = ("millisecond", "second", "minute", "hour")
 _MOVIE_FRAMES = 200
 _LARGE = 1 << 30  # bytes, above which smaller forms are suggested
@@ -68,8 +70,8 @@ def export(
     """Write ``result`` to a new ``path``, a piece at a time, and return that path.
 
     Args:
-        format: ``ome-zarr``, ``tiff``, or for a movie of a slice ``gif``, ``webp``, ``apng`` or ``mp4``.
-            By default it follows the extension.
+        format: ``ome-zarr``, ``tiff``, ``tiff-folders`` (a folder of slices for each time), ``vtkhdf`` (for ParaView),
+            or for a movie of a slice ``gif``, ``webp``, ``apng`` or ``mp4``. By default it follows the extension.
         times: numbers, or a range such as ``"2:5"`` for the measured times in it. By default all measured
             times; a movie has up to 200 evenly spaced frames.
         frames: this many evenly spaced times instead, over the span of ``times``. Or ``"resolved"``: only as
@@ -103,12 +105,12 @@ def export(
             f"The name {target.name} does not say which format to write. End it in one of "
             f"{', '.join(_FORMAT_OF)}, or give format."
         )
-    _check_choice("format", kind, tuple(dict.fromkeys(_FORMAT_OF.values())))
+    _check_choice("format", kind, tuple(dict.fromkeys([*_VOLUMES, *_FORMAT_OF.values()])))
     _check_choice("quantity", quantity, QUANTITIES)
     _check_choice("time_unit", time_unit or "second", _TIME_UNITS)
     if not isinstance(fps, numbers.Real) or not 0.1 <= fps <= 50:
         raise InputError(f"fps must be from 0.1 to 50, not {fps!r}.")
-    black_and_white, is_movie = _checked_limits(limits), kind not in ("ome-zarr", "tiff")
+    black_and_white, is_movie = _checked_limits(limits), kind not in _VOLUMES
     dtype = _checked_storage(kind, dtype, compress)
 
     result = as_result(result)
@@ -117,7 +119,10 @@ def export(
     box = choose_box(region, result._so_far().geometry.volume_shape)
     projections = result._projections_from(scan) if is_timing or quantity in FROM_VIEWS else None
     if projections is None and quantity.endswith("residual"):
-        raise InputError("The residual needs the scan, and one that is not complex. Give scan (--scan SCAN).")
+        raise InputError(
+            "The residual needs the scan, which must not be complex, and a result of its whole volume. "
+            "Give scan (--scan SCAN)."
+        )
     excerpt = Excerpt(result, chosen, box, quantity, time_unit, scan=projections, mesh=mesh)
     if mesh is not None and excerpt.channels == 1 and quantity not in MATCHED:
         raise InputError(
@@ -127,7 +132,7 @@ def export(
         _warn(f"This result has no motion field, so its {quantity} is zero. Reconstruct with motion on.")
     if is_timing and excerpt.time_origin:
         _warn(f"The times are too large for float32, so changes are counted from {excerpt.time_origin!r}.")
-    if not is_movie and excerpt.time_step is None:
+    if kind in ("ome-zarr", "tiff") and excerpt.time_step is None:
         _warn(
             f"The times are uneven, and {kind} has one time step. Its time axis counts frames, and the times "
             f"are listed in its metadata. For a calibrated axis, give frames (--frames {len(chosen)})."
@@ -169,7 +174,7 @@ def _smaller_forms(excerpt: Excerpt, kind: str, dtype: str, compress: bool) -> s
     if dtype == "float32":
         ways.append("--dtype uint16 halves it, and uint8 quarters it")
     if ways and not compress:
-        ways.append("--compress packs it more tightly" + " as OME-Zarr" * (kind == "tiff"))
+        ways.append("--compress packs it more tightly" + " as OME-Zarr" * (kind != "ome-zarr"))
     return f"This export holds {format_size(size)}. To shrink it: {'; '.join(ways)}." if ways else ""
 
 
@@ -183,12 +188,12 @@ def _write_volumes(
     memory: Any,
     progress: bool,
 ) -> None:
-    from . import hyperstack, ome, timing
+    from . import hyperstack, ome, paraview, timing
 
-    voxel_bytes = (hyperstack.VOXEL_BYTES if kind == "tiff" else ome.VOXEL_BYTES) * excerpt.channels
+    voxel_bytes = (ome if kind == "ome-zarr" or excerpt.phases else hyperstack).VOXEL_BYTES * excerpt.channels
     budget = Budget.of(memory, voxel_bytes, excerpt.reading_bytes, progress)
     size = excerpt.size * np.dtype(dtype).itemsize
-    check_room(target, size if kind == "tiff" else size * 4 // 3)
+    check_room(target, size * 4 // 3 if kind == "ome-zarr" else size)
     with drafted(target) as draft, ExitStack() as scratch:
         if excerpt.quantity == "change_time":
             excerpt = scratch.enter_context(timing.with_change_times(excerpt, memory, target.parent))
@@ -197,10 +202,21 @@ def _write_volumes(
             if dtype == "float32"
             else Coding.spanning(dtype, *(limits or value_range(excerpt, budget)))
         )
-        if kind == "tiff":
-            hyperstack.write_hyperstack(excerpt, draft, budget, coding)
-        else:
+        if kind == "ome-zarr":
             ome.write_ome_zarr(excerpt, draft, target.name.partition(".")[0], budget, coding, compress)
+        elif kind == "vtkhdf":
+            paraview.write_vtkhdf(excerpt, draft, budget, coding)
+        else:
+            (hyperstack.write_hyperstack if kind == "tiff" else hyperstack.write_folders)(
+                excerpt, draft, budget, coding
+            )
+
+
+def write_labels(excerpt: Excerpt, target: Path, memory: Any, progress: bool) -> None:
+    """Each phase is stored as its number plus 1."""
+    _write_volumes(
+        excerpt, target, _FORMAT_OF[target.suffix.lower()], "uint8", (0, 254), False, memory, progress
+    )
 
 
 def _write_movie(
@@ -260,8 +276,8 @@ def _checked_storage(kind: str, dtype: Any, compress: Any) -> str:
         raise InputError(f"compress must be True or False, not {compress!r}.")
     if compress and kind != "ome-zarr":
         raise InputError(f"compress is for OME-Zarr, not {kind}. Leave it out, or write a .ome.zarr.")
-    if name != "float32" and kind not in ("ome-zarr", "tiff"):
-        raise InputError(f"dtype is for OME-Zarr and TIFF; {kind} always has 8 bits. Leave it out.")
+    if name != "float32" and kind not in _VOLUMES:
+        raise InputError(f"dtype is for volumes; {kind} always has 8 bits. Leave it out.")
     return str(name)
 
 

@@ -32,6 +32,8 @@ class Frames:
     weight_unit: float = 1.0
     """The weight of the scan's usual ray."""
     blur: Blur = None
+    reaches_an_end: bool = True
+    """Of the scan's volume along z. A region need not."""
 
     @property
     def times(self) -> Doubles:
@@ -95,7 +97,7 @@ class Frames:
     def end_slices(self) -> int:
         """Those at each end of a cone that make up for matter beyond the volume. 0 if the sample ends within it."""
         depth, middle = self.shape[0], self.middle()[1:]
-        if self.geometry.mode != "cone" or depth < 2 * _END_SLICES:
+        if self.geometry.mode != "cone" or depth < 2 * _END_SLICES or not self.reaches_an_end:
             return 0
         ends = (self.read(len(self.times) // 2, (slice(z, z + 1), *middle)) for z in (0, depth - 1))
         return _END_SLICES * any(np.quantile(end, 0.9) > 0.3 * self.level for end in ends)

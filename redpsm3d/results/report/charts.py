@@ -2,8 +2,11 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 import matplotlib.style
@@ -246,3 +249,25 @@ def changed_volume(times: Doubles, volumes: Doubles, narrow: bool) -> str:
         axes.plot(times, volumes, color=COLOURS[0])
         axes.set_ylim(bottom=0)
         return _url(figure)
+
+
+def write_curves(path: Path, columns: dict[str, Doubles]) -> None:
+    """Those of ``measure``, with their errors as bands."""
+    times, fractions = columns["time"], [name for name in columns if re.fullmatch(r"fraction_\d+", name)]
+    with styled(9.6, 3.6) as figure:
+        left, right = figure.subplots(1, 2)
+        for axes, names, label in (
+            (left, ["mean"], "mean (1/mm)"),
+            (right, fractions, "fraction of the voxels"),
+        ):
+            for name, colour in zip(names, cycle(COLOURS)):
+                values, error = columns[name], columns[f"{name}_error"]
+                axes.plot(times, values, ".-", color=colour, label=name.replace("fraction_", "phase "))
+                axes.fill_between(
+                    times, values - error, values + error, color=colour, alpha=0.25, linewidth=0.5
+                )
+            axes.set(xlabel="time", ylabel=label, axisbelow=True)
+            axes.grid(True)
+        right.set_ylim(bottom=0)
+        right.legend()
+        figure.savefig(path, format="png", dpi=150)

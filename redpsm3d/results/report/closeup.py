@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles
 
-from ...storage.tiling import Region, shape_of, whole
+from ...storage.tiling import Region, box_as_text, shape_of, whole
 from ..excerpt import shown
 from ..measures.tracking import Tracking
 from ..result import Result
@@ -53,7 +53,7 @@ class Closeup:
         """The box as ``--region`` takes it, unless it is the whole volume."""
         if shape_of(self.box) == self.result.geometry.volume_shape:
             return None
-        return ",".join(f"{part.start}:{part.stop}" for part in self.box)
+        return box_as_text(self.box)
 
     @property
     def normals(self) -> list[int]:

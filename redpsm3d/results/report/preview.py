@@ -11,18 +11,19 @@ from numpy.typing import NDArray
 from redpsm3d_kernels.protocol import Doubles
 
 from ...model.motion.strain import green_lagrange
+from ...model.pacing import Pacing
 from ...projector.fbp import windowed_fbp
 from ...scans.scan import Scan, on_geometry
 from ...storage.arrays import ChunkedArray
-from ...storage.tiling import Region, overlap, whole, within
+from ...storage.tiling import Region, corner_of, overlap, shifted, whole, within
 from ..excerpt import shown
-from ..movie import Movie
+from ..movie import Cropped, Movie
 from ..result import Result
 
 EDGE = 320
 """The most samples along an axis."""
 
-_MOVIE_PIXELS = 6_000_000  # of all slices at all times
+_MOVIE_PIXELS = 5_000_000  # of all slices at all times
 _FRAMES = 64
 _FBP_PIXELS = 5e8  # of the detector, read and filtered
 _HELD_PIXELS = 1 << 24  # a scan up to this size is read and prepared once, not for every slice
@@ -73,6 +74,8 @@ class Preview:
 
     @classmethod
     def of(cls, result: Result, voxel: tuple[int, ...], edge: int = EDGE) -> "Preview":
+        if isinstance(result._movie, Cropped):  # its motion field is not on its own grid
+            edge = max(result.geometry.volume_shape)
         picks = tuple(
             ((np.arange(min(size, edge)) + 0.5) * size / min(size, edge)).astype(np.int64)
             for size in result.geometry.volume_shape
@@ -102,6 +105,11 @@ class Preview:
 
     def voxel(self, axis: int) -> int:
         return int(self.picks[axis][self.at[axis]])
+
+    def aspect(self, normal: int) -> float:
+        """Width over height. A sliver, such as a preview of a few rows, is stretched until it can be seen."""
+        height, width = np.delete(self.extent, normal)
+        return float(np.clip(width / height, 1 / 3, 12))
 
     def times(self) -> Doubles:
         pixels = sum(math.prod(self.shape) // self.shape[axis] for axis in self.normals)
@@ -142,7 +150,8 @@ class Preview:
         """One volume of Λ, in the slice across z."""
 
         def read(movie: Movie) -> NDArray[np.float32]:
-            region = (slice(index, index + 1), *self._plane(0))
+            corner = corner_of(movie.box) if isinstance(movie, Cropped) else (0, 0, 0)
+            region = (slice(index, index + 1), *shifted(self._plane(0), corner))
             values = np.empty((1, 1, *self.shape[1:]), np.float32)
             for held, chunk in self._movie(movie).spatial.pieces(region):
                 shared = overlap(held, region)
@@ -155,6 +164,9 @@ class Preview:
         """The slices and the number of times that FBP can afford. An upright slice needs every row."""
         views, rows, columns = self.result.geometry.projection_shape
         overhead = _VIEW_PIXELS[views * rows * columns <= _HELD_PIXELS]
+        views = min(
+            views, 2 * views // Pacing.of(self.result.geometry, self.result._view_times).sweeps
+        )  # of a window
         if views * (rows * columns + overhead) * frames * len(self.normals) <= _FBP_PIXELS:
             return self.normals, frames
         each = views * (min(rows, 4) * columns + overhead + math.prod(self.shape[1:]) / 10)

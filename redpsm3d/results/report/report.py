@@ -1,30 +1,22 @@
 """One self-contained HTML page that shows a result and how far to trust it."""
 
 import os
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
-from ..._version import __version__
 from ...errors import InputError
+from ...geometry.geometry import cropped_volume
 from ...scans.scan import Scan, on_geometry
 from ...storage.stores import FolderStore
-from ...storage.tiling import corner_of, shape_of
-from ..drafts import destination, drafted
-from ..excerpt import as_result, choose_box
+from ...storage.tiling import choose_box, corner_of, shape_of, shifted, whole
+from ..excerpt import as_result
 from ..result import Result
-from . import measured, sections
+from . import measured, sections, slices
+from .methods import methods_of, preparation_of
+from .pages import page_destination, write_page
 from .preview import Preview
-
-_SIGNATURE = b'<meta name="generator" content="redpsm3d '
-
-
-def is_report(path: Path) -> bool:
-    with path.open("rb") as file:
-        return _SIGNATURE in file.read(512)
 
 
 def report(
@@ -50,27 +42,27 @@ def report(
         'result.html'
     """
     result = as_result(result)
-    target = destination(_default_path(result) if path is None else path, is_report)
-    if path is not None and target.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{target} must end in .html, or browsers will not show it.")
+    target = page_destination(_default_path(result) if path is None else path)
     ready = result._so_far()
     preview = Preview.of(ready, _crossing(at, ready.geometry.volume_shape))
     given = None if scan is None else result._scan_from(scan)
 
-    methods, no_fbp = [sections.result_slices(preview)], None
+    methods, no_fbp = [slices.result_slices(preview)], None
     source: Scan | None
     try:
         source = given or result._scan_from(None)
-        if ready is not result:
-            source = on_geometry(source, ready.geometry)
-        methods.append(sections.fbp_slices(preview, result._calibration.applied(source), methods[0].times))
+        shown = shifted(whole(ready.geometry.volume_shape), corner_of(result._box))
+        corrected = result._calibration.applied(source)
+        corrected = on_geometry(corrected, cropped_volume(corrected.geometry, shown))
+        methods.append(slices.fbp_slices(preview, corrected, methods[0].times))
     except (InputError, OSError) as error:
         if given is not None:
             raise
         source, no_fbp = None, str(error)
-    limits = sections.limits_of(methods[0])
-    page = _template().render(
-        version=__version__,
+    limits = slices.limits_of(methods[0])
+    write_page(
+        target,
+        "report.html",
         name=str(result._store).rstrip("/").replace(os.sep, "/").rpartition("/")[2],
         geometry=result.geometry,
         times=result.times,
@@ -78,8 +70,8 @@ def report(
         used=result.settings,
         sampled=preview.shape if preview.shape != ready.geometry.volume_shape else None,
         no_fbp=no_fbp,
-        viewer=sections.viewer(preview, methods, limits),
-        space_time=sections.space_time(preview, methods, limits),
+        viewer=slices.viewer(preview, methods, limits),
+        space_time=slices.space_time(preview, methods, limits),
         displacement=measured.motion(preview, limits),
         belief=measured.belief(preview, source, limits),
         verdict=result.verdict,
@@ -91,26 +83,10 @@ def report(
         fit=sections.fit(result),
         instrument=sections.instrument(result),
         settings=sections.settings(result),
+        preparation=preparation_of(result),
+        methods=methods_of(result),
     )
-    with drafted(target, is_report) as draft:
-        draft.write_text(page, encoding="utf-8", errors="replace")
     return target
-
-
-def _template() -> jinja2.Template:
-    def source(name: str) -> str:
-        return (files(__package__) / "page" / name).read_text(encoding="utf-8")
-
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(source),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["percent"] = "{:.2%}".format
-    environment.filters["number"] = "{:.4g}".format
-    return environment.get_template("report.html")
 
 
 def _default_path(result: Result) -> Path:

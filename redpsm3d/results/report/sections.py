@@ -1,121 +1,23 @@
 """What each part of the report shows, as plain values for its template."""
 
-import io
-import math
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import matplotlib
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
-
-from redpsm3d_kernels.protocol import Doubles
 
 from ...model.pacing import Pacing
-from ...scans.scan import Scan
 from ...storage.arrays import read_table
 from ..grey_levels import grey_limits, to_grey
 from ..result import Result
 from . import charts
-from .preview import Preview, evenly_spaced, held_if_small
+from .pages import png
+from .preview import Preview, evenly_spaced
 
-_LINES = 192  # in the x–t slice
 _BASIS_FUNCTIONS = 8
 _STEPS, _LARGEST_STEPS = 512, 4  # between knots, in the chart and as pictures
 _TUNED = ("basis", "rank", "temporal_dim", "strength", "motion", "nonnegative")
-
-
-@dataclass(frozen=True, eq=False)
-class Slices:
-    """One method's slices: for each normal, an array ``(time, row, column)``."""
-
-    name: str
-    times: Doubles
-    stacks: dict[int, NDArray[np.float32]]
-
-
-def result_slices(preview: Preview) -> Slices:
-    times = preview.times()
-    return Slices(
-        "redpsm3d", times, {n: np.array([preview.section(t, n) for t in times]) for n in preview.normals}
-    )
-
-
-def fbp_name(scan: Scan) -> str:
-    return (
-        "Windowed FDK"
-        if scan.geometry.mode == "cone" and scan.geometry.detector_shape[0] > 1
-        else "Windowed FBP"
-    )
-
-
-def fbp_slices(preview: Preview, scan: Scan, times: Doubles) -> Slices:
-    normals, count = preview.fbp_plan(len(times))
-    scan, times = held_if_small(scan), evenly_spaced(times, count)
-    return Slices(
-        fbp_name(scan), times, {n: np.array([preview.fbp(scan, t, n) for t in times]) for n in normals}
-    )
-
-
-def limits_of(slices: Slices) -> tuple[float, float]:
-    return grey_limits(evenly_spaced(stack, 8) for stack in slices.stacks.values())
-
-
-def _png(pixels: NDArray[np.uint8]) -> str:
-    file = io.BytesIO()
-    Image.fromarray(pixels).save(file, "PNG")
-    return charts.data_url("png", file.getvalue())
-
-
-def _aspect(preview: Preview, normal: int) -> float:
-    """Width over height. A sliver, such as a preview of a few rows, is stretched until it can be seen."""
-    height, width = np.delete(preview.extent, normal)
-    return float(np.clip(width / height, 1 / 3, 12))
-
-
-def viewer(preview: Preview, methods: list[Slices], limits: tuple[float, float]) -> dict[str, Any]:
-    """Each stack is one tall image, with its frames from top to bottom."""
-
-    def panel(method: Slices, normal: int) -> dict[str, Any]:
-        stack, width = method.stacks[normal], float(np.delete(preview.extent, normal)[1])
-        power = 10 ** math.floor(math.log10(width / 4))
-        bar = max(step * power for step in (1, 2, 5) if step * power <= width / 4)
-        down, across = (name for name in "zyx" if name != "zyx"[normal])
-        return {
-            "title": f"{'zyx'[normal]} = {preview.voxel(normal)}",
-            "axes": f"{across} → {down} ↓",
-            "height": stack.shape[1],
-            "width": stack.shape[2],
-            "aspect": _aspect(preview, normal),
-            "bar": {"label": f"{bar:g} mm", "percent": 100 * bar / width},
-            "image": _png(np.concatenate([to_grey(frame, limits) for frame in stack])),
-        }
-
-    rows = [
-        {
-            "name": method.name,
-            "times": method.times.tolist(),
-            "panels": [panel(method, n) for n in method.stacks],
-        }
-        for method in methods
-    ]
-    return {"rows": rows, "limits": limits, "columns": len(methods[0].stacks)}
-
-
-def space_time(preview: Preview, methods: list[Slices], limits: tuple[float, float]) -> dict[str, Any] | None:
-    """Through the row that changes most."""
-    if len(methods[0].times) == 1 or any(0 not in method.stacks for method in methods):
-        return None
-    row = int(methods[0].stacks[0].var(axis=0).sum(axis=1).argmax())
-    times = evenly_spaced(preview.result.times, _LINES)
-    panels = {methods[0].name: (times, np.array([preview.line(time, row) for time in times]))}
-    panels |= {method.name: (method.times, method.stacks[0][:, row]) for method in methods[1:]}
-    return {
-        "chart": charts.space_time(panels, preview.extent[2], limits),
-        "where": f"z = {preview.voxel(0)}, y = {preview.picks[1][row]}",
-    }
 
 
 def time_resolution(result: Result) -> dict[str, float]:
@@ -126,7 +28,7 @@ def time_resolution(result: Result) -> dict[str, float]:
 
 def _signed_png(values: NDArray[np.float32], largest: float) -> str:
     colours = matplotlib.colormaps["RdBu_r"](to_grey(values, (-largest, largest)), bytes=True)
-    return _png(np.asarray(colours)[..., :3])
+    return png(np.asarray(colours)[..., :3])
 
 
 def changes(preview: Preview) -> dict[str, Any] | None:
@@ -144,7 +46,7 @@ def changes(preview: Preview) -> dict[str, Any] | None:
     return {
         "chart": charts.changes(times, sizes, marked),
         "largest": largest,
-        "aspect": _aspect(preview, 0),
+        "aspect": preview.aspect(0),
         "cards": [
             {"start": times[at], "end": times[at + 1], "image": _signed_png(step, largest)}
             for at, step in zip(marked, steps, strict=True)
@@ -165,7 +67,7 @@ def basis(preview: Preview) -> list[dict[str, Any]]:
         cards.append(
             {
                 "image": _signed_png(values, largest),
-                "aspect": _aspect(preview, 0),
+                "aspect": preview.aspect(0),
                 "largest": largest,
                 "colour": charts.COLOURS[index],
                 "chart": charts.temporal_function(
@@ -191,6 +93,9 @@ def fit(result: Result) -> dict[str, Any]:
 def settings(result: Result) -> list[dict[str, str]]:
     """Each setting, with where its value came from."""
     asked, used, rows = result._record.options, result.settings, []
+    used["motion"] = (
+        "followed by the prior" if used["follows_motion"] else used["motion"]
+    )  # as the log has it
     for name in dict.fromkeys([*_TUNED, "denoiser", "iterations", *asked]):
         if (value := used.get(name)) is not None:
             automatic = name in _TUNED and asked.get(name) in (None, "auto")

@@ -27,6 +27,9 @@ class Projections:
     """Minus the logarithms of some that were taken together, in the same rows and bins."""
     doubts: tuple[str, ...] = ()
     """A sentence for each flaw that loading found and did not mend."""
+    assumptions: tuple[str, ...] = ()
+    center: float | None = None
+    """The axis's column, as ``load_scan`` takes it."""
 
     ndim = 3
 

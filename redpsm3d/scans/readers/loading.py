@@ -36,6 +36,8 @@ class LoadedScan:
     assumptions: tuple[str, ...]
     warned: frozenset[str]
     """The assumptions that were issued as warnings too."""
+    rows: range
+    """The stored ones that it has, in its own order."""
 
 
 def read_scan(path: Any, **given: Any) -> LoadedScan:
@@ -71,6 +73,8 @@ def read_scan(path: Any, **given: Any) -> LoadedScan:
         steps,
         _flats(found.name, calibrations, rows, binning),
         tuple(notes.doubts),
+        tuple(notes),
+        None if placement.center is None else round(float(placement.center), 3),
     )
     if found.format == "redpsm3d" and projections.shape == frames.shape and (saved := _untouched(frames)):
         projections, weights = saved.array, saved.weights
@@ -81,7 +85,9 @@ def read_scan(path: Any, **given: Any) -> LoadedScan:
     if weights is None and options.of_steps["bad_rays"] == "off":
         weights = 1  # or the job would look for them
     scan = Scan(projections, geometry, times[np.array(views)], weights)
-    return LoadedScan(scan, _facts(found, scan, bool(calibrations), placement), tuple(notes), notes.warned)
+    height, facts = found.frames.shape[1], _facts(found, scan, bool(calibrations), placement)
+    stored = range(height - 1 - rows.start, height - 1 - rows.stop, -1) if found.flipped[0] else rows
+    return LoadedScan(scan, facts, tuple(notes), notes.warned, stored)
 
 
 def _prepared(context: Context, rows: range) -> tuple[Frames, tuple[str, ...]]:

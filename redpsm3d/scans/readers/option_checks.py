@@ -33,7 +33,7 @@ def check_options(given: Mapping[str, Any]) -> Options:
     checked = {}
     if "geometry" in options:
         path = _path("geometry", options.pop("geometry"))
-        for name, value in _read_geometry_file(path).items():
+        for name, value in read_geometry_file(path).items():
             try:
                 checked[name] = _checked(name, value)
             except InputError as error:
@@ -56,7 +56,7 @@ def _require_known(given: Mapping[str, Any], where: object, *extra: str) -> None
             raise InputError(f"{where} has no option {name[:60]!r}. {hint}")
 
 
-def _read_geometry_file(path: Path) -> dict[str, Any]:
+def read_geometry_file(path: Path) -> dict[str, Any]:
     text = re.sub(r"(?m)^\s*//.*$", "", read_text(path))
     if text.lstrip().startswith("{"):
         try:

@@ -7,19 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 from ...constants import TUNED
-from ...geometry.rays import Rays
 from ...model.temporal import IDENTITY
 from ...options import Options
 from ...priors import denoiser_identity, is_network
 from ...storage.stores import Store
+from ...storage.tiling import shape_of
 from ..demand import Demand
 from ..method import BlockedScan, Extent, Method, StaticFit, has_light_iterations
 from ..problem import State
 from ..workspace import Workspace
 from .costs import LocalCosts, shrunk
 from .model import LocalModel
-from .pieces import Pieces, piece_shape
+from .pieces import FADE, Pieces, window_for
 from .schedule import LocalSchedule, is_light
+from .slabs import Slabs
 from .steps import LocalProblem
 
 _WINDOW = 40  # knots in a task: enough that its halo in time costs little
@@ -45,7 +46,8 @@ class Local(Method):
     follows: bool = False
     """Whether moving matter is denoised along its paths."""
     piece: tuple[int, int] | None = None
-    """The knots and slices that are finished at a time. By default all iterate together."""
+    """The knots and slices that are finished at a time. In a trial, and in a job that an earlier release began, all
+    may iterate together."""
 
     @property
     def usual_iterations(self) -> int:
@@ -58,8 +60,12 @@ class Local(Method):
     def motion_in_words(self) -> str:
         return "followed by the prior" if self.follows else "off"
 
-    def pieces(self, depth: int, parts: int) -> Pieces | None:
-        return self.piece and Pieces(self.piece, self.rank, depth, parts)
+    def pieces(self, extent: Extent) -> Pieces | None:
+        if self.piece is None:
+            return None
+        shape = extent.geometry.volume_shape
+        slabs = Slabs(extent.rays, shape, extent.box[0]).of(self.piece[1])
+        return Pieces(self.piece[0], self.rank, extent.parts, slabs, extent.box, shape)
 
     def model(self, scan: BlockedScan) -> LocalModel:
         phases = (self.clock or scan.clock).phase(scan.times[:: scan.parts])
@@ -93,7 +99,7 @@ class Local(Method):
         geometry, shared = extent.geometry, self._shared_demand(options)
         costs = LocalCosts(options.denoiser, extent, self.upright_planes, self.follows, shared)
         window = -(-self.rank // -(-self.rank // _WINDOW))
-        if (pieces := self.pieces(geometry.volume_shape[0], extent.parts)) is None:
+        if (pieces := self.pieces(extent)) is None:
             ends_light = is_light(self.iterations(options) - 1, self.usual_iterations)
             whole = costs.demand(geometry, self.rank, window, 1 + ends_light)
             return whole, whole
@@ -101,22 +107,23 @@ class Local(Method):
             replace(costs, follows=False).demand(geometry, self.rank, window, 0),
             pieces.largest,
         )
-        whole = replace(
-            whole, solver_bytes=4 * whole.rank * math.prod(geometry.volume_shape), slabs=pieces.slabs
-        )
+        cuts: Any = {"slabs": len(pieces.slabs), "windows": pieces.windows}
+        result = 4 * whole.rank * math.prod(shape_of(extent.box))
+        whole = replace(whole, **cuts, solver_bytes=result, seams=2 * FADE * (pieces.windows - 1) / self.rank)
         return whole, costs.demand(shrunk(geometry, knots / self.rank, slices), knots, knots, 0)
 
-    def variants(self, options: Options, extent: Extent, rays: Rays) -> list[Self]:
-        depth, *plane = extent.geometry.volume_shape
+    def variants(self, options: Options, extent: Extent) -> list[Self]:
+        shape, window = extent.geometry.volume_shape, window_for(self.rank, len(extent.geometry))
         can_follow = (
             options.motion != "off"
             and options.effort != "draft"
             and is_network(options.denoiser)
             and extent.parts == 1
             and self.rank >= TUNED.local.fewest_knots
-            and min(plane) >= _FEWEST_VOXELS
+            and min(shape[1:]) >= _FEWEST_VOXELS
         )
-        routes = replace(self, piece=piece_shape(rays, self.rank, depth))._routes(extent, rays, 2)
+        slices = Slabs(extent.rays, shape, extent.box[0]).thickness(extent.parts * window)
+        routes = replace(self, piece=(window, slices))._routes(extent, 2)
         return [
             replace(one, follows=follows) for one in routes for follows in dict.fromkeys((can_follow, False))
         ]

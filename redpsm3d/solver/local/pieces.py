@@ -1,36 +1,31 @@
-"""A long scan in parallel beam as small problems of their own: slabs of slices, in windows of time.
+"""A long scan as small problems of their own: slabs of slices, in windows of time.
 
-Only the prior ties a slice or a knot to others, and its hold is short. So a piece is solved with a margin, which is
-then dropped. Each window fades into the next. The bounds follow from the problem alone.
+The prior's hold is short, so a piece is solved with a margin, which is then dropped. Each window fades into the next.
+The bounds follow from the problem alone.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...constants import TUNED
-from ...geometry.rays import Rays
 from ...projector.operator import Band, Operator
-from ...storage.tiling import Region, shape_of, split, widened
+from ...storage.tiling import Region, shape_of, whole, widened
 from .model import LocalModel
+from .slabs import Slab
 
-_MARGINS = (1, 2)  # knots and slices on each side
+_MARGIN = 1  # knot on each side
 FADE = 8  # knots
-_SAME_ROW = 1e-3  # pixels
+_WORTH_NARROWING = 0.5  # of a slice's area, below which a region's surroundings are only drafted
 
 
-def piece_shape(rays: Rays, knots: int, depth: int) -> tuple[int, int] | None:
-    """The knots and slices of a piece. None unless each row lies within one slice, the same in all views."""
-    step, middle = rays.matrices[:, 0, ::3].T
-    faces = np.column_stack([step, middle - step / 2])
-    astray = np.abs(faces - faces[0].round()) * (depth, 1)
-    if not rays.level or (rays.layout != "planar" and astray.max() > _SAME_ROW):
-        return None
-    most = int(np.clip(TUNED.local.window_views * knots / len(step), *TUNED.local.window_knots))
-    windows, slabs = -(-knots // most), max(round(depth / TUNED.local.slab_slices), 1)
-    return -(-knots // windows), -(-depth // slabs)
+def window_for(knots: int, views: int) -> int:
+    """Knots in a piece. Several windows are whole numbers of fades long, so that a fade has chunks of its own."""
+    most = int(np.clip(TUNED.local.window_views * knots / views, *TUNED.local.window_knots))
+    return knots if knots <= most else -(-knots // (-(-knots // most) * FADE)) * FADE
 
 
 @dataclass(frozen=True)
@@ -41,24 +36,15 @@ class Piece:
     """The channels after those, which it shares with the next window."""
     wide: Region
     """Both, with their margins."""
+    rows: slice
 
-    def _rows(self, rays: Rays, depth: int) -> slice:
-        """Those that see no other slices, or the nearest one."""
-        slices = self.wide[1]
-        if rays.layout == "planar":
-            return slices
-        (step, middle), count = rays.matrices[0, 0, ::3], rays.detector_shape[0]
-        faces = np.array([slices.start or -np.inf, slices.stop if slices.stop < depth else np.inf])
-        low, high = np.sort(middle + step * (faces - 0.5)).clip(0, count)
-        first = min(math.ceil(low - _SAME_ROW), count - 1)
-        return slice(first, max(math.floor(high + _SAME_ROW), first + 1))
-
-    def measured_by(self, operator: Operator) -> tuple[NDArray[np.int64], slice]:
-        """The views and the rows that see nothing else."""
+    def views(self, operator: Operator) -> NDArray[np.int64]:
+        """Those that see no other channels."""
         assert operator.band is not None
         firsts, channels = operator.band.firsts, self.wide[0]
-        inside = (channels.start <= firsts) & (firsts + operator.weights.shape[1] <= channels.stop)
-        return np.flatnonzero(inside), self._rows(operator.rays, operator.tiles.shape[0])
+        return np.flatnonzero(
+            (channels.start <= firsts) & (firsts + operator.weights.shape[1] <= channels.stop)
+        )
 
     def model(self, whole: LocalModel, views: NDArray[np.int64]) -> LocalModel:
         channels = self.wide[0]
@@ -68,43 +54,62 @@ class Piece:
 
 @dataclass(frozen=True)
 class Pieces:
-    shape: tuple[int, int]
-    """The knots and slices of a core."""
-    knots: int
-    depth: int
-    parts: int
+    """They are numbered slab after slab, in the order of time."""
 
-    @property
-    def slabs(self) -> int:
-        return -(-self.depth // self.shape[1])
+    window: int
+    knots: int
+    parts: int
+    slabs: tuple[Slab, ...]
+    box: Region
+    """The voxels that are wanted."""
+    shape: tuple[int, ...]
+    """Of the volume."""
 
     @property
     def windows(self) -> int:
-        return -(-self.knots // self.shape[0])
+        return -(-self.knots // self.window)
 
-    def of_slab(self, index: int) -> list[Piece]:
-        """In the order of time."""
+    def __len__(self) -> int:
+        return len(self.slabs) * self.windows
 
+    def __iter__(self) -> Iterator[Piece]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: int) -> Piece:
         def channels(knots: slice) -> slice:
-            return slice(knots.start * self.parts, knots.stop * self.parts)
+            return slice(knots.start * self.parts, min(knots.stop, self.knots) * self.parts)
 
-        pieces, slices = [], slice(index * self.shape[1], min((index + 1) * self.shape[1], self.depth))
-        for (knots,) in split((slice(0, self.knots),), self.shape[:1]):
-            fading = slice(knots.stop, min(knots.stop + FADE, self.knots))
-            wide = widened((slice(knots.start, fading.stop), slices), _MARGINS, (self.knots, self.depth))
-            pieces.append(Piece((channels(knots), slices), channels(fading), (channels(wide[0]), wide[1])))
-        return pieces
+        slab, first = self.slabs[index // self.windows], index % self.windows * self.window
+        last = min(first + self.window, self.knots)
+        wide = slice(max(first - _MARGIN, 0), last + FADE + _MARGIN)
+        core, fading = channels(slice(first, last)), channels(slice(last, last + FADE))
+        return Piece((core, slab.core), fading, (channels(wide), slab.wide), slab.rows)
+
+    def of_slab(self, slab: int) -> range:
+        return range(slab * self.windows, (slab + 1) * self.windows)
+
+    @property
+    def plane(self) -> Region:
+        """The part of each slice that is solved in full."""
+        near = widened(self.box[1:], [TUNED.region.margin] * 2, self.shape[1:])
+        is_small = math.prod(shape_of(near)) < _WORTH_NARROWING * math.prod(self.shape[1:])
+        return near if is_small else whole(self.shape[1:])
 
     @property
     def largest(self) -> tuple[int, int]:
         """Knots and slices, with the margins."""
-        knots = min(self.shape[0] + FADE + 2 * _MARGINS[0], self.knots)
-        return knots, self.shape[1] + _MARGINS[1] * min(self.slabs - 1, 2)
+        slices = max(slab.wide.stop - slab.wide.start for slab in self.slabs)
+        return min(self.window + FADE + 2 * _MARGIN, self.knots), slices
+
+    def share_of_rows(self, index: int, rows: int) -> float:
+        """What each row of a piece counts for, so that the slabs together stand for all the detector's ``rows``."""
+        cores, wides, held = np.array([shape_of((slab.core, slab.wide, slab.rows)) for slab in self.slabs]).T
+        return float((cores / wides)[index // self.windows] * rows / (held @ (cores / wides)))
 
     @property
-    def overlap(self) -> float:
-        """The voxels and knots that are solved for, over those of the result."""
-        solved = (
-            math.prod(shape_of(piece.wide)) for slab in range(self.slabs) for piece in self.of_slab(slab)
-        )
-        return sum(solved) / (self.parts * self.knots * self.depth)
+    def work(self) -> float:
+        """Over that of solving the whole volume at once."""
+        solved, area = sum(math.prod(shape_of(piece.wide)) for piece in self), math.prod(shape_of(self.plane))
+        share = area / math.prod(self.shape[1:])
+        share += (share < 1) / TUNED.region.speedup
+        return share * solved / (self.parts * self.knots * self.shape[0])

@@ -7,7 +7,6 @@ from typing import Any, Self
 from redpsm3d_kernels.protocol import Doubles
 
 from ...constants import TUNED
-from ...geometry.rays import Rays
 from ...model.motion.field import stored_motion
 from ...model.temporal import TemporalBasis
 from ...options import Options
@@ -129,8 +128,8 @@ class LowRank(Method):
             demand = replace(demand, field_volumes=2 * math.prod(field), reach=reach)
         return demand, demand
 
-    def variants(self, options: Options, extent: Extent, rays: Rays) -> list[Self]:
-        return self._routes(extent, rays, _SPLINES_IN_A_VIEW if self.basis == "spline" else self.rank)
+    def variants(self, options: Options, extent: Extent) -> list[Self]:
+        return self._routes(extent, _SPLINES_IN_A_VIEW if self.basis == "spline" else self.rank)
 
     def denoiser_identity(self, options: Options) -> str:
         return denoiser_identity(options.denoiser)
