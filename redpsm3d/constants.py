@@ -36,7 +36,7 @@ class Local:
 
     iterations: int = 12
     most_iterations: int = 40
-    light_iterations: int = 7  # the first so many of 12
+    light_iterations: int = 9  # the first so many of 12
     well_sampled: float = 0.58  # views in half a turn over voxels across, below which σ falls more slowly
     relaxed_power: float = 0.55  # with over-relaxation, iterations grow as the undersampling to this power
     fbp_noise: float = 0.65  # of a voxel, over that of a ray and times the root of the views in half a turn

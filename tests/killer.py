@@ -16,7 +16,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from faulty_jobs import JOBS
+from faulty_jobs import JOBS, notes_in
 
 import redpsm3d as rp
 from redpsm3d.job import stages
@@ -64,7 +64,7 @@ def outcomes(job, folder):
                 run_until_killed(job, path, write, delay)
             assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
             yield {
-                "reached": progress_of(path),
+                "reached": None if (progress := progress_of(path)) is None else progress + notes_in(path),
                 "error": job.error(job.run(path, workers=2)),
                 "generations": len(list(path.glob("generations/*/"))),
             }

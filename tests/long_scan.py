@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import redpsm3d as rp
 from redpsm3d.constants import TUNED
+from redpsm3d.job import planning
 
 SIZE, SCALE = 32, 0.05
 ROCK = (0, 0, 14.5)
@@ -69,3 +70,10 @@ def small_pieces(monkeypatch, knots=48):
     """Cut a small scan as a large one would be."""
     monkeypatch.setattr("redpsm3d.solver.local.slabs._LARGEST_PIECE", 0)
     monkeypatch.setitem(vars(TUNED.local), "window_knots", (knots, knots))
+
+
+def in_the_store(monkeypatch):
+    """As if no piece fitted in memory."""
+    monkeypatch.setattr(
+        planning, "_fitted_piece", lambda demand, _, *rest: (planning.fitted(demand, *rest), 0, 1)
+    )

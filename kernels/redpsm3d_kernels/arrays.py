@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from . import memory, mixing, products, windows
+from . import memory, mixing, products, splines, windows
 from .placement import own_gpu
 from .protocol import Doubles, Floats
 
@@ -41,6 +41,9 @@ class HostArrays:
 
     def drop_negative(self, array: Floats) -> None:
         np.maximum(array, 0, out=array)
+
+    def correlate(self, values: Floats, taps: Any, axis: int, mirrored: bool) -> Floats:
+        return splines.correlate(values, taps, axis, mirrored)
 
     def dct(self, rows: Floats) -> Floats:
         return scipy.fft.dct(rows, norm="ortho")

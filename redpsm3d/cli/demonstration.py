@@ -22,8 +22,8 @@ from ..results.report.pages import is_our_page
 from ..results.report.preview import evenly_spaced
 from ..results.report.report import report
 from ..runtime.progress import Reporter
-from ..scans.phantoms import porous_ball, simulate
-from ..scans.recording import Recording
+from ..scans.phantoms import Spheres, porous_ball, simulate
+from ..scans.recording import FILL, Recording
 from ..scans.saved import is_saved_scan
 from ..scans.scan import open_scan
 from .simulate import make_geometry
@@ -52,11 +52,16 @@ def _holds(path: Path, geometry: Geometry, first_view: NDArray[Any]) -> bool:
     )
 
 
-def _is_own_scan(path: Path, recording: Recording, size: int, views: int | None) -> bool:
-    """Earlier releases made a flawless one at golden angles, which can still be continued."""
-    earlier = make_geometry(size, views or _EARLIER_VIEWS)
-    flawless = simulate(porous_ball(earlier), earlier, _EARLIER_PHOTONS).projections[:1, :]
-    return _holds(path, recording.geometry, recording.line_integrals(0)) or _holds(path, earlier, flawless)
+def _phantom_in(path: Path, recording: Recording, size: int, views: int | None) -> Spheres | None:
+    """If the scan is a demo's. Earlier releases made a flawless one at golden angles, which can still be continued."""
+    if _holds(path, recording.geometry, recording.line_integrals(0)):
+        return recording.phantom
+    phantom = porous_ball(earlier := make_geometry(size, views or _EARLIER_VIEWS))
+    return (
+        phantom
+        if _holds(path, earlier, simulate(phantom, earlier, _EARLIER_PHOTONS).projections[:1, :])
+        else None
+    )
 
 
 def _draw(path: Path, movies: dict[str, Callable[..., NDArray[Any]]], times: NDArray[np.float64]) -> None:
@@ -84,14 +89,15 @@ def run_demo(folder: Path, size: int, views: int | None) -> None:
     scan_path, result_path, page, picture = paths
     count = views or _VIEWS
     geometry = make_geometry(size, count, order="sequential", turns=max(count / _VIEWS_A_TURN, 1))
-    phantom, reporter = porous_ball(geometry), Reporter(True)
+    phantom, reporter = porous_ball(geometry, fill=FILL), Reporter(True)
     recording = Recording(phantom, geometry, _PHOTONS, has_flaws=True)
     if taken := [path for path in paths if os.path.lexists(path)]:
-        if not _is_own_scan(scan_path, recording, size, views):
+        if (found := _phantom_in(scan_path, recording, size, views)) is None:
             raise InputError(
                 f"{taken[0]} exists and is not from a demo of this size and these views. Choose another "
                 "folder; nothing was changed."
             )
+        phantom = found
         destination(page, is_our_page)
         destination(picture, _is_picture)
     else:

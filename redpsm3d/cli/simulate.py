@@ -57,16 +57,18 @@ def run(arguments: argparse.Namespace) -> None:
     geometry = make_geometry(
         arguments.size, arguments.views, arguments.beam, arguments.order, arguments.turns
     )
-    phantom = porous_ball(geometry, arguments.seed)
     if not arguments.scan.lower().endswith(".h5"):
         if arguments.flaws:
             raise InputError("--flaws is for raw counts. End the scan's name in .h5.")
-        simulate(phantom, geometry, arguments.photons, arguments.seed).save(arguments.scan)
+        simulate(porous_ball(geometry, arguments.seed), geometry, arguments.photons, arguments.seed).save(
+            arguments.scan
+        )
         print(f"Wrote {arguments.scan}: {geometry}")
         return
     from ..results.drafts import destination, drafted
-    from ..scans.recording import Recording
+    from ..scans.recording import FILL, Recording
 
+    phantom = porous_ball(geometry, arguments.seed, fill=FILL)
     with drafted(destination(arguments.scan)) as draft:
         Recording(phantom, geometry, arguments.photons, arguments.flaws, arguments.seed).write_counts(draft)
     cone = f"--pixel-size 0.2 --source-to-axis {0.4 * arguments.size:g} --source-to-detector {0.8 * arguments.size:g}"

@@ -69,15 +69,15 @@ class Spheres:
         return image.reshape(rows, down, columns, 2).mean(axis=(1, 3)).astype(np.float32)
 
 
-def porous_ball(geometry: Geometry, seed: int = 0, inclusions: int = 24) -> Spheres:
-    """A ball that fills the volume, with pores that drift and grow, and a few dense grains that drift.
+def porous_ball(geometry: Geometry, seed: int = 0, inclusions: int = 24, fill: float = 0.92) -> Spheres:
+    """A ball that spans this ``fill`` of the volume, with pores that drift and grow, and a few dense grains that drift.
 
     It absorbs about 80% of the beam at its thickest. Nothing inside it ever overlaps.
     """
     random = np.random.default_rng(seed)
     extent = np.multiply(geometry.volume_shape, geometry.voxel_size)
     free = np.array([geometry.volume_shape[0] > 1, 1, 1])
-    radius = 0.46 * extent[free > 0].min()
+    radius = fill / 2 * extent[free > 0].min()
     centres, radii = [np.zeros((2, 3))], [np.full(2, radius)]
     attenuation = [0.8 / radius]
     times = np.linspace(0, 1, 5)

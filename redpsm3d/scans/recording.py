@@ -15,6 +15,8 @@ from ..geometry.geometry import Geometry, regrid_detector
 from .phantoms import Spheres
 from .scan import Scan
 
+FILL = 0.8
+"""Of the volume, by a sample that stays in view despite the flaws."""
 _BLUR, _JITTER, _OFF_CENTRE = 0.7, 0.4, 1.3  # pixels
 _LOST = (0.40, 0.42)  # the part of the scan without beam
 _DARK, _WHITE, _GAIN = 100, 30_000, 0.03  # counts; and the spread of the pixels' gains

@@ -11,7 +11,13 @@ import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.cli.config import read_config
 
-TEXT = 'pixel_size = 0.5\nregion = ":,4:20,8:"\nmotion = "off"\nzingers = false\nangles = "in/a b.txt"\niterations = 3\n'
+TEXT = """pixel_size = 0.5
+region = ":,4:20,8:"
+motion = "off"
+zingers = false
+angles = "in/a b.txt"
+iterations = 3
+"""
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ def test_the_page_has_its_parts_and_its_command_runs(folder, monkeypatch):
     text = (folder / "look.html").read_text(encoding="utf-8")
     assert [text.count(f'alt="{name}"') for name in ("Projection", "Flat", "Sinogram", "FBP")] == [1, 1, 1, 2]
     assert (text.count('name="center"'), text.count('name="strength"')) == (9, 3)
-    assert "row 16" in text and "have no beam" in text and re.search(r"Time</th><td>about \d", text)
+    assert "row 15" in text and "have no beam" in text and re.search(r"Time</th><td>about \d", text)
     assert "<b>" not in text and all(link.startswith("data:") for link in re.findall(r'src="([^"]*)', text))
     assert float(re.search(r"checked> <code>--center ([\d.]+)", text)[1]) == pytest.approx(16.8, abs=0.3)
     words = shlex.split(html.unescape(re.search('<pre id="command">(.*?)</pre>', text)[1]))

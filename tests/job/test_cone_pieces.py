@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from long_scan import LOCAL, cone_scan, movie, small_pieces
+from long_scan import LOCAL, cone_scan, in_the_store, movie, small_pieces
 
 import redpsm3d as rp
 from redpsm3d.geometry.rays import Rays
-from redpsm3d.job import piece_task, planning
+from redpsm3d.job import piece_task
 from redpsm3d.job.admission import routed
 from redpsm3d.job.partition import Resources
 from redpsm3d.job.piece_task import PieceTask
@@ -111,9 +111,7 @@ def test_a_piece_in_the_store_goes_on_from_its_last_iteration(windows, damaged, 
             yield step
 
     small_pieces(monkeypatch, knots=8)
-    monkeypatch.setattr(
-        planning, "_fitted_piece", lambda demand, _, *rest: (planning.fitted(demand, *rest), 0, 1)
-    )
+    in_the_store(monkeypatch)
     monkeypatch.setattr(piece_task, "solve_piece", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(scan, tmp_path / "r")

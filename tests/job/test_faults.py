@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from faulty_jobs import JOBS
+from faulty_jobs import JOBS, notes_in
 from fsspec.implementations.memory import MemoryFileSystem
 from small import QUICK_FLAGS, ball, frames, run
 
@@ -40,9 +40,16 @@ def test_sigkill_at_twenty_moments(kills, kind):
     assert len({o["reached"] for o in outcomes}) > 1
 
 
-def test_the_job_with_paths_stores_some(tmp_path):
+def test_the_job_with_paths_stores_some(tmp_path, monkeypatch):
+    put, stored = stores.FolderStore.put, []
+
+    def noting(store, key, values, *rest):
+        stored.append("/paths/c." in key and values.any())
+        put(store, key, values, *rest)
+
+    monkeypatch.setattr(stores.FolderStore, "put", noting)
     JOBS["paths"].run(tmp_path / "r")
-    assert any(np.fromfile(chunk, "f4", 400).any() for chunk in tmp_path.glob("r/generations/*/paths/c.*"))
+    assert any(stored)
 
 
 @posix_only
@@ -113,7 +120,9 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, kind):
         except OSError as error:
             assert error.errno == errno.ENOSPC and "same command again" in error.__notes__[0]
         header = stored_header(stores.open_store(tmp_path / "r"))
-        reached.add((header.get("iteration", 0), (header.get("slabs") or {}).get("slices")))
+        reached.add(
+            (header.get("iteration", 0), (header.get("slabs") or {}).get("slices"), notes_in(tmp_path / "r"))
+        )
     assert len(reached) > 1 and job.error(result) == 0
     assert not list(tmp_path.rglob(".writing-*"))
 

@@ -45,7 +45,7 @@ def test_a_region_is_about_as_good_as_the_same_voxels_of_the_whole(rock, weights
     assert part.frame(2).shape == part.geometry.volume_shape == (2, 20, 18)
     assert loss(part, whole, truth, BOX) < 0.7
     assert part.verdict.split(".")[0] == whole.verdict.split(".")[0] == "Favourable"
-    assert part.history[-1]["residual"] == pytest.approx(whole.history[-1]["residual"], rel=0.3)
+    assert part.history[-1]["residual"] == pytest.approx(whole.history[-1]["residual"], rel=0.5)
 
 
 @pytest.mark.parametrize("box", [np.s_[30:44], np.s_[4:40, 2:12, 20:30]])

@@ -38,13 +38,14 @@ CASES = {
     "motion": (lambda: ball(12, 16)[0], NETWORK | {"rank": 2, "motion": "on"}),
     "runs": (lambda: drainage(12)[0], LOCAL | {"tile": 20}),
     "upright runs": (lambda: narrow(9, 9), LOCAL),
-    "windows": (JOBS["long"].make_scan, LOCAL),
+    "cone": (JOBS["cone"].make_scan, JOBS["cone"].options),
+    "region": (lambda: with_holes(drainage(8, 2)[0], (1, 2, 32)), LOCAL | {"region": np.s_[1:, :6, 20:24]}),
     "windows in a slab": (lambda: narrow(130, 1), LOCAL | {"iterations": 2}),
     "slabs": (lambda: narrow(4, 44), LOCAL | {"iterations": 2}),
     "paths": (sliding_scan, LOCAL | {"iterations": 5}),
     "weighted global": (lambda: with_holes(ball(12, 16)[0]), NETWORK | {"rank": 2, "temporal_dim": 3}),
     "weighted slabs": (lambda: with_holes(narrow(4, 24)), LOCAL | {"iterations": 2}),
-    "weighted pixels": (lambda: with_holes(narrow(9, 2, drift=0.4), (1, 2, 8)), LOCAL),
+    "weighted pixels": (lambda: with_holes(narrow(9, 2), (1, 2, 8)), LOCAL),
 }
 
 
@@ -125,7 +126,7 @@ def test_slices_are_traced_together_and_their_frames_stay_on_the_gpus():
     assert relative_error(movie(found), movie(rp.reconstruct(scan, device="cpu", **options))) < 1e-2
 
 
-@pytest.mark.parametrize(("case", "shared"), [("global", True), ("windows", True), ("slabs", False)])
+@pytest.mark.parametrize(("case", "shared"), [("global", True), ("cone", True), ("slabs", False)])
 def test_a_second_gpu_adds_nothing_to_the_disk(case, shared, tmp_path):
     """Each takes its own slabs. Otherwise they share the tiles, and copy between themselves."""
 
@@ -153,10 +154,10 @@ def test_it_commits_when_due_and_continues_on_any_device(tmp_path, monkeypatch):
             with monkeypatch.context() as stopped, pytest.raises(KeyboardInterrupt):
                 stopped.setattr(commits, "iterate", failing)
                 stopped.setattr(solve, "COMMIT_SECONDS", 0)
-                run("windows", "cuda", tmp_path / device)
+                run("global", "cuda", tmp_path / device)
             with pytest.warns(rp.InputWarning, match="unfinished"):
                 assert len(rp.open_result(tmp_path / device).history) == 1
-            assert error(run("windows", device, tmp_path / device), "windows") < 1e-4
+            assert error(run("global", device, tmp_path / device), "global") < 1e-4
 
 
 def test_a_dry_run_says_what_stays_there():

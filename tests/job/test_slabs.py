@@ -9,13 +9,12 @@ import zarr
 from analytic import relative_error
 from hypothesis import given
 from hypothesis import strategies as st
-from long_scan import LOCAL, drainage, filling, movie, scan_of, truth
+from long_scan import LOCAL, drainage, filling, in_the_store, movie, scan_of, truth
 
 import redpsm3d as rp
 from redpsm3d.constants import TUNED
 from redpsm3d.geometry.geometry import regrid_detector, regrid_volume
 from redpsm3d.geometry.rays import Rays
-from redpsm3d.job import planning
 from redpsm3d.job.forecast import forecast
 from redpsm3d.job.piece_task import PieceTask
 from redpsm3d.options import Options
@@ -151,9 +150,7 @@ def test_the_result_is_written_once_and_the_scan_is_not_copied(scan, expected, t
 
 
 def test_a_piece_that_does_not_fit_is_solved_on_disk_alike(scan, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        planning, "_fitted_piece", lambda demand, _, *rest: (planning.fitted(demand, *rest), 0, 1)
-    )
+    in_the_store(monkeypatch)
     before = stores.TRAFFIC.written
     np.testing.assert_array_equal(movie(run(scan, tmp_path / "r")), movie(expected))
     assert stores.TRAFFIC.written - before > 5 * 4 * 8 * ROWS * 32**2

@@ -11,7 +11,8 @@ from redpsm3d.storage.stores import FolderStore
 def dying_once(kind, mark):
     """A function to run in every worker. The first to write a certain chunk then makes ``mark``, and dies."""
     # A slab's chunk is final as soon as it is written. The others die in a later iteration.
-    fatal = {"slabs": "generations/*/spatial/c.0.1.*", "paths": "*/paths/c.*"}.get(kind, "generations/2-*")
+    fatal = {"slabs": "generations/*/spatial/c.0.1.*", "cone": "*/pieces/1/head/c.*", "paths": "*/paths/c.*"}
+    fatal = fatal.get(kind, "generations/2-*")
 
     def die_once():  # local, so that it is sent by value
         put = FolderStore.put

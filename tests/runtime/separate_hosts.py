@@ -132,7 +132,7 @@ def main(folder):
     client = Client(SCHEDULER, timeout=120, set_as_default=False)
     client.wait_for_workers(2, timeout=120)
     try:
-        JOBS["long"].run(folder / "in a folder", scheduler=client)
+        JOBS["global"].run(folder / "in a folder", scheduler=client)
     except rp.InputError as error:
         found["refusal"] = str(error)
 
@@ -141,7 +141,7 @@ def main(folder):
             time.sleep(0.1)
 
     for name, trap, wait in [
-        ("long", "/lab/long/generations/2-", lambda: time.sleep(1)),
+        ("global", "/lab/global/generations/2-", lambda: time.sleep(1)),
         ("slabs", "/lab/slabs/generations/", until_dropped),
     ]:
         job = JOBS[name]

@@ -49,7 +49,7 @@ def test_workers_move_the_volumes_through_a_store_that_fails_at_times(found):
 
 
 @pytest.mark.parametrize(
-    ("name", "workers_left"), [("long", 2), ("slabs", 1)], ids=["briefly", "until dropped"]
+    ("name", "workers_left"), [("global", 2), ("slabs", 1)], ids=["briefly", "until dropped"]
 )
 def test_a_worker_that_is_cut_off_changes_nothing(found, name, workers_left):
     assert found[name] == {"mended": True, "workers": workers_left, "error": pytest.approx(0, abs=1e-4)}

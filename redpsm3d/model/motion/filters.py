@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.placement import own_gpu
 
 
@@ -13,15 +14,12 @@ def blurred(
     values: Any, width: float, axes: Iterable[int], radius: int | None = None, mirrored: bool = True
 ) -> Any:
     """By a Gaussian. Beyond its ends an axis is mirrored, or else repeats its last value."""
-    if (gpu := own_gpu()) is None:
-        mode = "reflect" if mirrored else "nearest"
-        return ndimage.gaussian_filter(values, width, mode=mode, radius=radius, axes=tuple(axes))
     if not width:
         return values
     radius = int(4 * width + 0.5) if radius is None else radius
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
     for axis in axes:
-        values = gpu.correlate(values, taps / taps.sum(), axis, mirrored)
+        values = here().correlate(values, taps / taps.sum(), axis, mirrored)
     return values
 
 

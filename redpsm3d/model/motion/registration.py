@@ -26,7 +26,7 @@ from .spline_sampling import sample_with_slopes
 
 _SPACING = {2: 4, 3: 5}  # voxels between nodes, by the number of axes
 _STRIDE = {2: 1, 3: 1.6}  # and between the points that are compared
-_SCHEDULE = (8, 4, 2, 1, 1, 1)  # the mesh of each step, in spacings
+_SCHEDULE = (8, 4, 2, 1)  # the mesh of each step, in spacings
 _WIDEST = 32  # voxels by which the box may spread on each side; what goes further is lost
 _FINAL_ROUNDS = 3
 
@@ -266,5 +266,6 @@ class Follower:
                 max(TUNED.registration.renewal, 1 / (index + 1))
             )
             template += renewal * (self._pulled_back(frame, moved)[0] - template)
-            smoothing = self._smoothing(curvature, moved, smoothing)
+            if self._denoised:  # otherwise an ``Alignment`` follows
+                smoothing = self._smoothing(curvature, moved, smoothing)
             yield moved + smoothing

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.placement import own_gpu
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.simd import inlined, kernel
+from redpsm3d_kernels.splines import cubic_at
 
 REACH = 5
 """Voxels on each side that a sample depends on."""
@@ -24,21 +25,8 @@ _SLACK = 0.02  # of a cell, so that rounding leaves no gap between two
 def to_spline(frames: Any, axes: range) -> Any:
     """The coefficients that ``sample`` takes, over the last three axes."""
     for axis in axes:
-        if gpu := own_gpu():
-            frames = gpu.correlate(frames, _TO_SPLINE, axis - 3, mirrored=False)
-        else:
-            frames = ndimage.correlate1d(frames, _TO_SPLINE, axis - 3, mode="nearest")
+        frames = here().correlate(frames, _TO_SPLINE, axis - 3, mirrored=False)
     return frames
-
-
-@inlined
-def _cubic(position: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of four voxels, and their weights."""
-    inside = min(max(position, 0.0), size - 1.0)
-    t = inside - int(inside)
-    first, last = (1 - t) ** 3 / 6, t**3 / 6
-    second = 2 / 3 - t * t + 3 * last
-    return int(inside) - 1, (first, second, 1 - first - second - last, last)
 
 
 def sample(splines: Any, positions: Any, out: Any) -> None:
@@ -51,28 +39,7 @@ def sample(splines: Any, positions: Any, out: Any) -> None:
         gpu.launch("sample", len(out) * points, splines, positions, out, points, *splines.shape[1:])
         return
     for own, places, found in zip(splines, positions, out, strict=True):
-        _sample(own, places.reshape(-1, points), found.reshape(-1, points))
-
-
-@kernel
-def _sample(splines: Floats, positions: Floats, out: Floats) -> None:
-    count, depth, height, width = splines.shape
-    for at in range(positions.shape[1]):
-        if positions[3, at] == 0:
-            continue
-        z, wz = _cubic(np.float64(positions[0, at]), depth)
-        y, wy = _cubic(np.float64(positions[1, at]), height)
-        x, wx = _cubic(np.float64(positions[2, at]), width)
-        x0, x1, x2, x3 = max(x, 0), x + 1, min(x + 2, width - 1), min(x + 3, width - 1)
-        for k in range(count):
-            value = 0.0
-            for a in range(4 if depth > 1 else 1):
-                plane, summed = splines[k, min(max(z + a, 0), depth - 1)], 0.0
-                for b in range(4):
-                    row = plane[min(max(y + b, 0), height - 1)]
-                    summed += wy[b] * (wx[0] * row[x0] + wx[1] * row[x1] + wx[2] * row[x2] + wx[3] * row[x3])
-                value += summed * (wz[a] if depth > 1 else 1.0)
-            out[k, at] = value
+        cubic_at(own, places.reshape(-1, points), found.reshape(-1, points))
 
 
 @inlined
