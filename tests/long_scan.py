@@ -3,11 +3,13 @@
 from functools import cache
 
 import numpy as np
+import pytest
 from scipy import ndimage
 
 import redpsm3d as rp
 from redpsm3d.constants import TUNED
 from redpsm3d.job import planning
+from redpsm3d.job.piece_store import PieceStore
 
 SIZE, SCALE = 32, 0.05
 ROCK = (0, 0, 14.5)
@@ -70,6 +72,21 @@ def small_pieces(monkeypatch, knots=48):
     """Cut a small scan as a large one would be."""
     monkeypatch.setattr("redpsm3d.solver.local.slabs._LARGEST_PIECE", 0)
     monkeypatch.setitem(vars(TUNED.local), "window_knots", (knots, knots))
+
+
+def stopped_in_the_store(monkeypatch, iterations, job):
+    """Run the ``job`` until its first piece has a checkpoint of so many iterations."""
+    leave_note = PieceStore.leave_note
+
+    def stopping(store, index, name, content):
+        leave_note(store, index, name, content)
+        if len(content["history"]) == iterations:
+            raise KeyboardInterrupt
+
+    in_the_store(monkeypatch)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(PieceStore, "leave_note", stopping)
+        job()
 
 
 def in_the_store(monkeypatch):

@@ -45,4 +45,5 @@ def with_holes(scan, shape=None, holding=np.nan, seed=0):
     random = np.random.default_rng(seed)
     weights = random.uniform(0.5, 2, shape or scan.projections.shape)
     weights.flat[random.choice(weights.size, -(-weights.size // 10), replace=False)] = 0
+    weights = weights if scan.weights is None else weights * scan.weights
     return rp.Scan(np.where(weights > 0, scan.projections, holding), scan.geometry, scan.times, weights)

@@ -9,7 +9,6 @@ import h5py
 import numpy as np
 import pytest
 from long_scan import LOCAL, drainage, filling, movie, scan_of
-from redpsm3d.job.slab_task import SlabTask
 from s3_server import local_bucket
 from scanner_files import write_exchange
 from scipy import ndimage
@@ -18,6 +17,7 @@ from small import ball, frames, run
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.job import stages
+from redpsm3d.job.piece_task import PieceTask
 from redpsm3d.storage.stores import open_store
 
 ROWS, FLAGS = 44, ["--basis", "local", "--strength", "1", "--iterations", "3", "--center", "15.5", "--quiet"]
@@ -30,7 +30,7 @@ def expected():
 
 def before_slab(monkeypatch, number, action):
     """Return the slabs that get solved."""
-    solved, solve = [], SlabTask.run
+    solved, solve = [], PieceTask.run
 
     def watched(task, slab, *rest):
         if slab == number:
@@ -38,7 +38,7 @@ def before_slab(monkeypatch, number, action):
         solved.append(slab)
         return solve(task, slab, *rest)
 
-    monkeypatch.setattr(SlabTask, "run", watched)
+    monkeypatch.setattr(PieceTask, "run", watched)
     return solved
 
 

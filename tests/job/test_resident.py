@@ -126,7 +126,7 @@ def test_slices_are_traced_together_and_their_frames_stay_on_the_gpus():
     assert relative_error(movie(found), movie(rp.reconstruct(scan, device="cpu", **options))) < 1e-2
 
 
-@pytest.mark.parametrize(("case", "shared"), [("global", True), ("cone", True), ("slabs", False)])
+@pytest.mark.parametrize(("case", "shared"), [("global", True), ("runs", True), ("slabs", False)])
 def test_a_second_gpu_adds_nothing_to_the_disk(case, shared, tmp_path):
     """Each takes its own slabs. Otherwise they share the tiles, and copy between themselves."""
 

@@ -13,10 +13,10 @@ from stored_results import movie_of, smooth_field, stored_result
 import redpsm3d as rp
 from redpsm3d.cli import main
 from redpsm3d.results import budget
-from redpsm3d.results.excerpt import Excerpt, choose_box
+from redpsm3d.results.excerpt import Excerpt
 from redpsm3d.results.export import hyperstack
 from redpsm3d.results.export.export import export
-from redpsm3d.storage.tiling import Grid, whole
+from redpsm3d.storage.tiling import Grid, choose_box, whole
 
 
 @pytest.fixture(scope="module")

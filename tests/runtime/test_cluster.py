@@ -12,7 +12,6 @@ from distributed import Client, LocalCluster, get_worker
 from dying import dying_once
 from faulty_jobs import JOBS, narrow
 from long_scan import LOCAL, drainage, movie
-from redpsm3d.job.slab_task import SlabTask
 from s3_server import local_bucket
 from small import ball, frames, run
 
@@ -21,6 +20,7 @@ from redpsm3d.instrument.calibration import Calibration
 from redpsm3d.job import stages
 from redpsm3d.job.admission import routed
 from redpsm3d.job.deployment import deploy
+from redpsm3d.job.piece_task import PieceTask
 from redpsm3d.model.pacing import Pacing
 from redpsm3d.options import Options
 from redpsm3d.runtime.cluster import ClusterRunner
@@ -161,7 +161,7 @@ def test_a_worker_that_joins_and_cannot_see_the_store_stops_the_job(tmp_path):
 
 def test_workers_that_replace_others_in_mid_job_get_slabs(tmp_path, monkeypatch):
     narrow(4, 16 * 14).save(tmp_path / "scan")
-    scan, names, solve = rp.load_scan(tmp_path / "scan"), [], SlabTask.run
+    scan, names, solve = rp.load_scan(tmp_path / "scan"), [], PieceTask.run
     expected = movie(rp.reconstruct(scan, **LOCAL))
 
     def slowly(*given):
@@ -176,7 +176,7 @@ def test_workers_that_replace_others_in_mid_job_get_slabs(tmp_path, monkeypatch)
         client.wait_for_workers(6)
         client.retire_workers(names=[1, 2])
 
-    monkeypatch.setattr(SlabTask, "run", slowly)
+    monkeypatch.setattr(PieceTask, "run", slowly)
     with (
         LocalCluster(n_workers=3, threads_per_worker=1, processes=False, protocol="tcp", **QUIET) as cluster,
         Client(cluster, set_as_default=False) as client,

@@ -7,9 +7,9 @@ import pytest
 from analytic import relative_error
 from hypothesis import given
 from hypothesis import strategies as st
-from long_scan import LOCAL, drainage, movie
+from long_scan import LOCAL, drainage, movie, stopped_in_the_store
 from scipy import ndimage
-from sliding_grains import GRAINS, SIZE, sliding, sliding_scan
+from sliding_grains import GRAINS, sliding, sliding_scan
 from small import frames, psnr
 
 import redpsm3d as rp
@@ -79,13 +79,11 @@ def test_small_boxes_and_spans_of_time_do_not_change_the_answer(monkeypatch):
     assert relative_error(movie(run(sliding_scan())), expected) < 1e-4
 
 
-def test_a_job_goes_on_along_the_stored_paths(tmp_path):
+def test_a_job_goes_on_along_the_stored_paths(tmp_path, monkeypatch):
     scan, path = sliding_scan(), tmp_path / "result.zarr"
-    fan = rp.Geometry.cone(np.pi * scan.times, (1, SIZE), 2.0, source_to_axis=4000, source_to_detector=8000)
-    scan = rp.Scan(scan.projections, fan, scan.times)
-    run(scan, path)
-    assert list(path.glob("generations/*/paths"))
-    np.testing.assert_array_equal(movie(run(scan, path, iterations=6)), movie(run(scan, iterations=6)))
+    stopped_in_the_store(monkeypatch, 5, lambda: run(scan, path, iterations=7))
+    assert list(path.glob("generations/*/pieces/0/**/paths"))
+    np.testing.assert_array_equal(movie(run(scan, path, iterations=7)), movie(run(scan, iterations=7)))
 
 
 def test_following_is_left_out_only_where_it_does_not_fit():

@@ -9,7 +9,18 @@ import zarr
 from analytic import relative_error
 from hypothesis import given
 from hypothesis import strategies as st
-from long_scan import LOCAL, PORES, SCALE, SIZE, drainage, filling, movie, scan_of, truth
+from long_scan import (
+    LOCAL,
+    PORES,
+    SCALE,
+    SIZE,
+    drainage,
+    filling,
+    movie,
+    scan_of,
+    stopped_in_the_store,
+    truth,
+)
 from scipy import ndimage
 from small import ball, frames, psnr
 
@@ -200,12 +211,9 @@ def test_degenerate_scans(views, shape):
         assert np.isfinite(result.frame(0)).all() and result.frame(0).any() == value
 
 
-def test_where_matter_moved_is_kept_for_the_next_iterations(tmp_path):
-    scan = ball(20, 300, "fan")[0]
-    run = partial(rp.reconstruct, **LOCAL, rank=10)
-    run(scan, tmp_path / "r", iterations=4)
-    group = zarr.open_group(tmp_path / "r", mode="r")
-    assert group[group.attrs["redpsm3d"]["generation"]]["unrest"][:].any()
-    np.testing.assert_array_equal(
-        movie(run(scan, tmp_path / "r", iterations=9)), movie(run(scan, iterations=9))
-    )
+def test_where_matter_moved_is_kept_for_the_next_iterations(tmp_path, monkeypatch):
+    scan, run = ball(20, 300, "fan")[0], partial(rp.reconstruct, **LOCAL | {"iterations": 9}, rank=10)
+    stopped_in_the_store(monkeypatch, 4, partial(run, scan, tmp_path / "r"))
+    (mask,) = tmp_path.glob("r/generations/*/pieces/0/**/unrest")
+    assert zarr.open_array(mask, mode="r")[:].any()
+    np.testing.assert_array_equal(movie(run(scan, tmp_path / "r")), movie(run(scan)))
