@@ -21,11 +21,11 @@ from threadpoolctl import threadpool_limits
 from redpsm3d.model.motion.field import Deformation
 from redpsm3d.priors import Block, Step, load_denoiser
 from redpsm3d.priors.patch import PatchDenoiser
-from redpsm3d.priors.training.procedural import procedural_slices
 from redpsm3d.projector.operator import Partials
 from redpsm3d.projector.projection import as_stored, operator_in_memory
 from redpsm3d.storage.stores import MemoryStore
 from redpsm3d.storage.tiling import whole
+from redpsm3d.training.procedural import procedural_slices
 from redpsm3d_kernels import winograd
 from redpsm3d_kernels.patch_shape import PATCH
 from redpsm3d_kernels.simd import LANES, WIDE_REGISTERS, address, load, store

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from .geometry.angles import sequential_angles as sequential_angles
     from .geometry.geometry import Geometry as Geometry
     from .job.run import reconstruct as reconstruct
-    from .priors.training import assess_denoiser as assess_denoiser
-    from .priors.training import train as train
     from .projector.fbp import windowed_fbp as windowed_fbp
     from .projector.projection import backproject as backproject
     from .projector.projection import project as project
@@ -31,6 +29,8 @@ if TYPE_CHECKING:
     from .scans.mri import scan_from_spokes as scan_from_spokes
     from .scans.readers import load_scan as load_scan
     from .scans.scan import Scan as Scan
+    from .training import assess_denoiser as assess_denoiser
+    from .training import train as train
 
 # Imported on first use, so that `redpsm3d --help` and Dask workers load only what they need.
 _MODULE_OF = {
@@ -46,8 +46,8 @@ _MODULE_OF = {
     "open_result": "results.result",
     "windowed_fbp": "projector.fbp",
     "scan_from_spokes": "scans.mri",
-    "train": "priors.training",
-    "assess_denoiser": "priors.training",
+    "train": "training",
+    "assess_denoiser": "training",
     "compare": "results.compare.compare",
     "measure": "results.curves",
     "export": "results.export.export",

@@ -15,11 +15,11 @@ import numpy as np
 import tifffile
 import torch
 
-from redpsm3d.priors.training.assessment import assess_slices
-from redpsm3d.priors.training.fit import fit, random_weights
-from redpsm3d.priors.training.procedural import procedural_slices
-from redpsm3d.priors.training.sampling import SIZE, Sample, sample_volumes
 from redpsm3d.priors.weights import Architecture
+from redpsm3d.training.assessment import assess_slices
+from redpsm3d.training.fit import fit, random_weights
+from redpsm3d.training.procedural import procedural_slices
+from redpsm3d.training.sampling import SIZE, Sample, sample_volumes
 
 VOLUMES = ("bone_128x128x128", "cement_128x128x128", "NT_128x128x128", "fibers_150x150x150")
 CREDIT = (

@@ -10,7 +10,18 @@ import shlex
 from ..errors import InputError
 
 DEFAULT_OUTPUT = "denoiser.safetensors"
-TRAINING_ONLY = ("output", "start", "mode", "depth", "width", "fold", "predict", "steps", "learning_rate")
+TRAINING_ONLY = (
+    "output",
+    "start",
+    "mode",
+    "depth",
+    "width",
+    "fold",
+    "predict",
+    "pair",
+    "steps",
+    "learning_rate",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="random, or the network to fine-tune: patch, image or a weights file "
         "(default: auto, the shipped network if the options above fit it, else random)",
     )
+    about = "also fine-tune the two networks that long scans use where matter moves"
+    add("--pair", action="store_const", const=True, help=about)
     add("--steps", type=int, metavar="N", help="default: 2000, about a minute")
     add("--learning-rate", type=float, metavar="RATE", help="default: 0.008 from random, 0.002 to fine-tune")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
@@ -45,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..priors.training import assess_denoiser, train
+    from ..training import assess_denoiser, train
 
     options = {name: value for name in TRAINING_ONLY if (value := getattr(arguments, name)) is not None}
     common = {"seed": arguments.seed, "dataset": arguments.dataset, "device": arguments.device}

@@ -66,6 +66,8 @@ def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu")
         return SpaceTime(time, space, PAIR_LEVEL)
     denoiser = load_denoiser(cast(DenoiserSpec, spec), device)
     assert denoiser is not None
+    if isinstance(denoiser, PatchDenoiser) and denoiser.pair:
+        return SpaceTime(denoiser.pair[0].on(device), denoiser.pair[1].on(device), PAIR_LEVEL)
     if isinstance(denoiser, LearnedDenoiser):
         return SpaceTime(denoiser, denoiser, _LEFT_BY_TIME)
     if isinstance(denoiser, TotalVariation):

@@ -38,6 +38,7 @@ class PatchDenoiser(LearnedDenoiser):
     ) -> None:
         super().__init__(weights, device, float32)
         self.grids = check_count("grids", grids, 1, PATCH)
+        self.pair = [PatchDenoiser(network, device, grids, float32) for network in weights.pair or ()]
 
     def _offsets(self, step: Step) -> Indices:
         grids = -(-self.grids // 2) if step.light else self.grids

@@ -1,7 +1,7 @@
 """The weights file of a DnCNN: safetensors, read and checked without PyTorch."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ from safetensors.numpy import save
 from ..errors import InputError
 
 FORMAT = "redpsm3d-dncnn"
-FORMAT_VERSION = 2
-"""Version 2 adds ``guides``. A network without them is written as version 1."""
+FORMAT_VERSION = 3
+"""Version 2 adds ``guides``, and 3 a ``pair``. A file is written in the lowest version that holds it."""
 MAX_DEPTH = 64
 MAX_WIDTH = 256
 MAX_GUIDES = 8
@@ -24,6 +24,8 @@ SHIPPED_PAIR = tuple(
     SHIPPED["patch"].with_name(f"patch-{planes}.safetensors") for planes in ("time", "space")
 )
 """What ``patch`` means for a local basis."""
+PAIR_GUIDES = (0, 3)
+_PAIR_PREFIXES = ("time.", "space.")
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:
@@ -80,6 +82,8 @@ class Weights:
     tensors: dict[str, NDArray[np.float32]]
     notes: dict[str, Any] = field(default_factory=dict)
     """How they were trained, for people to read."""
+    pair: "Pair | None" = None
+    """The networks that take its place where matter moves in a long scan."""
 
     def layers(self) -> list[tuple[NDArray[np.float32], NDArray[np.float32]]]:
         """Weight and bias of each convolution, without the channels that the next one does not read."""
@@ -91,13 +95,24 @@ class Weights:
         return layers[::-1]
 
     def to_bytes(self) -> bytes:
-        architecture, version = asdict(self.architecture), FORMAT_VERSION
+        architecture, version = asdict(self.architecture), 2
         if not self.architecture.guides:
             del architecture["guides"]
             version = 1
-        description = {"version": version, "architecture": architecture, "notes": self.notes}
+        description, tensors = (
+            {"version": version, "architecture": architecture, "notes": self.notes},
+            dict(self.tensors),
+        )
+        if self.pair:
+            description |= {"version": 3, "pair": [asdict(network.architecture) for network in self.pair]}
+            for prefix, network in zip(_PAIR_PREFIXES, self.pair, strict=True):
+                tensors |= {prefix + name: tensor for name, tensor in network.tensors.items()}
         # One entry only: safetensors writes several in a random order, and equal weights must hash alike.
-        return save(self.tensors, metadata={FORMAT: json.dumps(description, sort_keys=True)})
+        return save(tensors, metadata={FORMAT: json.dumps(description, sort_keys=True)})
+
+
+Pair = tuple[Weights, Weights]
+"""For planes through time, and for planes in space."""
 
 
 def read_weights(path: Path) -> Weights:
@@ -108,10 +123,14 @@ def read_weights(path: Path) -> Weights:
             metadata = file.metadata() or {}
             if FORMAT not in metadata:
                 raise InputError(f"{path} does not hold a redpsm3d denoiser. {remedy}")
-            architecture, notes = _parse_description(path, metadata[FORMAT])
+            architectures, notes = _parse_description(path, metadata[FORMAT])
             slices = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
             found = {name: (tuple(part.get_shape()), part.get_dtype()) for name, part in slices.items()}
-            if found != {name: (shape, "F32") for name, shape in architecture.shapes.items()}:
+            if found != {
+                prefix + name: (shape, "F32")
+                for prefix, architecture in architectures.items()
+                for name, shape in architecture.shapes.items()
+            }:
                 raise InputError(f"{path} is damaged: its tensors do not fit its architecture. {remedy}")
             tensors = {name: file.get_tensor(name) for name in slices}
     except (SafetensorError, OSError) as error:
@@ -121,15 +140,27 @@ def read_weights(path: Path) -> Weights:
         ) from error
     if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
         raise InputError(f"{path} is damaged: some weights are NaN or infinite. Train it again.")
-    return Weights(architecture, tensors, notes)
+    single, *pair = (
+        Weights(architecture, {name: tensors[prefix + name] for name in architecture.shapes}, notes)
+        for prefix, architecture in architectures.items()
+    )
+    return replace(single, pair=(pair[0], pair[1])) if pair else single
 
 
-def _parse_description(path: Path, text: str) -> tuple[Architecture, dict[str, Any]]:
+def _parse_description(path: Path, text: str) -> tuple[dict[str, Architecture], dict[str, Any]]:
+    """Each architecture by the prefix of its tensors, and the notes."""
     try:
         description = json.loads(text)
         version = description["version"]
         if version <= FORMAT_VERSION:
-            return Architecture(**description["architecture"]), dict(description.get("notes", {}))
+            pair = [Architecture(**each) for each in description.get("pair", [])]
+            kinds = [(each.mode, each.fold, each.predict, each.guides) for each in pair]
+            if pair and kinds != [("patch", 2, "residual", guides) for guides in PAIR_GUIDES]:
+                raise ValueError("its pair is of another kind")
+            found = {"": Architecture(**description["architecture"])} | dict(
+                zip(_PAIR_PREFIXES, pair, strict=False)
+            )
+            return found, dict(description.get("notes", {}))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{path} is damaged: its description of the network is not valid ({error}). Train it again."

@@ -19,8 +19,8 @@ from redpsm3d.errors import InputError
 from redpsm3d.priors import Block, Step, denoiser_identity, load_denoiser, load_movie_denoiser, tv, uses_torch
 from redpsm3d.priors.image import ImageDenoiser
 from redpsm3d.priors.patch import PatchDenoiser
-from redpsm3d.priors.training.fit import random_weights
 from redpsm3d.priors.weights import FORMAT, SHIPPED, SHIPPED_PAIR, Architecture, read_weights
+from redpsm3d.training.fit import random_weights
 
 NAMES = ("patch", "image", "tv", "tv-st")
 

@@ -19,8 +19,8 @@ from scipy import ndimage
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ...errors import InputError
-from ...priors.training.volumes import open_volume
 from ...storage.tiling import Region, shape_of, whole, widened, within
+from ...storage.volumes import open_volume
 from .frames import Frames
 
 MOST_PHASES = 16

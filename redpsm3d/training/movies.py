@@ -3,68 +3,78 @@
 Each is drawn on a grid twice as fine as its reconstruction, and at three instants for each knot.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
-import redpsm3d as rp
-from redpsm3d.geometry.geometry import regrid_volume
-from redpsm3d.priors.training.procedural import procedural_slices
+from ..geometry.geometry import Geometry, regrid_volume
+from ..projector.projection import project
+from ..scans.scan import Scan
+from .procedural import procedural_slices
 
 SIZE, KNOTS = 80, 30
 FINER, INSTANTS = 2, 3
 FINE = SIZE * FINER
 TIMES = ((np.arange(KNOTS * INSTANTS, dtype=np.float32) + 0.5) / INSTANTS)[:, None, None]  # in knots
 Y, X = (np.indices((FINE, FINE), np.float32) + 0.5) / FINER - SIZE / 2
+_LEFT_JITTER, _LEFT_RINGS = 0.15, 0.15  # after their correction, at most: in pixels, and in a ray's noise
+
+Values = NDArray[Any]
 
 
 @dataclass(frozen=True)
-class Movie:
-    scan: rp.Scan
-    truth: np.ndarray
-    """``(knot, 1, y, x)``."""
+class Material:
+    """Measured slices, each scaled from 0 to about 1."""
+
+    slices: Sequence[Values]
+    share: float
+    """Of the matter that is made of them."""
+    zooms: tuple[float, float]
+    """The least and the most by which they are enlarged."""
 
 
 class Studio:
-    """``volumes`` are measured ones, each scaled from 0 to about 1."""
+    """One movie, which follows from its ``seed``."""
 
-    def __init__(self, volumes, seed):
-        self.volumes, self.random = volumes, np.random.default_rng(seed)
+    def __init__(self, material: Material, seed: int) -> None:
+        self.material, self.random = material, np.random.default_rng(seed)
 
-    def between(self, low, high):
+    def between(self, low: float, high: float) -> float:
         return float(np.exp(self.random.uniform(np.log(low), np.log(high))))
 
-    def chance(self, share):
+    def chance(self, share: float) -> bool:
         return self.random.random() < share
 
-    def field(self, voxels):
+    def field(self, voxels: float) -> Values:
         """A smooth random field of unit variance."""
         spectrum = np.fft.rfft2(self.random.normal(size=(FINE, FINE)))
         values = np.fft.irfft2(ndimage.fourier_gaussian(spectrum, voxels * FINER, FINE))
         return ((values - values.mean()) / values.std()).astype(np.float32)
 
-    def matter(self):
+    def matter(self) -> Values:
         random, kind = self.random, self.random.random()
-        if kind < 0.4:
+        if self.chance(self.material.share):
+            image = self.material.slices[random.integers(len(self.material.slices))]
+            image = ndimage.zoom(image, FINER * self.between(*self.material.zooms), order=3, mode="reflect")
+            image = np.pad(image, [(0, max(FINE - edge, 0)) for edge in image.shape], "symmetric")
+            top, left = (random.integers(edge - FINE + 1) for edge in image.shape)
+            return np.asarray(image[top : top + FINE, left : left + FINE].clip(0))
+        if kind < 0.5:
             return procedural_slices(1, SIZE, int(random.integers(1 << 30)), FINER)[0]
-        if kind < 0.62:
-            volume = np.moveaxis(self.volumes[random.integers(len(self.volumes))], random.integers(3), 0)
-            image = volume[random.integers(len(volume))]
-            image = ndimage.zoom(
-                image, max(self.between(1.25, 3), FINE / len(image)), order=3, mode="reflect"
-            )
-            top, left = random.integers(0, len(image) - FINE + 1, 2)
-            return image[top : top + FINE, left : left + FINE].clip(0)
         image = np.full((FINE, FINE), random.uniform(0.4, 1), np.float32)
-        for _ in range(random.integers(3) if kind < 0.82 else 0):
+        for _ in range(random.integers(3) if kind < 0.77 else 0):
             phase = np.tanh(self.between(1, 8) * (self.field(self.between(1, 5)) - random.uniform(-0.5, 1.2)))
             image += random.uniform(-0.3, 0.3) * phase
         if self.chance(0.5):
             image += self.between(0.01, 0.15) * self.field(self.between(0.5, 4))
         return image.clip(0)
 
-    def arrival(self, shape):
+    def arrival(self, shape: Values) -> Values:
         """When each point changes: all of a blob at once, as a front passes, or never."""
         random = self.random
         if self.chance(0.6):
@@ -75,7 +85,7 @@ class Studio:
             when = KNOTS / 2 + (Y * np.sin(angle) + X * np.cos(angle) + 4 * self.field(5)) / speed
         return when.astype(np.float32)
 
-    def blobs(self):
+    def blobs(self) -> Values:
         """Signed distances in voxels, positive inside."""
         if self.chance(0.25):  # cracks and films
             field = self.field(self.between(6, 15))
@@ -84,7 +94,7 @@ class Studio:
         distance = ndimage.distance_transform_edt(inside) - ndimage.distance_transform_edt(~inside)
         return ndimage.gaussian_filter(distance / FINER, 1).astype(np.float32)
 
-    def inclusions(self):
+    def inclusions(self) -> Values:
         """``(instant, y, x)``, or ``(y, x)`` at rest: the share that another phase covers."""
         random, kind = self.random, self.random.random()
         if kind < 0.35:  # round or oval ones, each of which wanders and swells on its own
@@ -117,11 +127,11 @@ class Studio:
         growth = self.between(0.02, 0.4) * self.field(8) * (TIMES - KNOTS / 2)
         return ((distance + growth) * FINER + 0.5).clip(0, 1)
 
-    def switch(self, when):
+    def switch(self, when: Any) -> Values:
         duration = 0.1 if self.chance(0.7) else self.between(1, 20)
         return ((TIMES - np.float32(when)) / duration + 0.5).clip(0, 1)
 
-    def moved(self, frames):
+    def moved(self, frames: Values) -> Values:
         """A smooth flow that may start late, beat, or slip along a band."""
         random, speed = self.random, self.between(0.015, 0.7)
         flow = np.array([self.field(self.between(8, 25)) for _ in range(2)])
@@ -145,7 +155,7 @@ class Studio:
             ]
         )
 
-    def frames(self):
+    def frames(self) -> Values:
         random = self.random
         frames = np.repeat(self.matter()[None], len(TIMES), 0).astype(np.float32)
         for _ in range(random.choice(4, p=(0.12, 0.4, 0.33, 0.15))):
@@ -162,33 +172,38 @@ class Studio:
         frames = frames[:: random.choice([-1, 1])]
         return frames / frames.max() if frames.mean() > 0.03 else self.frames()
 
-    def movie(self):
-        """Parallel beam, with one knot for each half turn. Half of the scans repeat their angles in every turn."""
-        frames = self.frames()
-        views = INSTANTS * max(round(SIZE * self.between(0.15, 1.3) / INSTANTS), 1)
-        count = views * KNOTS
-        angles = (
-            np.arange(count)
-            * np.pi
-            / (views + self.chance(0.5) * views * self.random.uniform(-0.4, 0.4) / KNOTS)
+    @cached_property
+    def _frames(self) -> Values:
+        return self.frames()
+
+    def truth(self) -> Values:
+        """``(knot, 1, y, x)``."""
+        return np.asarray(
+            self._frames.reshape(KNOTS, INSTANTS, 1, SIZE, FINER, SIZE, FINER).mean((1, 4, 6)), np.float32
         )
-        geometry = rp.Geometry.parallel(
-            angles + self.random.uniform(0, np.pi) * self.chance(0.5), (1, SIZE), 1.0
+
+    def scan(self) -> Scan:
+        """Parallel beam, with one knot for each half turn. Half of the scans repeat their angles in every turn.
+
+        Half keep a trace of jitter and of rings, as a corrected scan does.
+        """
+        frames, random = self._frames, self.random
+        views = INSTANTS * max(round(SIZE * self.between(0.15, 1.3) / INSTANTS), 1)
+        count, slip = views * KNOTS, self.chance(0.5) * views * random.uniform(-0.4, 0.4) / KNOTS
+        angles = np.arange(count) * np.pi / (views + slip) + random.uniform(0, np.pi) * self.chance(0.5)
+        geometry, instants = (
+            Geometry.parallel(angles, (1, SIZE), 1.0),
+            np.arange(count) * len(frames) // count,
         )
         fine = regrid_volume(geometry, (1, FINE, FINE), (1, 1 / FINER, 1 / FINER))
-        instants = np.arange(count) * len(frames) // count
         lines = np.concatenate(
-            [rp.project(frame, fine[instants == at], workers=1) for at, frame in enumerate(frames)]
+            [project(frame, fine[instants == at], workers=1) for at, frame in enumerate(frames)]
         )
         frame_noise = self.between(0.06, 1.0) * frames[frames > 0.02].mean()  # of a half turn's FBP
-        counted = np.exp(lines / lines.max() * self.random.uniform(0, 1))
-        lines += (
-            self.random.normal(size=lines.shape)
-            * counted
-            / counted.mean()
-            * frame_noise
-            * np.sqrt(views)
-            / 0.65
-        )
-        truth = frames.reshape(KNOTS, INSTANTS, 1, SIZE, FINER, SIZE, FINER).mean((1, 4, 6))
-        return Movie(rp.Scan(lines, geometry), truth.astype(np.float32))
+        counted, noise = np.exp(lines / lines.max() * random.uniform(0, 1)), random.normal(size=lines.shape)
+        if self.chance(0.5):
+            lines += np.gradient(lines, axis=2) * random.normal(
+                0, random.uniform(0, _LEFT_JITTER), (count, 1, 1)
+            )
+            noise += random.normal(0, random.uniform(0, _LEFT_RINGS), SIZE)
+        return Scan(lines + noise * counted / counted.mean() * frame_noise * np.sqrt(views) / 0.65, geometry)

@@ -7,16 +7,17 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ..._version import __version__
-from ...errors import InputError
-from .. import DenoiserSpec, load_denoiser
-from ..loading import weights_path
-from ..weights import SHIPPED, Architecture, Weights, check_count, read_weights
+from .._version import __version__
+from ..errors import InputError
+from ..priors import DenoiserSpec, load_denoiser
+from ..priors.loading import weights_path
+from ..priors.weights import SHIPPED, SHIPPED_PAIR, Architecture, Pair, Weights, check_count, read_weights
 from .assessment import Assessment, assess_slices, measure_psnr
 from .procedural import procedural_slices
-from .sampling import SIZE, VALIDATION_SLICES, sample_volumes
+from .sampling import SIZE, VALIDATION_SLICES, Sample, sample_volumes
 
-LEARNING_RATE, FINE_TUNING_RATE = 0.008, 0.002
+LEARNING_RATE, FINE_TUNING_RATE, PAIR_RATE = 0.008, 0.002, 0.001
+_OWN_MATTER, _OWN_ZOOMS = 0.7, (0.9, 1.1)  # see ``Material``
 MAX_STEPS = 10**8
 
 
@@ -30,6 +31,7 @@ def train(
     width: int | None = None,
     fold: int | None = None,
     predict: str | None = None,
+    pair: bool = False,
     steps: int = 2000,
     learning_rate: float | None = None,
     seed: int = 0,
@@ -50,6 +52,8 @@ def train(
         width: Channels between the convolutions.
         fold: 2 works on 2×2 cells of pixels, for a quarter of the cost; 1 is the classic DnCNN.
         predict: ``residual`` (the network returns the noise) or ``direct`` (the clean image).
+        pair: Also fine-tune the two networks that long scans use where matter moves, on movies that are made up
+            from the volumes. They go in the same file, and are trained on the CPU.
         steps: Each takes about 16,000 pixels.
         learning_rate: At the start; it falls to 0. By default 0.008 from random weights, else 0.002.
         dataset: The array's name in HDF5 files or Zarr groups that hold several.
@@ -66,6 +70,8 @@ def train(
         raise InputError(f"learning_rate must be above 0 and at most 1, not {learning_rate!r}.")
     options = {"mode": mode, "depth": depth, "width": width, "fold": fold, "predict": predict}
     architecture, initial = _starting_point(start, {k: v for k, v in options.items() if v is not None})
+    if pair and architecture.mode != "patch":
+        raise InputError("The pair goes with a patch network. Leave out pair, or the mode 'image'.")
     device = resolve_device(device)
     sample = sample_volumes(_as_list(volumes), seed, dataset)
 
@@ -82,9 +88,28 @@ def train(
         progress=progress,
     )
     notes = {"steps": steps, "learning_rate": rate, "seed": seed, "redpsm3d": __version__}
-    _save_new(replace(trained, notes={**notes, "fine_tuned": initial is not None}), output)
-    assessment = assess_slices(output, sample.validation, device)
-    return replace(assessment, shipped_psnr=measure_psnr(architecture.mode, sample.validation, device))
+    tuned, scores = initial and initial.pair, None
+    if pair:
+        tuned, scores = _tuned_pair(tuned, sample, steps, float(learning_rate or PAIR_RATE), seed, progress)
+    _save_new(replace(trained, notes={**notes, "fine_tuned": initial is not None}, pair=tuned), output)
+    shipped = measure_psnr(architecture.mode, sample.validation, device)
+    return replace(assess_slices(output, sample.validation, device), shipped_psnr=shipped, pair_psnr=scores)
+
+
+def _tuned_pair(
+    start: Pair | None, sample: Sample, steps: int, rate: float, seed: int, progress: bool
+) -> tuple[Pair, tuple[float, float]]:
+    """From the shipped pair, unless there is another ``start``. With ``Assessment.pair_psnr``."""
+    from .movies import Material
+    from .pair import fit_pair, score_pairs
+
+    shipped = read_weights(SHIPPED_PAIR[0]), read_weights(SHIPPED_PAIR[1])
+    material = Material(list(sample.training), _OWN_MATTER, _OWN_ZOOMS)
+    tuned = fit_pair(
+        start or shipped, material, steps=steps, learning_rate=rate, seed=seed, progress=progress
+    )
+    own, others = score_pairs([tuned, shipped], replace(material, slices=list(sample.validation)))
+    return tuned, (own, others)
 
 
 def assess_denoiser(

@@ -1,4 +1,7 @@
-"""Train a denoiser on static volumes, and assess one."""
+"""Training the denoisers from static volumes, and assessing one.
+
+Of the other layers, it may import ``job`` and those below it.
+"""
 
 from .assessment import Assessment
 from .workflow import assess_denoiser, train

@@ -12,11 +12,11 @@ from redpsm3d.cli import main
 from redpsm3d.errors import InputError, InputWarning
 from redpsm3d.priors import Block, Step
 from redpsm3d.priors.patch import PatchDenoiser
-from redpsm3d.priors.training import assess_denoiser, assessment, train, workflow
-from redpsm3d.priors.training.fit import cut_idle_channels, random_weights
-from redpsm3d.priors.training.procedural import procedural_slices
-from redpsm3d.priors.training.sampling import SIZE, sample_volumes
 from redpsm3d.priors.weights import SHIPPED, Architecture, read_weights
+from redpsm3d.training import assess_denoiser, assessment, train, workflow
+from redpsm3d.training.fit import cut_idle_channels, random_weights
+from redpsm3d.training.procedural import procedural_slices
+from redpsm3d.training.sampling import SIZE, sample_volumes
 
 TINY = {"depth": 3, "width": 16, "progress": False, "device": "cpu"}
 
@@ -31,7 +31,7 @@ def volume():
 def brief_assessments(monkeypatch):
     monkeypatch.setattr(assessment, "PROBES", 1)
     monkeypatch.setattr(assessment, "PROBE_SIZE", 8)
-    monkeypatch.setattr("redpsm3d.priors.training.sampling.VALIDATION_SLICES", 4)
+    monkeypatch.setattr("redpsm3d.training.sampling.VALIDATION_SLICES", 4)
 
 
 def sampled(source, dataset=None):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
-from .. import Block, Denoiser, DenoiserSpec, Step, load_denoiser
+from ..errors import InputError
+from ..priors import Block, Denoiser, DenoiserSpec, Step, load_denoiser
 
 SIGMAS = (0.02, 0.05, 0.15)
 PROBE_SIZE, PROBES = 16, 3
@@ -28,6 +28,8 @@ class Assessment:
     """The largest ``|D(f)| / |f|``. The theorem asks for at most 1."""
     shipped_psnr: dict[float, float] | None = None
     """After training: what the shipped network of the same mode scores on the same slices."""
+    pair_psnr: tuple[float, float] | None = None
+    """After training a pair: its PSNR and the shipped pair's, on noisy movies that are made up from those slices."""
 
     def __str__(self) -> str:
         rows = {
@@ -36,6 +38,10 @@ class Assessment:
             "Shipped network, dB": [f"{psnr:.2f}" for psnr in (self.shipped_psnr or {}).values()],
         }
         lines = [f"{name:20}" + "".join(f"{cell:>8}" for cell in row) for name, row in rows.items() if row]
+        if self.pair_psnr:
+            lines.append(
+                "The pair, on movies: {:.2f} dB; the shipped pair: {:.2f} dB".format(*self.pair_psnr)
+            )
         lines.append(f"Lipschitz constant: at least {self.lipschitz:.2f}")
         lines.append(f"Passivity: |D(f)| / |f| reaches {self.passivity:.4f} (passive means at most 1)")
         return "\n".join(lines)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError, InputWarning
-from .volumes import Volume, open_volume
+from ..errors import InputError, InputWarning
+from ..storage.volumes import Volume, open_volume
 
 SIZE = 64
 """Edge of a sampled slice."""

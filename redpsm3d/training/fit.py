@@ -13,9 +13,9 @@ from tqdm import tqdm
 
 from redpsm3d_kernels.patch_shape import PATCH
 
-from ...errors import InputError
-from ..network import DnCNN, fastest_dtype
-from ..weights import Architecture, Weights
+from ..errors import InputError
+from ..priors.network import DnCNN, fastest_dtype
+from ..priors.weights import Architecture, Weights
 from .examples import draw_examples
 
 PIXELS_PER_STEP = 16384
