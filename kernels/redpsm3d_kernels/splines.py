@@ -60,7 +60,7 @@ def _correlate(source: Floats, taps: Floats, places: NDArray[np.int64], out: Flo
 
 def correlate(values: Any, taps: Any, axis: int, mirrored: bool) -> Floats:
     """Beyond its ends the axis is mirrored, or else repeats its last value."""
-    source, size = np.require(values, np.float32, "CW"), values.shape[axis]
+    source, size = np.require(values, np.float32, ["C", "W"]), values.shape[axis]
     places = np.pad(np.arange(size), len(taps) // 2, "symmetric" if mirrored else "edge")
     shape, out = (math.prod(values.shape[:axis]), size, -1), np.empty(values.shape, np.float32)
     _correlate(source.reshape(shape), np.array(taps, np.float32), places, out.reshape(shape))
@@ -145,7 +145,7 @@ def _sampled(work: Any, volumes: Floats, across_slices: bool, positions: Floats,
     rims = [(0, 0)] * (volumes.ndim - 3) + [(1, 2) if across_slices else (0, 0), (1, 2), (1, 2)]
     padded = np.require(np.pad(volumes, rims, "edge"), np.float32, "C")
     if count >= LANES:
-        work(padded, depth, np.require(positions, np.float32, "CW"), out)
+        work(padded, depth, np.require(positions, np.float32, ["C", "W"]), out)
         return
     positions, full = (
         np.pad(few, ((0, 0), (0, LANES - count))).astype(np.float32, "C") for few in (positions, out)

@@ -83,7 +83,7 @@ def read_config(name: str) -> dict[str, Any]:
     path = Path(name).expanduser().absolute()
     if path.is_dir() and not (path := path / CONFIG).exists():
         raise InputError(
-            f"{path.parent} has no {CONFIG}. Results have one from version 0.3 on, once they are being solved."
+            f"{path.parent} has no {CONFIG}. Results have one from version 0.4 on, once they are being solved."
         )
     known, options = [*LOADING_OPTIONS, *(option.name for option in fields(Options))], dict[str, Any]()
     for key, value in _entries(path):

@@ -22,7 +22,6 @@ from ..scans.scan import Scan
 from ..solver.admm import admm_step
 from ..solver.local.method import Local
 from ..solver.workspace import Workspace
-from ..storage.tiling import whole
 from ..tuning.reduction import ReducedScan
 from ..tuning.trials import blocked
 from .movies import KNOTS
@@ -80,7 +79,7 @@ def in_white_noise(truth: Floats, pair: Pair, seed: int) -> tuple[Recorder, Reco
     sigma = float(np.exp(random.uniform(*np.log(_NOISE_LEVELS))))
     noisy = (truth + sigma * random.normal(size=truth.shape)).astype(np.float32)
     step = Step(sigma, int(random.integers(2)), seed, shape, False, KNOTS)
-    SpaceTime(*recorders, PAIR_LEVEL)(Block(noisy, (0, 0, 0), whole(shape)), step)
+    SpaceTime(*recorders, PAIR_LEVEL)(Block(noisy, (0, 0, 0), (slice(None),) * 3), step)
     return recorders
 
 

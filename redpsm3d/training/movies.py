@@ -59,7 +59,7 @@ class Studio:
     def matter(self) -> Values:
         random, kind = self.random, self.random.random()
         if self.chance(self.material.share):
-            image = self.material.slices[random.integers(len(self.material.slices))]
+            image = self.material.slices[int(random.integers(len(self.material.slices)))]
             image = ndimage.zoom(image, FINER * self.between(*self.material.zooms), order=3, mode="reflect")
             image = np.pad(image, [(0, max(FINE - edge, 0)) for edge in image.shape], "symmetric")
             top, left = (random.integers(edge - FINE + 1) for edge in image.shape)

@@ -1,8 +1,8 @@
 """Training the pair of networks that a local basis uses where matter moves.
 
 Each round runs the pair as it is on some made-up movies, keeps patches of what each network was given, and trains both
-towards the truth. Most movies just get white noise. In the later rounds a fifth are scanned and reconstructed, so that
-the networks also meet the solver's own errors. Trained on those alone, they learn to trust their last answer, noise and all.
+towards the truth. Most movies just get white noise. A fifth are scanned and reconstructed, so that the networks also
+meet the solver's own errors. Trained on those alone, they learn to trust their last answer, noise and all.
 """
 
 from collections.abc import Iterator

@@ -89,7 +89,7 @@ class Student:
         return torch.from_numpy(patches.copy()), torch.from_numpy(importance)
 
     def learn(self, lessons: Sequence[tuple[Floats, Floats]], rates: Sequence[float]) -> None:
-        """A lesson has a movie's ``(patch, true noise and inputs, 8, 8)`` and their weights. Each rate is one step's."""
+        """A lesson has a movie's ``(patch, true noise and inputs, 8, 8)`` and their weights. A rate is a step's."""
         self.memory.extend(lesson for lesson in lessons if len(lesson[0]))
         for rate in rates:
             patches, importance = self._batch()

@@ -88,7 +88,7 @@ def train(
         progress=progress,
     )
     notes = {"steps": steps, "learning_rate": rate, "seed": seed, "redpsm3d": __version__}
-    tuned, scores = initial and initial.pair, None
+    tuned, scores = initial.pair if initial else None, None
     if pair:
         tuned, scores = _tuned_pair(tuned, sample, steps, float(learning_rate or PAIR_RATE), seed, progress)
     _save_new(replace(trained, notes={**notes, "fine_tuned": initial is not None}, pair=tuned), output)

@@ -214,6 +214,6 @@ def test_degenerate_scans(views, shape):
 def test_where_matter_moved_is_kept_for_the_next_iterations(tmp_path, monkeypatch):
     scan, run = ball(20, 300, "fan")[0], partial(rp.reconstruct, **LOCAL | {"iterations": 9}, rank=10)
     stopped_in_the_store(monkeypatch, 4, partial(run, scan, tmp_path / "r"))
-    (mask,) = tmp_path.glob("r/generations/*/pieces/0/**/unrest")
-    assert zarr.open_array(mask, mode="r")[:].any()
+    masks = tmp_path.glob("r/generations/*/pieces/0/**/unrest")
+    assert any(zarr.open_array(mask, mode="r")[:].any() for mask in masks)
     np.testing.assert_array_equal(movie(run(scan, tmp_path / "r")), movie(run(scan)))

@@ -50,19 +50,20 @@ class Screen:
         if sample.shape[2] < 16 or sample.max() > 20:
             return False
         roughness, level = np.abs(np.diff(sample, 2)), ndimage.uniform_filter1d(sample, 5)[..., 1:-1]
+        is_lit = level < TUNED.instrument.starved
         low, third, half, high = (
-            np.quantile(level[level < TUNED.instrument.starved], (0, 0.15, 0.5, 0.8))
-            if (level < TUNED.instrument.starved).any()
-            else np.zeros(4)
+            np.quantile(level[is_lit], (0, 0.15, 0.5, 0.8)) if is_lit.any() else np.zeros(4)
         )
-        parts = [(level >= low) & (level <= third), (level >= half) & (level <= high)]
-        (bright, dark), (thin, thick) = (
+        parts = [(level >= low) & (level <= third), (level >= half) & (level <= high), ~is_lit]
+        (bright, dark, starved), (thin, thick, _) = (
             [np.median(v[part]) if part.any() else 0 for part in parts] for v in (roughness, level)
         )
+        # A steep rim is rough too. But starved rays are either clipped or far rougher than the matter before them.
         return bool(
             bright > 1e-4
             and thick > thin + 0.3
             and 0.25 < np.log(max(dark, 1e-30) / bright) / (thick - thin) < 1.5
+            and not bright / 2 < starved < 3 * dark
         )
 
     @classmethod
