@@ -2,14 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 INSTALL = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
+PYTEST = $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint resolve
+.PHONY: demo test slow docs lint resolve
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/redpsm3d demo
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+slow: $(VENV)/.installed-slow
+	$(PYTEST) -m slow
+
+docs: $(VENV)/.installed-docs
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning docs build/docs
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .
@@ -28,4 +35,12 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 $(VENV)/.installed-test: $(VENV)/.installed
 	$(INSTALL) --editable '.[test]'
+	touch $@
+
+$(VENV)/.installed-slow: $(VENV)/.installed-test
+	$(INSTALL) --editable '.[viewer]' napari-ome-zarr vtk
+	touch $@
+
+$(VENV)/.installed-docs: $(VENV)/.installed
+	$(INSTALL) --editable '.[docs]'
 	touch $@

@@ -34,7 +34,7 @@ def main() -> int:
         install += ["--resolution", "lowest-direct", "--only-binary", ":all:", "--target", folder]
         subprocess.run([*install, *(name for name in wanted if not name.startswith("torch"))], check=True)
         variables = {"PYTHONPATH": folder, "NUMBA_CACHE_DIR": f"{folder}/numba-cache"}
-        tests = [sys.executable, "-m", "pytest", "-q", "--numprocesses", "2", "--dist", "loadfile"]
+        tests = [sys.executable, "-m", "pytest", "-q", "-m", "", "--numprocesses", "2", "--dist", "loadfile"]
         return subprocess.run(
             tests + (sys.argv[1:] or TESTS), cwd=ROOT, env=os.environ | variables
         ).returncode
