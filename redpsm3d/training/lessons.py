@@ -79,7 +79,9 @@ def in_white_noise(truth: Floats, pair: Pair, seed: int) -> tuple[Recorder, Reco
     sigma = float(np.exp(random.uniform(*np.log(_NOISE_LEVELS))))
     noisy = (truth + sigma * random.normal(size=truth.shape)).astype(np.float32)
     step = Step(sigma, int(random.integers(2)), seed, shape, False, KNOTS)
-    SpaceTime(*recorders, PAIR_LEVEL)(Block(noisy, (0, 0, 0), (slice(0, 1), slice(0, shape[1]), slice(0, shape[2]))), step)
+    SpaceTime(*recorders, PAIR_LEVEL)(
+        Block(noisy, (0, 0, 0), (slice(0, 1), slice(0, shape[1]), slice(0, shape[2]))), step
+    )
     return recorders
 
 
