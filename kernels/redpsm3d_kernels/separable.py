@@ -10,11 +10,9 @@ def separable(values: Any, matrices: list[Any]) -> Any:
     *lead, depth, height, width = values.shape
     along_z, along_y, along_x = matrices
     # Shrink the largest array with the most efficient product
-    if along_x.shape[0] < width and isinstance(values, np.ndarray):
-        return separable(
-            values.reshape(-1, width).dot(along_x.T).reshape(*lead, depth, height, -1),
-            [along_z, along_y, np.eye(len(along_x), dtype=along_x.dtype)],
-        )
-    values = (along_z @ values.reshape(*lead, depth, -1)).reshape(*lead, -1, height, width)
-    values = along_y @ values
-    return (values.reshape(-1, width) @ along_x.T).reshape(*values.shape[:-1], -1)
+    if shrinks := along_x.shape[0] < width and isinstance(values, np.ndarray):
+        values, width = values.reshape(-1, width).dot(along_x.T), len(along_x)
+    values = values.reshape(*lead, depth, -1)
+    values = along_z * values if depth == 1 else along_z @ values
+    values = along_y @ values.reshape(*lead, -1, height, width)
+    return values if shrinks else (values.reshape(-1, width) @ along_x.T).reshape(*values.shape[:-1], -1)

@@ -20,7 +20,10 @@ _CG_STEPS, _TOLERANCE = 20, 1e-4
 
 def hat_matrix(points: Doubles, nodes: Doubles) -> Floats:
     """``(points, nodes)``: linear interpolation."""
-    return np.array([np.interp(points, nodes, unit) for unit in np.eye(len(nodes))], np.float32).T.copy()
+    places = np.interp(points, nodes, np.arange(len(nodes)))
+    matrix, below = np.zeros((len(places), len(nodes) + 1), np.float32), places.astype(int)
+    matrix[np.arange(len(places)), [below, below + 1]] = 1 + below - places, places - below
+    return matrix[:, :-1].copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +52,23 @@ class Mesh:
 
     @cached_property
     def _bending(self) -> tuple[Any, Any]:
-        """The second differences of a field, which are zero for any even strain or rotation; and their transpose."""
+        """The second differences of a field, which are zero for any even strain or rotation; and their transpose.
+
+        Each kind has a row for every node, empty where it does not fit. So they lie on a few diagonals, which is quick.
+        """
 
         def difference(size: int, order: int) -> Any:
-            return scipy.sparse.csr_array(np.diff(np.eye(size, dtype=np.float32), order, axis=0))
+            rows = np.diff(np.eye(size, dtype=np.float32), order, axis=0)
+            return scipy.sparse.csr_array(np.pad(rows, ((0, order), (0, 0))))
 
         terms = [
-            reduce(scipy.sparse.kron, map(difference, self.shape, orders)) * (1 if 2 in orders else 2**0.5)
+            reduce(partial(scipy.sparse.kron, format="csr"), map(difference, self.shape, orders))
+            * (1 if 2 in orders else 2**0.5)
             for orders in itertools.product(range(3), repeat=3)
             if sum(orders) == 2 and all(np.greater(self.shape, orders))
         ]
         matrix = scipy.sparse.vstack(terms or [np.zeros((1, math.prod(self.shape)))], "csr", np.float32)
-        return matrix, matrix.T.tocsr()
+        return matrix.todia(), matrix.T.todia()
 
     def fit(self, curvature: Any, slope: Any, base: Any, stiffness: Sequence[float], kink: float) -> Any:
         """In each box, the d that minimises ``Σ (dᵀ curvature d / 2 + slopeᵀ d)`` and the bending of ``base + d``.
@@ -94,8 +102,8 @@ class Mesh:
     @cached_property
     def _bending_on_gpu(self) -> list[Any]:
         """As ``Sparse`` in ``cuda/tracing.cu``."""
-        tables = (np.append(m.indptr, np.column_stack([m.indices, m.data])) for m in self._bending)
-        return list(map(here().upload, tables))
+        matrices = (matrix.tocsr() for matrix in self._bending)
+        return [here().upload(np.append(m.indptr, np.column_stack([m.indices, m.data]))) for m in matrices]
 
     def _fit_on_gpu(self, by_box: list[Any], stiffness: Sequence[float], kink: float) -> Any:
         from redpsm3d_kernels.cuda.programs import THREADS
@@ -111,19 +119,20 @@ class Mesh:
         self, curvature: Floats, slope: Floats, base: Floats, stiffness: float, kink: float
     ) -> Floats:
         count, (bend, unbend) = len(slope), self._bending
-        blocks = curvature.reshape(count, count, -1).transpose(2, 0, 1).copy()
-        bent = bend @ base.reshape(count, -1).T
-        weights = stiffness / np.sqrt(1 + (bent**2).sum(axis=1, keepdims=True) / kink**2)
-        diagonal = (blocks.diagonal(axis1=1, axis2=2) + unbend.power(2) @ weights).ravel()
+        blocks, bent = curvature.reshape(count, count, -1), np.array([bend @ part.ravel() for part in base])
+        weights = stiffness / np.sqrt(1 + (bent**2).sum(axis=0) / kink**2)
+        diagonal = (blocks.diagonal().T + unbend.power(2) @ weights).ravel()
 
         def apply(flat: Floats) -> Floats:
-            field = flat.reshape(-1, count)
-            return (np.einsum("nab,nb->na", blocks, field) + unbend @ (weights * (bend @ field))).ravel()
+            field = flat.reshape(count, -1)
+            product = np.einsum("abn,bn->an", blocks, field)
+            for total, part in zip(product, field, strict=True):
+                total += unbend @ (weights * (bend @ part))
+            return product.ravel()
 
-        size, target = (len(diagonal),) * 2, -(slope.reshape(count, -1).T + unbend @ (weights * bent)).ravel()
-        system, scaling = (LinearOperator(size, f, dtype=np.float32) for f in (apply, lambda v: v / diagonal))
-        return (
-            cg(system, target, rtol=_TOLERANCE, maxiter=_CG_STEPS, M=scaling)[0]
-            .reshape(-1, count)
-            .T.reshape(slope.shape)
+        size, target = (
+            (len(diagonal),) * 2,
+            -slope.ravel() - np.ravel([unbend @ (weights * part) for part in bent]),
         )
+        system, scaling = (LinearOperator(size, f, dtype=np.float32) for f in (apply, lambda v: v / diagonal))
+        return cg(system, target, rtol=_TOLERANCE, maxiter=_CG_STEPS, M=scaling)[0].reshape(slope.shape)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.placement import own_gpu
-from redpsm3d_kernels.protocol import Floats
+from redpsm3d_kernels.protocol import Doubles, Floats
 from redpsm3d_kernels.simd import inlined, kernel
 from redpsm3d_kernels.splines import cubic_at
 
@@ -42,31 +42,87 @@ def sample(splines: Any, positions: Any, out: Any) -> None:
         cubic_at(own, places.reshape(-1, points), found.reshape(-1, points))
 
 
+_Cell = tuple[float, ...]
+"""A trilinear function, by its coefficients of 1, x, y, xy, z, zx, zy and zyx."""
+
+
 @inlined
-def _within(corners: NDArray[np.float64], k: int, z: float, y: float, x: float) -> float:
-    c = corners[k]
-    near = (c[0] + x * (c[1] - c[0])) * (1 - y) + (c[2] + x * (c[3] - c[2])) * y
-    far = (c[4] + x * (c[5] - c[4])) * (1 - y) + (c[6] + x * (c[7] - c[6])) * y
-    return near + z * (far - near)
+def _cell(values: Doubles, k: int, i: int, j: int, n: int) -> _Cell:
+    a, b, c, d = (
+        values[k, i, j, n],
+        values[k, i, j, n + 1],
+        values[k, i, j + 1, n],
+        values[k, i, j + 1, n + 1],
+    )
+    e, f = values[k, i + 1, j, n] - a, values[k, i + 1, j, n + 1] - b
+    g, h = values[k, i + 1, j + 1, n] - c, values[k, i + 1, j + 1, n + 1] - d
+    return a, b - a, c - a, d - c - b + a, e, f - e, g - e, h - g - f + e
 
 
-@kernel
-def _invert_slopes(
-    corners: NDArray[np.float64], slopes: NDArray[np.float64], out: NDArray[np.float64]
-) -> float:
-    """The inverse of the cell's mean Jacobian. Returns the determinant."""
-    for k in range(3):
-        for axis in range(3):
-            slopes[k, axis] = 0
-            for corner in range(8):
-                slopes[k, axis] += corners[k, corner] * (0.25 if corner & (4 >> axis) else -0.25)
-    for i in range(3):
-        for j in range(3):
-            a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
-            out[i, j] = slopes[a, c] * slopes[b, d] - slopes[a, d] * slopes[b, c]
-    determinant = slopes[0, 0] * out[0, 0] + slopes[0, 1] * out[1, 0] + slopes[0, 2] * out[2, 0]
-    out /= max(determinant, 1e-6)
-    return determinant
+@inlined
+def _within(c: _Cell, z: float, y: float, x: float) -> float:
+    return c[0] + x * c[1] + y * (c[2] + x * c[3]) + z * (c[4] + x * c[5] + y * (c[6] + x * c[7]))
+
+
+@inlined
+def _mean_slopes(c: _Cell) -> _Cell:
+    return (
+        c[4] + (c[5] + c[6]) / 2 + c[7] / 4,
+        c[2] + (c[3] + c[6]) / 2 + c[7] / 4,
+        c[1] + (c[3] + c[5]) / 2 + c[7] / 4,
+    )
+
+
+@inlined
+def _cross(a: _Cell, b: _Cell) -> _Cell:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inlined
+def _ends(c: _Cell) -> _Cell:
+    least = most = _within(c, 0.0, 0.0, 0.0)
+    for corner in range(1, 8):
+        value = _within(c, float(corner >> 2), float(corner >> 1 & 1), float(corner & 1))
+        least, most = min(least, value), max(most, value)
+    return least, most
+
+
+@inlined
+def _covered(c: _Cell, size: int) -> tuple[int, int]:
+    least, most = _ends(c)
+    return max(math.ceil(least - _SLACK), 0), min(math.floor(most + _SLACK) + 1, size)
+
+
+@inlined
+def _draw(moved: Doubles, p: int, q: int, r: int, spacing: NDArray[np.int64], out: Floats) -> None:
+    """One cell, by Newton's method with its mean Jacobian. ``u``, ``v`` and ``w`` are that one's cofactors."""
+    a, b, c = _cell(moved, 0, p, q, r), _cell(moved, 1, p, q, r), _cell(moved, 2, p, q, r)
+    weights, da, db, dc = _cell(moved, 3, p, q, r), _mean_slopes(a), _mean_slopes(b), _mean_slopes(c)
+    u, v, w = _cross(db, dc), _cross(dc, da), _cross(da, db)
+    volume = da[0] * u[0] + da[1] * u[1] + da[2] * u[2]
+    if _ends(weights)[1] == 0 or volume < 0.1 * spacing[0] * spacing[1] * spacing[2]:
+        return
+    slices, rows, columns = _covered(a, out.shape[1]), _covered(b, out.shape[2]), _covered(c, out.shape[3])
+    scale = 1 / volume
+    for i in range(slices[0], slices[1]):
+        for j in range(rows[0], rows[1]):
+            for n in range(columns[0], columns[1]):
+                z = y = x = 0.5
+                beyond = 0.0
+                for _ in range(3):
+                    dz, dy, dx = i - _within(a, z, y, x), j - _within(b, z, y, x), n - _within(c, z, y, x)
+                    z += (u[0] * dz + v[0] * dy + w[0] * dx) * scale
+                    y += (u[1] * dz + v[1] * dy + w[1] * dx) * scale
+                    x += (u[2] * dz + v[2] * dy + w[2] * dx) * scale
+                    beyond = max(abs(z - 0.5), abs(y - 0.5), abs(x - 0.5)) - 0.5
+                    if beyond > 0.2 or abs(dz) + abs(dy) + abs(dx) < 0.05:
+                        break
+                weight = _within(weights, z, y, x)
+                if beyond <= _SLACK and weight > out[3, i, j, n]:
+                    out[0, i, j, n] = (p + z) * spacing[0]
+                    out[1, i, j, n] = (q + y) * spacing[1]
+                    out[2, i, j, n] = (r + x) * spacing[2]
+                    out[3, i, j, n] = weight
 
 
 def origins(nodes: Any, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Any) -> None:
@@ -87,38 +143,9 @@ def origins(nodes: Any, spacing: NDArray[np.int64], corner: NDArray[np.int64], o
 
 @kernel
 def _origins(nodes: Floats, spacing: NDArray[np.int64], corner: NDArray[np.int64], out: Floats) -> None:
-    corners, slopes, inverse = np.empty((4, 8)), np.empty((3, 3)), np.empty((3, 3))
-    low, high = np.empty(3, np.int64), np.empty(3, np.int64)
-    for cell in np.ndindex((nodes.shape[1] - 1, nodes.shape[2] - 1, nodes.shape[3] - 1)):
-        for at in range(8):
-            node = (cell[0] + (at >> 2), cell[1] + (at >> 1 & 1), cell[2] + (at & 1))
-            for k in range(4):
-                corners[k, at] = nodes[k, node[0], node[1], node[2]]
-            for k in range(3):
-                corners[k, at] += node[k] * spacing[k] - corner[k]
-        if corners[3].max() == 0 or _invert_slopes(corners, slopes, inverse) < 0.1 * spacing.prod():
-            continue
+    moved = nodes.astype(np.float64)
+    for node in np.ndindex(nodes.shape[1:]):
         for k in range(3):
-            low[k] = max(math.ceil(corners[k].min() - _SLACK), 0)
-            high[k] = min(math.floor(corners[k].max() + _SLACK) + 1, out.shape[k + 1])
-        for i in range(low[0], high[0]):
-            for j in range(low[1], high[1]):
-                for n in range(low[2], high[2]):
-                    z = y = x = 0.5
-                    beyond = 0.0
-                    for _ in range(3):
-                        dz = i - _within(corners, 0, z, y, x)
-                        dy = j - _within(corners, 1, z, y, x)
-                        dx = n - _within(corners, 2, z, y, x)
-                        z += inverse[0, 0] * dz + inverse[0, 1] * dy + inverse[0, 2] * dx
-                        y += inverse[1, 0] * dz + inverse[1, 1] * dy + inverse[1, 2] * dx
-                        x += inverse[2, 0] * dz + inverse[2, 1] * dy + inverse[2, 2] * dx
-                        beyond = max(abs(z - 0.5), abs(y - 0.5), abs(x - 0.5)) - 0.5
-                        if beyond > 0.2 or abs(dz) + abs(dy) + abs(dx) < 0.05:
-                            break
-                    weight = _within(corners, 3, z, y, x)
-                    if beyond <= _SLACK and weight > out[3, i, j, n]:
-                        out[0, i, j, n] = (cell[0] + z) * spacing[0]
-                        out[1, i, j, n] = (cell[1] + y) * spacing[1]
-                        out[2, i, j, n] = (cell[2] + x) * spacing[2]
-                        out[3, i, j, n] = weight
+            moved[k, node[0], node[1], node[2]] += node[k] * spacing[k] - corner[k]
+    for cell in np.ndindex((nodes.shape[1] - 1, nodes.shape[2] - 1, nodes.shape[3] - 1)):
+        _draw(moved, cell[0], cell[1], cell[2], spacing, out)
