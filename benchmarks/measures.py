@@ -1,4 +1,4 @@
-"""The time of each change, displacement, strain and the size of exports, against the truth. Needs ../shared.
+"""Curves, the time of each change, displacement, strain and the size of exports, against the truth. Needs ../shared.
 
     python benchmarks/measures.py [PART ...] [--keep FOLDER] [--pictures FOLDER]
 
@@ -252,6 +252,24 @@ def sandstone(shape=(48, 64, 64)):
     draw("rock", {"frame": (result.frame(views[1])[:, 32], (0.015, 0.035)), **panels})
 
 
+def curves():
+    """The share of the voxels that are over half empty, within the sample."""
+    table("Scene", "True fraction", "Error over it: median, worst", "Within the bars", "Half a bar over it")
+    mask = np.hypot(*np.indices((256, 256)) - 127.5) < 0.35 * 256
+    for name, scene, photons, phases in (
+        ("drainage", disc_scenes.Drainage(256), 4000, 3),
+        ("dim", disc_scenes.Drainage(256), 1000, 3),
+        ("foam", disc_scenes.foam(256), 4000, 2),
+    ):
+        found = rp.measure(discs(name, scene, photons)[1], mask=mask, phases=phases, progress=False)
+        truth = np.array(
+            [np.mean(disc_scenes.draw(scene(at / 5999), 256)[mask] < 0.5) for at in found["time"]]
+        )
+        error, bar = np.abs(found["fraction_0"] - truth) / truth, found["fraction_0_error"] / truth
+        ends, errors = f"{truth[0]:.3f} to {truth[-1]:.3f}", f"{np.median(error):.1%}, {error.max():.1%}"
+        row(name, ends, errors, f"{np.mean(error <= bar):.0%}", f"{np.median(bar):.0%}")
+
+
 def export_sizes():
     result = drainage("drainage")[1]
     table("Options", "MB")
@@ -269,6 +287,7 @@ def export_sizes():
 
 
 PARTS = {
+    "curves": curves,
     "change": change_times,
     "displacement": displacements,
     "sandstone": sandstone,

@@ -1,4 +1,4 @@
-"""Train the pair of networks that a local basis uses, starting from the shipped single network.
+"""Train the pair of networks that a local basis uses.
 
 VOLUMES is the folder that train_shipped_weights.py takes.
 
@@ -13,13 +13,14 @@ import numpy as np
 import tifffile
 from train_shipped_weights import CREDIT, SEED, VOLUMES
 
-from redpsm3d.priors.weights import PAIR_GUIDES, SHIPPED, SHIPPED_PAIR, read_weights
+from redpsm3d.priors.weights import PAIR_GUIDES, SHIPPED_PAIR, Architecture
+from redpsm3d.training.fit import random_weights
 from redpsm3d.training.movies import Material
 from redpsm3d.training.pair import fit_pair
-from redpsm3d.training.student import woken
 
 RECIPE = {"steps": 40_000, "learning_rate": 0.004, "seed": SEED}
-UNSCANNED = 0.65
+UNSCANNED = 0.6
+TIME, SPACE = Architecture(depth=4, width=24), Architecture(depth=5, width=30, guides=PAIR_GUIDES[1])
 
 
 def shipped_material(folder: Path) -> Material:
@@ -40,8 +41,8 @@ def main() -> None:
     if any(path.exists() for path in paths):
         parser.error(f"{arguments.output} holds weights already. Choose another folder.")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    time, space = (woken(read_weights(SHIPPED["patch"]), guides) for guides in PAIR_GUIDES)
-    pair = fit_pair((time, space), shipped_material(arguments.volumes), **RECIPE, unscanned=UNSCANNED)
+    start = random_weights(TIME, SEED), random_weights(SPACE, SEED)
+    pair = fit_pair(start, shipped_material(arguments.volumes), **RECIPE, unscanned=UNSCANNED)
     for path, weights in zip(paths, pair, strict=True):
         path.write_bytes(replace(weights, notes=RECIPE | {"data": CREDIT}).to_bytes())
 

@@ -47,11 +47,13 @@ def read_only_install(tmp_path):
     return compilations
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_in_a_read_only_install(read_only_install, tmp_path):
     first, second = (read_only_install(JOB, tmp_path / "home")[0] for _ in range(2))
     assert first > 0 and second == 0
 
 
+@pytest.mark.slow
 def test_with_no_place_for_a_cache_it_warns_once_and_works(read_only_install, tmp_path):
     (tmp_path / "home").touch()
     work = "from redpsm3d_kernels.products import inner; assert inner(np.ones((1, 3)), np.ones((1, 3))) == 3"

@@ -33,6 +33,7 @@ def test_the_corrections_halve_the_error(tmp_path, method):
     assert error(run(scan, **method)) < 0.5 * error(run(scan, **method, **OFF))
 
 
+@pytest.mark.slow
 def test_a_gpu_gives_the_same_frames(tmp_path, device):
     scan = flawed_scan(tmp_path)
     frames = [run(scan, rank=1, iterations=2, device=each).frame(0) for each in ("cpu", device)]
@@ -118,6 +119,7 @@ def test_bad_corrections_are_refused_before_anything_is_written(tmp_path, option
     assert not (tmp_path / "r").exists()
 
 
+@pytest.mark.slow
 def test_slabs_on_worker_processes_get_the_same_corrections(tmp_path):
     rises, layers = np.random.default_rng(4).normal(0, 0.5, (len(ANGLES), 1)), np.arange(36)
     integrals = lines(JITTER) * (1 + 0.3 * np.sin(0.8 * (layers - rises)))[..., None]

@@ -31,6 +31,7 @@ def kills(tmp_path_factory):
     return json.loads(subprocess.check_output(command, timeout=600))
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("kind", JOBS)
 def test_sigkill_at_twenty_moments(kills, kind):

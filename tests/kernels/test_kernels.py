@@ -72,6 +72,7 @@ def test_the_last_tile_of_a_volume_beyond_32_bits():
     assert found.sum() == pytest.approx(alone.sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 features")
 @pytest.mark.parametrize("features", ["+avx2,+fma", ""])
 def test_the_paths_for_processors_without_avx512(tmp_path, features):

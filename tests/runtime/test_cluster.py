@@ -81,6 +81,7 @@ def test_windows_of_time_go_to_the_workers(client, tmp_path):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_with_few_slabs_each_worker_takes_one_with_all_its_threads(tmp_path):
     job = JOBS["slabs"]
     with dask_workers([2, 2], [{}, {}]) as client:
@@ -96,6 +97,7 @@ def test_a_client_serves_a_job_without_a_path_and_stays_open(client, expected):
     assert client.status == "running"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize("kind", JOBS)
 def test_a_worker_killed_as_it_writes(client, tmp_path, kind):
@@ -159,6 +161,7 @@ def test_a_worker_that_joins_and_cannot_see_the_store_stops_the_job(tmp_path):
                 runner.map(abs, 2)
 
 
+@pytest.mark.slow
 def test_workers_that_replace_others_in_mid_job_get_slabs(tmp_path, monkeypatch):
     narrow(4, 16 * 14).save(tmp_path / "scan")
     scan, names, solve = rp.load_scan(tmp_path / "scan"), [], PieceTask.run
@@ -188,6 +191,7 @@ def test_workers_that_replace_others_in_mid_job_get_slabs(tmp_path, monkeypatch)
     np.testing.assert_allclose(movie(result), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_from_no_workers(tmp_path):
     job = JOBS["slabs"]
     job.scan.save(tmp_path / "scan")

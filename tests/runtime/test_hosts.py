@@ -36,10 +36,12 @@ def found(tmp_path_factory):
     return json.loads((folder / "found.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_hosts_share_no_folder(found):
     assert "2 workers cannot use" in found["refusal"] and "does not see the files" in found["refusal"]
 
 
+@pytest.mark.slow
 def test_workers_move_the_volumes_through_a_store_that_fails_at_times(found):
     def hosts(method, part):
         return {host for host, used, path, _ in found["requests"] if used == method and part in path}
@@ -48,6 +50,7 @@ def test_workers_move_the_volumes_through_a_store_that_fails_at_times(found):
     assert {"GET", "PUT"} <= {method for _, method, _, failed in found["requests"] if failed}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "workers_left"), [("global", 2), ("slabs", 1)], ids=["briefly", "until dropped"]
 )
