@@ -20,7 +20,7 @@ from redpsm3d.training.pair import fit_pair
 
 RECIPE = {"steps": 40_000, "learning_rate": 0.004, "seed": SEED}
 UNSCANNED = 0.6
-TIME, SPACE = Architecture(depth=4, width=24), Architecture(depth=5, width=30, guides=PAIR_GUIDES[1])
+TIME, SPACE = Architecture(depth=4, width=24), Architecture(depth=5, width=48, guides=PAIR_GUIDES[1])
 
 
 def shipped_material(folder: Path) -> Material:

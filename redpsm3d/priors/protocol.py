@@ -22,8 +22,6 @@ class Step:
     """Of the whole movie, where blocks hold a window of time."""
     lasting: float = 0.0
     """The share of the noise's variance that no mean over time takes away."""
-    noisy: float = 1.0
-    """The part of ``sigma`` that stands for noise. The rest is for the streaks of too few views."""
     upright_planes: bool = True
     """Whether the xz and yz planes take turns with xy."""
 

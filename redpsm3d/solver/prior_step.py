@@ -107,7 +107,6 @@ class PriorSweep:
             shape,
             parameters.light,
             lasting=parameters.lasting,
-            noisy=parameters.noisy,
             upright_planes=prior.upright_planes,
         )
         product = fit.spatial.times(model.embedding(fit.temporal))

@@ -65,8 +65,7 @@ class Parameters:
     relaxation: tuple[float, float] = (0.0, 0.0)
     """Over-relaxation: the share of its last step by which f goes further, outside the motion mask and inside."""
     lasting: float = 0.0
-    noisy: float = 1.0
-    """See ``Step`` for both."""
+    """See ``Step``."""
 
 
 class Schedule(Protocol):

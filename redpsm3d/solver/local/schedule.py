@@ -1,6 +1,6 @@
 """The local method's noise level σ and weight β. Both follow from the noise that FBP leaves in the frame at a knot.
 
-    σ = FBP's noise · (last + (first − last) · decay^iteration), and more at first for the streaks of sparse views
+    σ = FBP's noise · (last + (first − last) · decay^iteration)
     β/2 = noise_weight · (the projections' noise / σ)²
 
 ``constants.py`` has the numbers.
@@ -58,5 +58,4 @@ class LocalSchedule:
             self.light_iterations and is_light(iteration, self.iterations),
             (further, further * min(2 * (1 - self.pace), 1)),
             unmodelled / (self.noise**2 + unmodelled or 1),
-            (variance * relative) ** 0.5 / (sigma or 1),
         )

@@ -65,7 +65,7 @@ class _Window:
             for z in slices[(len(slices) - 1) % SLICES_APART // 2 :: SLICES_APART]:
                 frames = self.noisy.read((self.channels, slice(z, z + 1), *region[1:]))[:, 0]
                 spreads += [
-                    spread_of_change(frames[part :: self.parts], self.step.sigma * self.step.noisy)
+                    spread_of_change(frames[part :: self.parts], self.step.sigma)
                     for part in range(self.parts)
                 ]
             found.append(motion_mask(spreads))
