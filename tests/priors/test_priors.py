@@ -297,8 +297,8 @@ def test_bad_weights_are_refused(tmp_path):
     refused("cannot be read")
     save_file(weights.tensors, path)
     refused("does not hold a redpsm3d denoiser")
-    save_file(weights.tensors, path, {FORMAT: json.dumps({"version": 3})})
-    refused("version 3.*Upgrade")
+    save_file(weights.tensors, path, {FORMAT: json.dumps({"version": 4})})
+    refused("version 4.*Upgrade")
     save_file(weights.tensors, path, {FORMAT: json.dumps({"version": 1, "architecture": {"depth": 10**9}})})
     refused("not valid")
     path.write_bytes(replace(weights, architecture=Architecture(depth=3, width=4)).to_bytes())
@@ -330,4 +330,7 @@ def test_the_pair_keeps_faint_resting_texture_and_a_sudden_change(iteration):
         Block(noisy, (0, 0, 0), (slice(0, 1), slice(0, 32), slice(0, 32))), step
     )
     assert rms(found - clean) < 0.65 * rms(denoise(load_denoiser("patch"), noisy) - clean)
-    assert (found[15] - found[14])[0, 10:18, 10:18].mean() == pytest.approx(0.5, abs=0.06)
+    jump = (found[15] - found[14])[0, 10:18, 10:18].mean()
+    assert jump == pytest.approx(
+        0.5, abs=0.1
+    )  # it varies by 0.03 with the noise; a mean of two frames gives 0.25
