@@ -1,8 +1,8 @@
-"""Train the pair of networks that a local basis uses.
+"""Train the pair of networks that a local basis uses, starting from the shipped single network.
 
 VOLUMES is the folder that train_shipped_weights.py takes.
 
-    python scripts/train_shipped_pair.py VOLUMES OUTPUT_FOLDER [--start TIME SPACE]
+    python scripts/train_shipped_pair.py VOLUMES OUTPUT_FOLDER
 """
 
 import argparse
@@ -13,14 +13,13 @@ import numpy as np
 import tifffile
 from train_shipped_weights import CREDIT, SEED, VOLUMES
 
-from redpsm3d.priors.weights import PAIR_GUIDES, SHIPPED_PAIR, Architecture, read_weights
-from redpsm3d.training.fit import random_weights
+from redpsm3d.priors.weights import PAIR_GUIDES, SHIPPED, SHIPPED_PAIR, read_weights
 from redpsm3d.training.movies import Material
 from redpsm3d.training.pair import fit_pair
+from redpsm3d.training.student import woken
 
-FROM_RANDOM = {"steps": 40_000, "learning_rate": 0.004, "seed": SEED, "unscanned": 0.6}
-FINE_TUNING = {"steps": 8000, "learning_rate": 0.0008, "seed": SEED + 1, "unscanned": 0.0}
-TIME, SPACE = Architecture(depth=4, width=24), Architecture(depth=5, width=48, guides=PAIR_GUIDES[1])
+RECIPE = {"steps": 40_000, "learning_rate": 0.004, "seed": SEED}
+UNSCANNED = 0.65
 
 
 def shipped_material(folder: Path) -> Material:
@@ -36,18 +35,15 @@ def main() -> None:
     )
     parser.add_argument("volumes", type=Path, help="folder with qim3d's example volumes as TIFF stacks")
     parser.add_argument("output", type=Path, help="folder for the two weights files")
-    parser.add_argument("--start", type=Path, nargs=2, help="the two files to fine-tune")
     arguments = parser.parse_args()
     paths = [arguments.output / path.name for path in SHIPPED_PAIR]
     if any(path.exists() for path in paths):
         parser.error(f"{arguments.output} holds weights already. Choose another folder.")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    start, recipe = (random_weights(TIME, SEED), random_weights(SPACE, SEED)), FROM_RANDOM
-    if arguments.start:
-        start, recipe = tuple(map(read_weights, arguments.start)), FINE_TUNING
-    pair = fit_pair(start, shipped_material(arguments.volumes), **recipe)
+    time, space = (woken(read_weights(SHIPPED["patch"]), guides) for guides in PAIR_GUIDES)
+    pair = fit_pair((time, space), shipped_material(arguments.volumes), **RECIPE, unscanned=UNSCANNED)
     for path, weights in zip(paths, pair, strict=True):
-        path.write_bytes(replace(weights, notes=recipe | {"data": CREDIT}).to_bytes())
+        path.write_bytes(replace(weights, notes=RECIPE | {"data": CREDIT}).to_bytes())
 
 
 if __name__ == "__main__":

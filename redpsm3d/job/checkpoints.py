@@ -94,6 +94,9 @@ def open_record(
         record = Record(asked, source=source).commit(store)
         write_group(store, GENERATIONS)
         return dataclasses.replace(record, geometry=write_acquisition(store, scan.geometry, scan.times))
+    assert record.settings is not None
+    if (now := method.denoiser_identity(options)) != record.settings["denoiser"]:
+        raise another_job(store, f"its networks were {record.settings['denoiser']} and are now {now}")
     if (iterations := method.iterations(options)) < record.iteration:
         raise another_job(
             store, f"it has done {record.iteration} iterations, more than the {iterations} asked for"

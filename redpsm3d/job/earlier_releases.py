@@ -1,11 +1,10 @@
-"""Continuing a job that an earlier release began.
+"""Continuing a job that an earlier release began from a scanner's files.
 
-Those releases prepared a scanner's files in other ways, which are gone: they kept rays that now have weight 0, and the
+Those releases prepared the same files in other ways, which are gone: they kept rays that now have weight 0, and the
 first removed rings differently. So neither the digest nor the axis can be matched exactly.
 """
 
 import warnings
-from dataclasses import replace
 
 from ..errors import InputWarning
 from ..scans.preparation.projections import Projections
@@ -46,18 +45,3 @@ def is_taken_for_the_same(store: Store, record: Record, noise: float) -> bool:
         stacklevel=6,
     )
     return True
-
-
-def with_todays_networks(store: Store, record: Record, identity: str) -> Record:
-    """The options are the same, so only a shipped network can have another ``identity``."""
-    assert record.settings is not None
-    if record.settings["denoiser"] == identity:
-        return record
-    warnings.warn(
-        f"{store} was begun by a release with other networks. What it has finished stays, and the rest gets today's. "
-        "For one result with those throughout, choose another name.",
-        InputWarning,
-        stacklevel=6,
-    )
-    settings = record.settings | {"denoiser": identity, "earlier_denoiser": record.settings["denoiser"]}
-    return replace(record, settings=settings).commit(store)

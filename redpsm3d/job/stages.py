@@ -28,7 +28,7 @@ from ..tuning.search import Bench, was_passed_over
 from . import checkpoints
 from .admission import extent_of, operator_for, plan_for, routed
 from .damage import Damage, find_damage
-from .earlier_releases import is_taken_for_the_same, with_todays_networks
+from .earlier_releases import is_taken_for_the_same
 from .planning import Plan, check_disk, free_bytes
 from .site import Job, Site, blocked
 from .solve import solve
@@ -64,7 +64,6 @@ def run_stages(job: Job, record: Record, plan: Plan, matched: dict[str, Any]) ->
             method, record = _choose(job, site, survey, record, matched)
             check_disk(store, plan := plan_for(job.scan, options, method, resources))
             site = site.under(plan, job)
-        record = with_todays_networks(store, record, method.denoiser_identity(options))
         assert survey.prints is not None
         record = solve(job, site, method, record, survey.prints, damage.slabs)
     job.running.close()

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from redpsm3d_kernels.protocol import Floats
 from ..errors import InputError
 from ..priors.network import DnCNN
 from ..priors.weights import Weights
-from .fit import Optimiser
+from .fit import Optimiser, random_weights
 
 _BATCH = 256  # patches
 _REMEMBERED = 96  # movies
@@ -43,6 +44,17 @@ def noise_in(network: DnCNN, inputs: Tensor) -> Tensor:
         filters = (FROM_FILTER @ weight.permute(2, 3, 1, 0).reshape(9, -1)).view(36, weight.shape[1], -1)
         cells = (FROM_TILE @ torch.bmm(tile, filters).flatten(1)).view(16, count, -1) + bias
     return functional.pixel_shuffle(cells.view(4, 4, count, 4).permute(2, 3, 0, 1), 2)[:, 0]
+
+
+def woken(weights: Weights, guides: int) -> Weights:
+    """A single network as the start of one of a pair: blind to the ``guides``, and with its idle channels made anew."""
+    tensors, fresh = dict(weights.tensors), random_weights(weights.architecture, guides).tensors
+    for layer in range(weights.architecture.depth - 1):
+        idle = ~tensors[f"layers.{layer + 1}.weight"].any(axis=(0, 2, 3))
+        for name in (f"layers.{layer}.weight", f"layers.{layer}.bias"):
+            tensors[name] = np.where(idle, fresh[name].T, tensors[name].T).T
+    tensors["layers.0.weight"] = np.pad(tensors["layers.0.weight"], [(0, 0), (0, 4 * guides), (0, 0), (0, 0)])
+    return Weights(replace(weights.architecture, guides=guides), tensors)
 
 
 class Student:

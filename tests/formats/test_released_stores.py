@@ -82,7 +82,6 @@ def test_a_long_scan_opens_and_its_killed_job_continues(release, name):
     assert rp.compare(whole, folder / f"{name}.ome.zarr", progress=False)["psnr"] > 40
     with pytest.warns(rp.InputWarning, match="unfinished"):
         rp.open_result(folder / f"{name}.zarr")
-    with pytest.warns(rp.InputWarning, match="other networks"):
-        result = rp.reconstruct(scan, folder / f"{name}.zarr", **JOBS[name].options)
+    result = rp.reconstruct(scan, folder / f"{name}.zarr", **JOBS[name].options)
     assert result.finished
     assert relative_error(frames(result, whole.times[::16]), expected) < 0.02  # today's iterations differ

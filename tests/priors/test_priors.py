@@ -330,7 +330,4 @@ def test_the_pair_keeps_faint_resting_texture_and_a_sudden_change(iteration):
         Block(noisy, (0, 0, 0), (slice(0, 1), slice(0, 32), slice(0, 32))), step
     )
     assert rms(found - clean) < 0.65 * rms(denoise(load_denoiser("patch"), noisy) - clean)
-    jump = (found[15] - found[14])[0, 10:18, 10:18].mean()
-    assert jump == pytest.approx(
-        0.5, abs=0.1
-    )  # it varies by 0.03 with the noise; a mean of two frames gives 0.25
+    assert (found[15] - found[14])[0, 10:18, 10:18].mean() == pytest.approx(0.5, abs=0.06)

@@ -12,9 +12,8 @@ from redpsm3d.priors.loading import load_movie_denoiser
 from redpsm3d.priors.network import DnCNN
 from redpsm3d.priors.weights import FORMAT, SHIPPED, SHIPPED_PAIR, Weights, read_weights
 from redpsm3d.training import assessment, pair
-from redpsm3d.training.fit import random_weights
 from redpsm3d.training.movies import Material
-from redpsm3d.training.student import noise_in
+from redpsm3d.training.student import noise_in, woken
 
 PAIR = tuple(map(read_weights, SHIPPED_PAIR))
 
@@ -58,7 +57,7 @@ def test_a_long_scan_uses_the_pair_of_its_file(tmp_path):
         given = {"basis": "local", "strength": 1, "iterations": 3, "motion": "off", "progress": False}
         return rp.reconstruct(scan, denoiser=denoiser, **given).frame(100)
 
-    other = read_weights(SHIPPED["patch"]), PAIR[1]
+    other = woken(read_weights(SHIPPED["patch"]), 0), PAIR[1]
     np.testing.assert_array_equal(frame(with_pair(tmp_path / "same")), frame("patch"))
     assert np.abs(frame(with_pair(tmp_path / "other", other)) - frame("patch")).max() > 1e-4
 
@@ -71,12 +70,12 @@ def test_the_students_convolutions_are_the_networks():
 
 
 @pytest.mark.slow
-def test_training_teaches_a_pair_from_nothing(monkeypatch):
+def test_training_teaches_a_single_network_to_be_a_pair(monkeypatch):
     monkeypatch.setattr(pair, "_SCORED_MOVIES", 2)
-    start, material = tuple(random_weights(each.architecture, 0) for each in PAIR), Material([], 0, (1, 1))
+    start, material = tuple(woken(read_weights(SHIPPED["patch"]), n) for n in (0, 3)), Material([], 0, (1, 1))
     trained = pair.fit_pair(start, material, steps=400, learning_rate=0.002, seed=0, progress=False)
     before, after = pair.score_pairs([start, trained], material)
-    assert after > before + 3
+    assert after > before + 0.5
 
 
 def test_train_writes_a_pair_on_request(tmp_path, monkeypatch):
