@@ -12,8 +12,10 @@ from typing import Any
 from ..errors import InputError
 from ..options import Options
 from .loading import LOADING_OPTIONS
+from .options import number
 
 _FILES = ("angles", "times", "flats", "darks", "geometry", "shifts", "denoiser", "reference")
+_NUMBERS = [option.name for option in fields(Options) if option.metadata["kind"] in (int, float)]
 _RECORD = "chosen"
 _LARGEST = 1 << 20  # characters
 
@@ -99,6 +101,7 @@ def read_config(name: str) -> dict[str, Any]:
             raise InputError(
                 f"{path} needs a number or a text for {option}. Fill it in, or remove that line."
             )
+        value = number(value) if option in _NUMBERS and isinstance(value, str) else value
         if options.setdefault(option, value) != value:
             raise InputError(f"{path} gives {option} twice, as {options[option]} and {value}. Keep one.")
     return options | {name: _located(options[name], path.parent) for name in _FILES if name in options}

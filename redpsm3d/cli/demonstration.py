@@ -28,7 +28,7 @@ from ..scans.saved import is_saved_scan
 from ..scans.scan import open_scan
 from .simulate import make_geometry
 
-_PHOTONS, _VIEWS, _VIEWS_A_TURN = 5e3, 480, 120
+_PHOTONS, _VIEWS, _VIEWS_A_TURN = 3e3, 480, 120
 _EARLIER_PHOTONS, _EARLIER_VIEWS = 5e4, 192
 _SCORED_TIMES = 16
 _PICTURED_TIMES = 5

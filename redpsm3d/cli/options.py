@@ -12,14 +12,14 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
         kind, about = option.metadata["kind"], option.metadata["about"]
         group.add_argument(
             "--" + option.name.replace("_", "-"),
-            type=_number if kind in (int, float) else str,
+            type=number if kind in (int, float) else str,
             choices=kind if isinstance(kind, tuple) else None,
             metavar={int: "N", float: "X"}.get(kind),
             help=about if option.default is None else f"{about} (default: {option.default})",
         )
 
 
-def _number(text: str) -> int | float | str:
+def number(text: str) -> int | float | str:
     """Other text passes through: ``Options`` accepts ``auto`` and explains the rest."""
     for kind in (int, float):
         try:

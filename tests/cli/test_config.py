@@ -64,6 +64,7 @@ def test_a_result_from_python_has_what_can_be_written(here):
     [
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.encode("utf-16"),
+        TEXT.replace("= 3", '= "3"').encode(),
         TEXT.replace("pixel_size", "Pixel-Size").encode(),
         TEXT.replace('"', "").replace("0.5", "0,5").replace("false", "False").encode(),
         TEXT.replace('= "', "= “").replace('"', "”").encode(),
