@@ -165,7 +165,7 @@ def _calibrate(
 
 
 def _left_out(survey: dict[str, Any]) -> str:
-    views = f", with {survey['views_left_out']} whole views" * bool(survey["views_left_out"])
+    views = f", with {survey['views_left_out']} of the views whole" * bool(survey["views_left_out"])
     share = f"{survey['rays_left_out']:.2%}" if survey["rays_left_out"] >= 1e-4 else "Under 0.01%"
     return f"{share} of the rays are left out{views}."
 
