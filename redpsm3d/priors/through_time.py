@@ -105,17 +105,14 @@ class SpaceTime:
     def through_time(
         self, block: Block, region: tuple[slice, ...], step: Step, apply: Apply = on_host
     ) -> Any:
-        """To the network, time is y and one axis of space is x. The other two count its slices.
-
-        One grid of patches is enough, as the second network removes their edges.
-        """
+        """To the network, time is y and one axis of space is x. The other two count its slices."""
         axis = _axis_with_time(step)
         lines = block.frames[:, *region[:axis], :, *region[axis + 1 :]].swapaxes(axis + 1, 3).swapaxes(0, 2)
         planes = Block(
             lines, (0, block.first_frame, block.origin[axis]), (slice(None), block.window, region[axis])
         )
         shape = (1, step.frame_count, step.volume_shape[axis])
-        denoised = apply(self.time, planes, replace(step, volume_shape=shape, seed=step.seed + 1, light=True))
+        denoised = apply(self.time, planes, replace(step, volume_shape=shape, seed=step.seed + 1))
         return denoised.swapaxes(0, 2).swapaxes(axis + 1, 3)
 
 
