@@ -81,6 +81,7 @@ class Resting:
     fewest_views: int = 25  # at a knot; with fewer, the denoiser through time is better everywhere
     fewest_frames: int = 7  # in fewer, gradual change looks sudden
     penalty: float = 140.0  # of a change point, in σ²: several times what a cut through noise gains
+    level_weight: float = 3.0  # more, of a change in a patch's mean: FBP has least noise there
     model_error_penalty: float = 6.0  # more, times the share of the variance that is not noise
     segment_noise: float = 1.2  # what the network is told, over the noise in a segment's mean
     lasting_noise: float = 0.5  # the part of the model's error that a mean over time keeps

@@ -119,6 +119,20 @@ def _centre(patch: Pointer, frames: int, scale: np.float32, mean: Pointer, gram:
 
 
 @compiled
+def _stress_levels(patch: Pointer, frames: int, weight: np.float32, levels: Pointer, gram: Pointer) -> None:
+    """Add the products of the frames' means over the patch, ``weight`` times more."""
+    for a in range(frames):
+        sums = splat(0)
+        for at in range(0, PIXELS, LANES):
+            sums += load(patch, a * PIXELS + at)
+        levels[a] = total(sums)
+    for a in range(frames):
+        level = levels[a] * weight / np.float32(PIXELS)
+        for b in range(frames):
+            gram[a * frames + b] += level * levels[b]
+
+
+@compiled
 def _best_cuts(gram: Pointer, frames: int, price: np.float32, work: Pointer, starts: Pointer) -> None:
     """Dynamic programming for the least squared error plus prices. A run to frame b begins at ``starts[b]``."""
     best, squares = work, advance(work, frames + 1)  # of the first b frames; and of the sum from frame a to b
@@ -141,6 +155,7 @@ def find(
     wanted: NDArray[np.bool_],
     scale: np.float32,
     price: np.float32,
+    level_weight: np.float32,
     out: Runs,
     scratch: tuple[Floats, Floats, Floats],
     starts: Indices,
@@ -164,6 +179,7 @@ def find(
             continue
         patch = advance(address(strip), column % STRIP * frames * PIXELS)
         _centre(patch, frames, scale, address(mean), address(gram))
+        _stress_levels(patch, frames, level_weight, address(work), address(gram))
         _best_cuts(address(gram), frames, price, address(work), address(starts))
         stop = frames
         while stop:

@@ -36,7 +36,8 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "scan": (
         str,
         "SCAN",
-        "for change_time, uncertainty and residual: where the scan is, if not where the result says",
+        "for change_time, uncertainty and residual: where the scan is, if not where the result says. "
+        "For displacement and strain in 3D: restore small motion from it",
     ),
     "mesh": (int, "N", "voxels between the nodes that register the frames (default: 4, or 5 in 3D)"),
     "time_unit": (str, "UNIT", "what the scan's times are in: millisecond, second, minute or hour"),

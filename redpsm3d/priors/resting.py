@@ -116,7 +116,16 @@ class SegmentDenoiser:
                 memory.empty(most, runs.PIXELS), np.empty(most, np.int32), np.empty(wanted.size + 1, np.int32)
             )
             scratch = (runs.room_for(count), np.empty(count, np.int64))
-            runs.find(source, (row, column), wanted, scale, price, found, *scratch)
+            runs.find(
+                source,
+                (row, column),
+                wanted,
+                scale,
+                price,
+                np.float32(TUNED.resting.level_weight),
+                found,
+                *scratch,
+            )
             lengths = found.lengths[: found.firsts[-1]]
             clean = self.network.on_stack(
                 found.means[: len(lengths)], _levels(lengths, step).astype(np.float32)

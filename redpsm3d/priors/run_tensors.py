@@ -13,6 +13,7 @@ from redpsm3d_kernels.patch_shape import PATCH
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.runs import BRIEF, LEAK, POWERS, STEEPER
 
+from ..constants import TUNED
 from .patch import PatchDenoiser
 from .planes import normal_axis
 from .protocol import Block, Step
@@ -30,9 +31,10 @@ def _run_of_each_frame(patches: Tensor, price: float) -> Tensor:
     """Runs are numbered by patch, and then by time."""
     gpu, (count, frames, _) = here(), patches.shape
     firsts, prices = gpu.empty(count, frames), gpu.upload(np.array([price, price * BRIEF]))
-    gpu.launch(
-        "best_cuts", count, _centred(patches)[2], prices, gpu.empty(count, 3, frames + 1), firsts, frames
-    )
+    changes, _, gram = _centred(patches)
+    levels = changes.sum(2, keepdim=True)
+    gram.addcmul_(levels, levels.transpose(1, 2), value=TUNED.resting.level_weight / PATCH**2)
+    gpu.launch("best_cuts", count, gram, prices, gpu.empty(count, 3, frames + 1), firsts, frames)
     return (firsts == torch.arange(frames, device=firsts.device)).flatten().cumsum(0).view(count, frames) - 1
 
 

@@ -3,7 +3,7 @@
 import numbers
 import os
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -141,7 +141,8 @@ class Excerpt:
         if self.quantity in MATCHED or (self.channels > 1 and self.result._is_registered):
             from .measures.tracking import TRACKING_BYTES
 
-            return rendering + TRACKING_BYTES
+            views = self.scan and self.result._residuals(self.result._movie, self.scan).bytes_for(self.box)
+            return rendering + TRACKING_BYTES + (views or 0)
         return rendering * (2 if self.quantity == "strain" else 1)
 
     @property
@@ -212,9 +213,11 @@ class Excerpt:
         if self.phases:
             return self.phases.labels(self.times[frame], region)[None]
         if self.quantity == "displacement":
-            return self.result.displacement(self.times[frame], region, mesh=self.mesh)
+            return self.result._displacement(self.times[frame], region, self.mesh, self.scan)
         if self.quantity == "strain":
-            return self.result.strain(self.times[frame], region, mesh=self.mesh)
+            return self.result._render(
+                partial(self.result._strain, mesh=self.mesh, scan=self.scan), self.times[frame], region
+            )
         if self.quantity in MATCHED:
             return self.result._matched(self.quantity, self.times[frame], region, self.mesh)[None]
         if self.quantity in FROM_VIEWS:

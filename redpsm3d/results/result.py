@@ -156,7 +156,7 @@ class Result:
         return self._render(lambda movie, *where: movie.frame(*where), time, region)
 
     def displacement(
-        self, time: float, region: Any = None, *, mesh: int | None = None
+        self, time: float, region: Any = None, *, mesh: int | None = None, scan: Any = None
     ) -> NDArray[np.float32]:
         """How far, in mm, the material at each voxel of the first frame has moved by ``time``.
 
@@ -165,27 +165,29 @@ class Result:
         so the first call takes longest. It is zero otherwise, and if ``motion="off"`` was asked for and
         ``basis="local"`` was not. ``mesh`` sets the voxels between the registration's nodes, from 3 to 32.
 
+        The frames understate motion of under half a voxel. In 3D, a ``scan`` or its path restores the rigid
+        motion and the even strain from the projections. That is slower, so it is used only if it is given.
+
         Example:
             >>> result.displacement(23).shape
             (3, 1, 16, 16)
         """
-        moved = self._render(
-            lambda movie, *where: self._motion(movie, mesh).displacement(*where), time, region
-        )
-        return moved * np.array(self.geometry.voxel_size, np.float32).reshape(3, *[1] * (moved.ndim - 1))
+        return self._displacement(time, region, mesh, self._given(scan))
 
-    def strain(self, time: float, region: Any = None, *, mesh: int | None = None) -> NDArray[np.float32]:
+    def strain(
+        self, time: float, region: Any = None, *, mesh: int | None = None, scan: Any = None
+    ) -> NDArray[np.float32]:
         """The Green-Lagrange strain of the material at each voxel of the first frame, by ``time``.
 
         The shape is ``(6, z, y, x)``, with the components zz, yy, xx, zy, zx and yx. They have no unit, and the
         shears are the tensor's: half the engineering ones. With H the gradient of ``displacement``, it is
-        ``(H + Hᵀ + HᵀH) / 2``, so a rigid rotation gives none. ``region`` and ``mesh`` are as in that.
+        ``(H + Hᵀ + HᵀH) / 2``, so a rigid rotation gives none. The other arguments are as in that.
 
         Example:
             >>> result.strain(23, np.s_[0, :8]).shape
             (6, 8, 16)
         """
-        return self._render(partial(self._strain, mesh=mesh), time, region)
+        return self._render(partial(self._strain, mesh=mesh, scan=self._given(scan)), time, region)
 
     def change_time(
         self, region: Any = None, *, scan: Any = None, memory: int | str | None = None
@@ -307,6 +309,9 @@ class Result:
             return None
         return found if parts_of(found.projections) == 1 else None
 
+    def _given(self, scan: Any) -> Scan | None:
+        return None if scan is None else self._projections_from(scan)
+
     def _frames(self, movie: Movie) -> "Frames":
         from .measures.frames import Frames
 
@@ -333,7 +338,7 @@ class Result:
         wanted = asked.get("motion") != "off" or asked.get("basis") == "local"
         return wanted and self._movie.motion is None and self._movie.basis.kind == "local"
 
-    def _motion(self, movie: Movie, mesh: int | None = None) -> "Movie | Tracking":
+    def _motion(self, movie: Movie, mesh: int | None = None, scan: Scan | None = None) -> "Movie | Tracking":
         if mesh is not None and not (isinstance(mesh, int | np.integer) and 3 <= mesh <= 32):
             raise InputError(f"mesh must be a whole number of voxels from 3 to 32, not {mesh!r}.")
         if mesh is not None and not self._is_registered:
@@ -342,10 +347,20 @@ class Result:
             return movie
         from .measures.tracking import Tracking
 
-        return Tracking(self._frames(movie), mesh and int(mesh))
+        return Tracking(self._frames(movie), mesh and int(mesh), scan and self._residuals(movie, scan))
 
-    def _strain(self, movie: Movie, time: float, box: Region, mesh: int | None) -> NDArray[np.float32]:
-        motion, strain = self._motion(movie, mesh), np.empty((6, *shape_of(box)), np.float32)
+    def _displacement(
+        self, time: float, region: Any, mesh: int | None, scan: Scan | None
+    ) -> NDArray[np.float32]:
+        moved = self._render(
+            lambda movie, *where: self._motion(movie, mesh, scan).displacement(*where), time, region
+        )
+        return moved * np.array(self.geometry.voxel_size, np.float32).reshape(3, *[1] * (moved.ndim - 1))
+
+    def _strain(
+        self, movie: Movie, time: float, box: Region, mesh: int | None, scan: Scan | None
+    ) -> NDArray[np.float32]:
+        motion, strain = self._motion(movie, mesh, scan), np.empty((6, *shape_of(box)), np.float32)
         for piece in split(box, _STRAIN_PIECE):
             strain[:, *within(piece, box)] = green_lagrange(
                 motion.gradient(time, piece), self.geometry.voxel_size

@@ -35,8 +35,8 @@ def denoised(frames, iteration=0, region=None):
     return denoiser(block, step, np.ones(frames[0][region].shape, bool))
 
 
-@given(frames=st.integers(1, 7), seed=st.integers(0, 99), price=st.floats(1, 60))
-def test_the_cuts_are_the_best_of_all(frames, seed, price):
+@given(frames=st.integers(1, 7), seed=st.integers(0, 99), price=st.floats(1, 60), weight=st.floats(0, 30))
+def test_the_cuts_are_the_best_of_all(frames, seed, price, weight):
     patch = np.random.default_rng(seed).normal(size=(frames, 64)).cumsum(axis=0).astype("f4")
     patch.flags.writeable = False
     found = runs.Runs(np.empty((frames, 64), "f4"), np.empty(frames, "i4"), np.empty(2, "i4"))
@@ -47,6 +47,7 @@ def test_the_cuts_are_the_best_of_all(frames, seed, price):
         np.ones((1, 1, 1), bool),
         np.float32(1),
         np.float32(price),
+        np.float32(weight),
         found,
         runs.room_for(frames),
         np.empty(frames, int),
@@ -54,7 +55,8 @@ def test_the_cuts_are_the_best_of_all(frames, seed, price):
 
     def cost(cuts):
         return sum(
-            ((run - run.mean(0)) ** 2).sum() + price * (1 + 2 / len(run)) for run in np.split(patch, cuts)
+            len(run) * (run.var(0).sum() + 64 * weight * run.mean(1).var()) + price * (1 + 2 / len(run))
+            for run in np.split(patch, cuts)
         )
 
     every = (cuts for count in range(frames) for cuts in itertools.combinations(range(1, frames), count))

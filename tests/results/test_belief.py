@@ -145,3 +145,18 @@ def test_noise_that_the_survey_missed_raises_it_but_is_no_contradiction():
     noisy = rp.Scan(scan.projections + noise, scan.geometry, scan.times)
     usual, raised = (result.uncertainty(5, scan=each)[0][INSIDE] for each in (scan, noisy))
     assert 1.1 < np.median(raised / usual) < np.quantile(raised / usual, 0.9) < 4
+
+
+def test_a_faint_grain_that_appears_in_heavy_noise_is_drawn_and_found():
+    geometry, places = (
+        rp.Geometry.parallel(np.arange(1600) * np.pi / 100, (1, 128), 1.0),
+        np.indices((128, 128)),
+    )
+    disc, grain = np.hypot(*places - 63.5), np.hypot(places[0] - 70, places[1] - 45)
+    views, more = (rp.project(np.float32(each)[None] / 128, geometry) for each in (disc < 49, grain < 9))
+    views[800:] += 0.33 * more[800:]
+    noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.22, views.shape), 0.9)
+    result = rp.reconstruct(rp.Scan(views + noise, geometry), progress=False)
+    assert 128 * (result.frame(1200) - result.frame(400))[0][grain < 7].mean() > 0.25
+    found = np.isfinite(result.change_time()[0])
+    assert found[grain < 8].mean() > 0.7 and found[grain > 12].mean() < 0.01

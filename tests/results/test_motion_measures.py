@@ -197,3 +197,17 @@ def test_a_crack_that_opens_slowly_is_not_added_to_an_even_strain(pressed):
     strain = result_of(np.float32(frames), noise=1.0).strain(7.5)[:, 3:-3, 4:-4, 4:-4]
     strain[0] += 1.05 * pressed  # the first instant is half a frame before the first volume
     assert np.abs(strain).max() < 0.003
+
+
+def test_the_scan_restores_a_strain_that_the_frames_have_lost(tmp_path):
+    shape = (16, 32, 32)
+    truth = np.float32(movie(shape, 4, lambda at, k: (at.T / (1 - 0.03 * (k > 1), 1, 1)).T, noise=0))
+    truth *= np.hypot(*centred(shape)[1:]) < 15
+    result = result_of(truth[[0] * 4], 40, noise=3.0, pause=(2, 3))
+    views = [rp.project(truth[k], result.geometry[40 * k : 40 * k + 40]) for k in range(4)]
+    scan = rp.Scan(np.concatenate(views), result.geometry, result.times)
+    alone, restored = (result.strain(6.5, scan=given) for given in (None, scan))
+    assert np.abs(alone).max() < 0.001
+    np.testing.assert_allclose(restored[:, 8, 16, 16], [-0.03, 0, 0, 0, 0, 0], atol=0.005)
+    path = rp.export(result, tmp_path / "a.tif", quantity="strain", times=[6.5], scan=scan)
+    np.testing.assert_allclose(tifffile.imread(path).swapaxes(0, 1), restored, atol=1e-5)

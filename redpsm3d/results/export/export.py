@@ -80,7 +80,8 @@ def export(
         quantity: ``value`` (the magnitude, if complex), ``displacement`` in mm, ``strain``, ``change_time``
             (one volume), ``uncertainty``, the backprojected ``residual``, the value ``with_residual``, the value
             ``registered`` to the first frame, its ``match`` with that, ``real``, ``imaginary`` or ``phase``.
-        scan: for ``change_time``, the uncertainty and the residual, as ``Result.change_time`` takes it.
+        scan: for ``change_time``, the uncertainty and the residual, as ``Result.change_time`` takes it; for the
+            displacement and the strain, as ``Result.displacement`` does.
         mesh: for what comes from registering the frames, as ``Result.displacement`` takes it.
         time_unit: what the scan's times are in: ``millisecond``, ``second``, ``minute`` or ``hour``.
         fps, limits: a movie's frames a second, and the values shown as black and white.
@@ -117,7 +118,9 @@ def export(
     is_timing = _checked_timing(quantity, is_movie, times, frames, scan)
     chosen = result.times[-1:] if is_timing else _chosen_times(result, times, frames, is_movie)
     box = choose_box(region, result._so_far().geometry.volume_shape)
-    projections = result._projections_from(scan) if is_timing or quantity in FROM_VIEWS else None
+    projections = (
+        result._projections_from(scan) if is_timing or quantity in FROM_VIEWS else result._given(scan)
+    )
     if projections is None and quantity.endswith("residual"):
         raise InputError(
             "The residual needs the scan, which must not be complex, and a result of its whole volume. "
@@ -254,9 +257,9 @@ def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 def _checked_timing(quantity: str, is_movie: bool, times: Any, frames: Any, scan: Any) -> bool:
     """Whether the times of change are asked for."""
     if quantity != "change_time":
-        if scan is not None and quantity not in FROM_VIEWS:
+        if scan is not None and quantity not in (*FROM_VIEWS, "displacement", "strain"):
             raise InputError(
-                f"scan is for the quantity change_time, the uncertainty and the residual, not {quantity}. Leave it out."
+                f"scan is for the quantity change_time, uncertainty, residual, displacement or strain, not {quantity}. Leave it out."
             )
         return False
     if is_movie:

@@ -10,6 +10,7 @@ from ...storage.tiling import Region, shape_of, split, widened
 from ..budget import room_in
 from .frames import Frames
 from .residuals import Residuals
+from .steps import RIM
 
 _POOL_REACH = {2: 6, 3: 3}  # voxels, by the number of axes: about 50 and 100 voxels share their readings
 _VOXEL_BYTES = 64
@@ -24,7 +25,7 @@ def pool_halo(frames: Frames) -> list[int]:
 
 def _bytes_of(frames: Frames, residuals: Residuals | None, region: Region, box: Sequence[int]) -> int:
     """What a piece of ``region`` with this shape takes."""
-    halo = [2 * reach + 1 for reach in pool_halo(frames)]
+    halo = [2 * reach + RIM for reach in pool_halo(frames)]
     ends = [split(region, (box[0], *shape_of(region)[1:]))[at] for at in (0, -1)]
     views = max(residuals.bytes_for(widened(end, halo, frames.shape)) for end in ends) if residuals else 0
     voxels = math.prod(min(n + 2 * more, size) for n, more, size in zip(box, halo, frames.shape, strict=True))

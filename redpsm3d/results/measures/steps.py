@@ -18,6 +18,7 @@ _SIGMAS = 4.5  # times the noise, as each voxel tries about a hundred steps
 _SMOOTHED_NOISE = 0.65  # for each axis that is smoothed
 _WIDE, _WIDE_REACH, _WIDE_NOISE = 3.0, 6, 0.21  # likewise, with a Gaussian of so many voxels
 _WIDE_SHARE = (0.75, 2.0)  # a voxel's own step over that of its surroundings, for it to be a part of theirs
+RIM = 4  # voxels, over which a step that stands out lends its certainty to those of over half its size
 _LEAST_STEP = 0.08  # of the matter's value: streaks and ringing are not noise, and stay below this
 _BLUR_SHARE = 0.35  # of a neighbour's step, below which a step is only its blur
 _VALUES_AT_ONCE = 3 << 20
@@ -53,8 +54,9 @@ def _clearest(totals: Floats) -> tuple[Floats, NDArray[np.int32], NDArray[np.int
     return clarity, cuts, spans
 
 
-def _fit(frames: Frames, tile: Region) -> tuple[Floats, Floats, Floats]:
-    """Place, height and middle. The place is NaN where the step is within the noise."""
+def _fit(frames: Frames, tile: Region) -> tuple[Floats, ...]:
+    """Place, height and middle; the step of the surroundings, if it stands out; and the largest such step nearby
+    that the voxel's own is a part of, which is infinite if that stands out by itself."""
     count, wide = len(frames.times), widened(tile, frames.halo(_WIDE_REACH), frames.shape)
     own, smooth, around = np.zeros((3, count + 1, *shape_of(tile)), np.float32)
     for index in range(count):
@@ -82,25 +84,23 @@ def _fit(frames: Frames, tile: Region) -> tuple[Floats, Floats, Floats]:
     weight = np.sqrt((start - first) * (last - stop) / (start - first + last - stop))
     is_wide = np.abs(shared) * weight > _SIGMAS * frames.noise * _WIDE_NOISE ** len(frames.axes)
     is_wide &= np.abs(shared) > _LEAST_STEP * frames.level
-    clear |= (
-        is_wide
-        & (height * shared > _WIDE_SHARE[0] * shared**2)
-        & (height * shared < _WIDE_SHARE[1] * shared**2)
-    )
-    clear &= np.abs(height) > _LEAST_STEP * frames.level
-    across = (total(start, stop) - (stop - start) * before) / np.where(clear, height, np.nan)
-    return np.clip(stop - 0.5 - across, start - 0.5, stop - 0.5), height, (before + after) / 2
+    is_part = (height * shared > _WIDE_SHARE[0] * shared**2) & (height * shared < _WIDE_SHARE[1] * shared**2)
+    is_large = np.abs(height) > _LEAST_STEP * frames.level
+    across = (total(start, stop) - (stop - start) * before) / np.where(is_large, height, np.nan)
+    place, size = np.clip(stop - 0.5 - across, start - 0.5, stop - 0.5), np.abs(shared)
+    return place, height, (before + after) / 2, size * is_wide, np.where(clear, np.inf, 2 * size * is_part)
 
 
 def find_steps(frames: Frames, region: Region, pool_halo: list[int]) -> Steps:
     """Valid in ``region``. The answer has a rim beyond it that is not."""
-    wide = widened(region, np.add(pool_halo, frames.halo(1)).tolist(), frames.shape)
-    place, height, middle = np.empty((3, *shape_of(wide)), np.float32)
+    wide = widened(region, np.add(pool_halo, frames.halo(RIM)).tolist(), frames.shape)
+    place, height, middle, sure, joins = fitted = np.empty((5, *shape_of(wide)), np.float32)
     voxels = _VALUES_AT_ONCE // max(len(frames.times), 32)
     depth = min(len(place), round(voxels ** (1 / 3)))
     for tile in split(wide, (depth, *[math.isqrt(voxels // depth)] * 2)):
-        inside = within(tile, wide)
-        place[inside], height[inside], middle[inside] = _fit(frames, tile)
+        fitted[:, *within(tile, wide)] = _fit(frames, tile)
+    sure = ndimage.maximum_filter(sure, np.add(frames.halo(2 * RIM), 1), mode="nearest")
+    place[np.isfinite(joins) & ((sure == 0) | (joins < sure))] = np.nan
     size = np.abs(height)
     place[size < _BLUR_SHARE * ndimage.maximum_filter(size, np.add(frames.halo(2), 1), mode="nearest")] = (
         np.nan

@@ -31,6 +31,8 @@ from ...storage.tiling import Region, overlap, shape_of, whole, widened, within
 from ..movie import Movie
 from .even_motion import EvenMotion
 from .frames import Frames
+from .residuals import Residuals
+from .restored import ERROR, Restored
 
 TRACKING_BYTES = 256 * MiB
 """What following one block takes."""
@@ -70,6 +72,8 @@ class Tracking:
     frames: Frames
     mesh: int | None = None
     """Voxels between the nodes."""
+    residuals: Residuals | None = None
+    """With them, rigid motion and even strain are fitted to the ``Restored`` frames."""
 
     @cached_property
     def _followed(self) -> _Followed:
@@ -138,11 +142,17 @@ class Tracking:
     def _shape(self) -> tuple[int, ...]:
         return (self.frames.shape[0] - 2 * self._ends, *self.frames.shape[1:])
 
-    def _read(self, first: int, error: float, index: int, region: Region) -> Floats:
+    def _shared(self, index: int) -> range:
         """A load step of one turn is one tomogram. The mean of its two frames is free of each half turn's artefacts."""
-        step = int(np.searchsorted(self._jumps, first + index, "right"))
+        step = int(np.searchsorted(self._jumps, index, "right"))
         own = range(*[0, *self._jumps, len(self.frames.times)][step : step + 2])
-        shared = own if self._jumps and len(own) == 2 else [first + index]
+        return own if self._jumps and len(own) == 2 else range(index, index + 1)
+
+    def _read_restored(self, restored: Restored, error: float, index: int, region: Region) -> Floats:
+        return restored.mean(self._shared(index), _raised(region, self._ends)) / np.float32(ERROR * error)
+
+    def _read(self, first: int, error: float, index: int, region: Region) -> Floats:
+        shared = self._shared(first + index)
         total = sum(self.frames.read(at, _raised(region, self._ends)) for at in shared)
         return np.asarray(total / np.float32(error * len(shared)))
 
@@ -172,7 +182,10 @@ class Tracking:
                 np.save(file, moved)
 
     def _simplify(self, box: Region, folder: Path, error: float) -> None:
-        even = EvenMotion(partial(self._read, 0, error), self._shape, box, mesh_of(box, self.mesh))
+        read = partial(self._read, 0, error)
+        if self.residuals:
+            read = partial(self._read_restored, Restored(self.residuals), error)
+        even = EvenMotion(read, self._shape, box, mesh_of(box, self.mesh))
         start = np.load(folder / "1.npy")
         for index in range(1, len(self.frames.times)):
             file = folder / f"{index + 1}.npy"
@@ -205,10 +218,8 @@ class Tracking:
 
     def _nodes(self, box: Region, time: float) -> Floats:
         """The displacement at the nodes of ``box``, since the first instant."""
-        name, followed = (
-            "_".join(f"{part.start}-{part.stop}" for part in box) + f"_{self.mesh}",
-            self._followed,
-        )
+        name = "_".join(f"{part.start}-{part.stop}" for part in box) + f"_{self.mesh}_{bool(self.residuals)}"
+        followed = self._followed
         with _LOCK:
             lock = followed.locks[name]
         with lock:
