@@ -11,6 +11,7 @@ from long_scan import LOCAL, PORES, ROCK, SIZE, drainage
 from PIL import Image
 from skimage.filters import threshold_multiotsu
 from stored_results import stored_result
+from written_movies import result_of
 
 import redpsm3d as rp
 from redpsm3d.cli import main
@@ -115,3 +116,10 @@ def test_a_plot_is_not_overwritten(waves, tmp_path):
     with pytest.raises(rp.InputError, match="already exists"):
         rp.measure(waves, tmp_path / "a.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_crack_too_thin_to_reach_the_threshold_is_within_the_error():
+    frames = np.ones((4, 1, 40, 40), np.float32)
+    frames[..., :10], frames[..., 25] = 0, 0.7
+    found = rp.measure(result_of(frames), region=np.s_[:, :, 15:], thresholds=0.5, times=2)
+    assert found["fraction_0"][0] == 0 and 0.02 <= found["fraction_0_error"][0] <= 0.04

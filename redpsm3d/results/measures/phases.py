@@ -182,6 +182,13 @@ class Phases:
     def _plain(self, values: Floats) -> NDArray[np.uint8]:
         return np.add.reduce([values >= cut for cut in self.thresholds], dtype=np.uint8)
 
+    def _thin(self, time: float, region: Region) -> tuple[Floats, Floats]:
+        """The depth of valleys and the height of ridges that are under three voxels wide. Blur may hide as much again."""
+        wide = widened(region, self.frames.halo(2), self.frames.shape)
+        values, size = self.frames.at(time, wide), [1 + 2 * reach for reach in self.frames.halo(1)]
+        own = within(region, wide)
+        return ndimage.black_tophat(values, size)[own], ndimage.white_tophat(values, size)[own]
+
     def labels(self, time: float, region: Region) -> Floats:
         """NaN outside the mask."""
         values, plain, resolved, _ = self._labelled(time, region)
@@ -202,7 +209,8 @@ class Phases:
             frames.at(at, region) for at in around.clip(*frames.movie.steps[frames.step_of(time)])
         )
         doubt = np.float32(_DOUBT) * contrast + np.float32(_LATE) * np.abs(after - before)
-        best, darker, brighter = (resolved(values + side * doubt)[inside] for side in (0, -1, 1))
+        lower, higher = (np.maximum(doubt, hidden) for hidden in self._thin(time, region))
+        best, darker, brighter = (resolved(values + change)[inside] for change in (0, -lower, higher))
         labels, is_open = best if self.resolves_rims else plain[inside], darker != brighter
         found = (
             count(labels),
