@@ -62,7 +62,7 @@ class Local:
 class Draft:
     """Set on drainage, foam and sandstone."""
 
-    speedup: float = 2.4  # of either method's schedule
+    speedup: float = 3.0  # the local method just stops early, as so few steps could make no use of the last σ
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ class Rays:
         """For a box within a volume of this ``shape``, and the columns of its shadow; and each view's first column."""
         low, columns = np.array([corner_of(box)], float), self.detector_shape[1]
         first, last = (ends[0, :, 1] for ends in self.bounds(low, low + shape_of(box), 0, slice(None)))
-        width = min(int((last - first).max()) + 2 * _SPARE_COLUMNS, columns)
+        width = min(scipy.fft.next_fast_len(int((last - first).max()) + 2 * _SPARE_COLUMNS, True), columns)
         lefts = ((first + last - width) // 2).clip(0, columns - width)
         moved = self._moved(slice(None), corner_of(box), np.column_stack([0 * lefts, lefts]))
         share = sum(shape_of(box)[1:]) / sum(shape[1:])

@@ -19,7 +19,7 @@ from .protocol import Denoiser
 from .resting import SegmentDenoiser
 from .through_time import GUIDE_FRAMES, PAIR_LEVEL, MovieDenoiser, SpaceTime, Windowed
 from .tv import TotalVariation
-from .weights import SHIPPED, SHIPPED_PAIR, read_weights
+from .weights import SHIPPED, SHIPPED_PAIR, SHIPPED_REST, read_weights
 
 DenoiserSpec: TypeAlias = str | os.PathLike[str] | Denoiser | Callable[..., Any]
 
@@ -77,7 +77,11 @@ def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu")
 
 def load_segment_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu") -> SegmentDenoiser | None:
     """What takes over from ``load_movie_denoiser`` where matter rests: a patch network that can run in our kernel."""
+    if isinstance(spec, str) and spec == "patch":
+        return SegmentDenoiser(cast(PatchDenoiser, _cached_network(SHIPPED_REST, device, GRIDS, False)))
     network = None if isinstance(spec, SpaceTime) else load_denoiser(cast(DenoiserSpec, spec), device)
+    if isinstance(network, PatchDenoiser) and network.rest:
+        return SegmentDenoiser(network.rest)
     is_suited = isinstance(network, PatchDenoiser) and network.weights.architecture.fold == 2
     return SegmentDenoiser(cast(PatchDenoiser, network)) if is_suited else None
 

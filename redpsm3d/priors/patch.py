@@ -39,13 +39,14 @@ class PatchDenoiser(LearnedDenoiser):
         super().__init__(weights, device, float32)
         self.grids = check_count("grids", grids, 1, PATCH)
         self.pair = [PatchDenoiser(network, device, grids, float32) for network in weights.pair or ()]
+        self.rest = weights.rest and PatchDenoiser(weights.rest, device, grids, float32)
 
     def _offsets(self, step: Step) -> Indices:
         grids = -(-self.grids // 2) if step.light else self.grids
         return np.rint(np.arange(grids) * PATCH / grids).astype(np.int64)
 
     def windows(self, step: Step) -> NDArray[np.float32]:
-        return _blending_windows(tuple(self._offsets(step).tolist()))
+        return blending_windows(tuple(self._offsets(step).tolist()))
 
     @property
     def needs_torch(self) -> bool:
@@ -138,7 +139,7 @@ def flat_offsets(
 
 
 @cache
-def _blending_windows(offsets: tuple[int, ...]) -> NDArray[np.float32]:
+def blending_windows(offsets: tuple[int, ...]) -> NDArray[np.float32]:
     """``(grid, 8, 8)`` weights that favour a patch's middle, and add up to 1 at every voxel."""
     profile = np.sin(np.pi * (np.arange(PATCH) + 0.5) / PATCH)
     window = np.outer(profile, profile)

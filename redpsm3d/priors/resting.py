@@ -79,7 +79,9 @@ class SegmentDenoiser:
         if own_gpu():
             from .run_tensors import denoise_by_segments
 
-            return denoise_by_segments(self.network, block, step, _penalty(step), partial(_levels, step=step))
+            return denoise_by_segments(
+                self.network, block, step, price_of_a_run(step), partial(noise_in_runs, step=step)
+            )
         frames, normal, places = block.frames, normal_axis(step), self.network.places(block, step)
         slices = np.arange(frames.shape[normal + 1])[block.core[normal]]
         if normal == 2:  # the kernels take planes whose rows are contiguous
@@ -100,7 +102,7 @@ class SegmentDenoiser:
 
         (rows, row_starts), (columns, column_starts) = places
         count, scale, out = len(frames), np.float32(1 / step.sigma), memory.zeros(len(frames), *needed.shape)
-        price = np.float32(_penalty(step))
+        price = np.float32(price_of_a_run(step))
         offsets = flat_offsets((1, *frames.shape[1:]), normal, slices, rows, columns)
         source = runs.Planes(memory.read_only(frames).reshape(count, -1), *offsets)
         needed = np.moveaxis(needed, normal, 0)
@@ -128,7 +130,7 @@ class SegmentDenoiser:
             )
             lengths = found.lengths[: found.firsts[-1]]
             clean = self.network.on_stack(
-                found.means[: len(lengths)], _levels(lengths, step).astype(np.float32)
+                found.means[: len(lengths)], noise_in_runs(lengths, step).astype(np.float32)
             )
             room = (memory.zeros(2, runs.PIXELS), np.empty(2 * wanted.shape[2], np.int64))
             runs.render(
@@ -137,11 +139,11 @@ class SegmentDenoiser:
         return out
 
 
-def _penalty(step: Step) -> float:
+def price_of_a_run(step: Step) -> float:
     return TUNED.resting.penalty * (1 + TUNED.resting.model_error_penalty * step.lasting)
 
 
-def _levels(lengths: Any, step: Step) -> Any:
+def noise_in_runs(lengths: Any, step: Step) -> Any:
     """The noise in the mean of each run, in units of σ."""
     lasting = TUNED.resting.lasting_noise * step.lasting
     return TUNED.resting.segment_noise * ((1 - lasting) / lengths + lasting) ** 0.5

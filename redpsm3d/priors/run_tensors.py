@@ -38,19 +38,17 @@ def _run_of_each_frame(patches: Tensor, price: float) -> Tensor:
     return (firsts == torch.arange(frames, device=firsts.device)).flatten().cumsum(0).view(count, frames) - 1
 
 
-def _by_runs(
-    network: PatchDenoiser, patches: Tensor, price: float, levels_of: Callable[[Any], Any]
+def by_runs(
+    noise_in: Callable[[Tensor], Tensor], patches: Tensor, run: Tensor, levels_of: Callable[[Any], Any]
 ) -> Tensor:
-    run = _run_of_each_frame(patches, price)
+    """``noise_in`` takes ``(patch, 1, 8, 8)`` at unit noise. ``run`` numbers the run of each frame of each patch."""
     lengths = torch.bincount(run.flatten())[:, None]
     means = (
         patches.new_zeros(len(lengths), PATCH**2).index_add_(0, run.flatten(), patches.flatten(0, 1))
         / lengths
     )
     levels = levels_of(lengths)
-    clean = means - levels * noise_in_patches(
-        network, (means / levels).view(-1, 1, PATCH, PATCH), 1.0
-    ).flatten(1)
+    clean = means - levels * noise_in((means / levels).view(-1, 1, PATCH, PATCH)).flatten(1)
     own, rest = clean[run], patches - means[run]
     out = own.clone()
     for later, earlier in ((slice(1, None), slice(-1)), (slice(-1), slice(1, None))):
@@ -70,7 +68,13 @@ def denoise_by_segments(
     for grid, window in enumerate(here().upload(network.windows(step) * step.sigma)):
         tiling = Tiling.of(places, grid, core)
         patches = tiling.cut(planes).movedim(0, 3)
-        clean = _by_runs(network, patches.reshape(-1, len(frames), PATCH**2), price, levels_of)
+        stack = patches.reshape(-1, len(frames), PATCH**2)
+        clean = by_runs(
+            lambda means: noise_in_patches(network, means, 1.0),
+            stack,
+            _run_of_each_frame(stack, price),
+            levels_of,
+        )
         core += tiling.joined(clean.reshape(patches.shape).movedim(3, 0) * window)
     return out
 

@@ -15,7 +15,7 @@ from ..errors import InputError
 
 FORMAT = "redpsm3d-dncnn"
 FORMAT_VERSION = 3
-"""Version 2 adds ``guides``, and 3 a ``pair``. A file is written in the lowest version that holds it."""
+"""Version 2 adds ``guides``, and 3 a ``pair`` and a ``rest``. A file is written in the lowest version that holds it."""
 MAX_DEPTH = 64
 MAX_WIDTH = 256
 MAX_GUIDES = 8
@@ -23,9 +23,10 @@ SHIPPED = {name: Path(__file__).with_name("shipped") / f"{name}.safetensors" for
 SHIPPED_PAIR = tuple(
     SHIPPED["patch"].with_name(f"patch-{planes}.safetensors") for planes in ("time", "space")
 )
-"""What ``patch`` means for a local basis."""
+SHIPPED_REST = SHIPPED["patch"].with_name("patch-rest.safetensors")
+"""These are what ``patch`` means for a local basis."""
 PAIR_GUIDES = (0, 3)
-_PAIR_PREFIXES = ("time.", "space.")
+_PAIR_PREFIXES, _REST_PREFIX = ("time.", "space."), "rest."
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:
@@ -84,6 +85,8 @@ class Weights:
     """How they were trained, for people to read."""
     pair: "Pair | None" = None
     """The networks that take its place where matter moves in a long scan."""
+    rest: "Weights | None" = None
+    """And the one that does where it rests."""
 
     def layers(self) -> list[tuple[NDArray[np.float32], NDArray[np.float32]]]:
         """Weight and bias of each convolution, without the channels that the next one does not read."""
@@ -107,6 +110,9 @@ class Weights:
             description |= {"version": 3, "pair": [asdict(network.architecture) for network in self.pair]}
             for prefix, network in zip(_PAIR_PREFIXES, self.pair, strict=True):
                 tensors |= {prefix + name: tensor for name, tensor in network.tensors.items()}
+        if self.rest:
+            description |= {"version": 3, "rest": asdict(self.rest.architecture)}
+            tensors |= {_REST_PREFIX + name: tensor for name, tensor in self.rest.tensors.items()}
         # One entry only: safetensors writes several in a random order, and equal weights must hash alike.
         return save(tensors, metadata={FORMAT: json.dumps(description, sort_keys=True)})
 
@@ -140,11 +146,14 @@ def read_weights(path: Path) -> Weights:
         ) from error
     if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
         raise InputError(f"{path} is damaged: some weights are NaN or infinite. Train it again.")
-    single, *pair = (
-        Weights(architecture, {name: tensors[prefix + name] for name in architecture.shapes}, notes)
+    networks = {
+        prefix: Weights(architecture, {name: tensors[prefix + name] for name in architecture.shapes}, notes)
         for prefix, architecture in architectures.items()
+    }
+    time, space = map(networks.get, _PAIR_PREFIXES)
+    return replace(
+        networks[""], pair=(time, space) if time and space else None, rest=networks.get(_REST_PREFIX)
     )
-    return replace(single, pair=(pair[0], pair[1])) if pair else single
 
 
 def _parse_description(path: Path, text: str) -> tuple[dict[str, Architecture], dict[str, Any]]:
@@ -160,6 +169,10 @@ def _parse_description(path: Path, text: str) -> tuple[dict[str, Architecture], 
             found = {"": Architecture(**description["architecture"])} | dict(
                 zip(_PAIR_PREFIXES, pair, strict=False)
             )
+            if "rest" in description:
+                rest = found[_REST_PREFIX] = Architecture(**description["rest"])
+                if (rest.mode, rest.fold, rest.guides) != ("patch", 2, 0):
+                    raise ValueError("its network for resting matter is of another kind")
             return found, dict(description.get("notes", {}))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(

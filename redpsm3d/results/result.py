@@ -347,7 +347,9 @@ class Result:
             return movie
         from .measures.tracking import Tracking
 
-        return Tracking(self._frames(movie), mesh and int(mesh), scan and self._residuals(movie, scan))
+        return Tracking(
+            self._frames(movie), mesh and int(mesh), self._residuals(movie, scan) if scan else None
+        )
 
     def _displacement(
         self, time: float, region: Any, mesh: int | None, scan: Scan | None

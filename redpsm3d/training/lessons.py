@@ -31,7 +31,7 @@ _NOISE_LEVELS = (0.012, 0.4)  # of the range
 _GOOD_ENOUGH = 0.03  # a squared error in units of σ². Above it, a decibel counts alike in every movie
 
 
-def _target(truth: Floats) -> Floats:
+def fitted_by_hats(truth: Floats) -> Floats:
     """Near the best fit of hats to the truth. Interpolating the means over each knot's cell would blur twice."""
     padded = np.pad(truth, [(1, 1), (0, 0), (0, 0), (0, 0)], mode="edge")
     around = np.stack([padded[:-2], truth, padded[2:]])
@@ -74,7 +74,7 @@ def _recorders(pair: Pair, truth: Floats, random: np.random.Generator) -> tuple[
 
 
 def in_white_noise(truth: Floats, pair: Pair, seed: int) -> tuple[Recorder, Recorder]:
-    random, truth = np.random.default_rng(seed), _target(truth)
+    random, truth = np.random.default_rng(seed), fitted_by_hats(truth)
     recorders, shape = _recorders(pair, truth, random), (1, truth.shape[2], truth.shape[3])
     sigma = float(np.exp(random.uniform(*np.log(_NOISE_LEVELS))))
     noisy = (truth + sigma * random.normal(size=truth.shape)).astype(np.float32)
@@ -85,14 +85,16 @@ def in_white_noise(truth: Floats, pair: Pair, seed: int) -> tuple[Recorder, Reco
     return recorders
 
 
+def surveyed(scan: Scan, knots: int) -> ReducedScan:
+    views = np.asarray(scan.projections)
+    noise = float(np.sqrt(np.mean(row_noise(views) ** 2)))
+    return ReducedScan(scan.geometry, views, scan.times, Clock.by_steps(scan.times), knots, 1, noise)
+
+
 def in_the_solver(truth: Floats, scan: Scan, pair: Pair, seed: int) -> tuple[Recorder, Recorder]:
     """Runs vary as users' do: in length, speedup, clamping and strength."""
-    random, views = np.random.default_rng(seed), np.asarray(scan.projections)
-    recorders, noise = (
-        _recorders(pair, _target(truth), random),
-        float(np.sqrt(np.mean(row_noise(views) ** 2))),
-    )
-    sample = ReducedScan(scan.geometry, views, scan.times, Clock.by_steps(scan.times), KNOTS, 1, noise)
+    random = np.random.default_rng(seed)
+    recorders, sample = _recorders(pair, fitted_by_hats(truth), random), surveyed(scan, KNOTS)
     clock = Pacing.of(scan.geometry, scan.times).local_clock(KNOTS)
     strength, clamped = float(np.exp(random.normal(0, 0.4))), random.random() < 0.85
     method = Local(rank=KNOTS, temporal_dim=KNOTS, strength=strength, nonnegative=clamped, clock=clock)

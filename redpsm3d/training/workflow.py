@@ -11,12 +11,22 @@ from .._version import __version__
 from ..errors import InputError
 from ..priors import DenoiserSpec, load_denoiser
 from ..priors.loading import weights_path
-from ..priors.weights import SHIPPED, SHIPPED_PAIR, Architecture, Pair, Weights, check_count, read_weights
+from ..priors.weights import (
+    SHIPPED,
+    SHIPPED_PAIR,
+    SHIPPED_REST,
+    Architecture,
+    Pair,
+    Weights,
+    check_count,
+    read_weights,
+)
 from .assessment import Assessment, assess_slices, measure_psnr
 from .procedural import procedural_slices
 from .sampling import SIZE, VALIDATION_SLICES, Sample, sample_volumes
 
-LEARNING_RATE, FINE_TUNING_RATE, PAIR_RATE = 0.008, 0.002, 0.001
+LEARNING_RATE, FINE_TUNING_RATE, PAIR_RATE, REST_RATE = 0.008, 0.002, 0.001, 0.0004
+_STEPS_A_SCAN = 4  # the network for resting matter is trained on whole scans, so it gets fewer steps
 _OWN_MATTER, _OWN_ZOOMS = 0.7, (0.9, 1.1)  # see ``Material``
 MAX_STEPS = 10**8
 
@@ -52,8 +62,8 @@ def train(
         width: Channels between the convolutions.
         fold: 2 works on 2×2 cells of pixels, for a quarter of the cost; 1 is the classic DnCNN.
         predict: ``residual`` (the network returns the noise) or ``direct`` (the clean image).
-        pair: Also fine-tune the two networks that long scans use where matter moves, on movies that are made up
-            from the volumes. They go in the same file, and are trained on the CPU.
+        pair: Also fine-tune the networks that long scans use: the pair for matter that moves, and one for matter
+            that rests. Their movies are made up from the volumes. They go in the same file, and are trained on the CPU.
         steps: Each takes about 16,000 pixels.
         learning_rate: At the start; it falls to 0. By default 0.008 from random weights, else 0.002.
         dataset: The array's name in HDF5 files or Zarr groups that hold several.
@@ -89,9 +99,13 @@ def train(
     )
     notes = {"steps": steps, "learning_rate": rate, "seed": seed, "redpsm3d": __version__}
     tuned, scores = initial.pair if initial else None, None
+    rest = initial and initial.rest
     if pair:
         tuned, scores = _tuned_pair(tuned, sample, steps, float(learning_rate or PAIR_RATE), seed, progress)
-    _save_new(replace(trained, notes={**notes, "fine_tuned": initial is not None}, pair=tuned), output)
+        rest = _tuned_rest(rest, sample, -(-steps // _STEPS_A_SCAN), seed, progress)
+    _save_new(
+        replace(trained, notes={**notes, "fine_tuned": initial is not None}, pair=tuned, rest=rest), output
+    )
     shipped = measure_psnr(architecture.mode, sample.validation, device)
     return replace(assess_slices(output, sample.validation, device), shipped_psnr=shipped, pair_psnr=scores)
 
@@ -110,6 +124,19 @@ def _tuned_pair(
     )
     own, others = score_pairs([tuned, shipped], replace(material, slices=list(sample.validation)))
     return tuned, (own, others)
+
+
+def _tuned_rest(start: Weights | None, sample: Sample, steps: int, seed: int, progress: bool) -> Weights:
+    from .movies import Material
+    from .through_steps import fit_through_steps
+
+    start, material = (
+        start or read_weights(SHIPPED_REST),
+        Material(list(sample.training), _OWN_MATTER, _OWN_ZOOMS),
+    )
+    return fit_through_steps(
+        start, material, steps=steps, learning_rate=REST_RATE, seed=seed, progress=progress
+    )
 
 
 def assess_denoiser(

@@ -54,6 +54,6 @@ def test_a_draft_is_resumed_as_one_and_never_taken_for_the_full_job(tmp_path):
     whole = rp.reconstruct(scan, **options)
     rp.reconstruct(scan, path, iterations=3, **options)
     np.testing.assert_array_equal(frames(rp.reconstruct(scan, path, **options)), frames(whole))
-    assert len(whole.history) == 10
+    assert len(whole.history) == 8
     with pytest.raises(rp.InputError, match="effort was draft and is now full"):
         rp.reconstruct(scan, path, **options | {"effort": "full"})

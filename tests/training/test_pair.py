@@ -8,19 +8,20 @@ from safetensors.numpy import save
 from scipy import ndimage
 
 import redpsm3d as rp
-from redpsm3d.priors.loading import load_movie_denoiser
+from redpsm3d.priors.loading import load_movie_denoiser, load_segment_denoiser
 from redpsm3d.priors.network import DnCNN
-from redpsm3d.priors.weights import FORMAT, SHIPPED, SHIPPED_PAIR, Weights, read_weights
+from redpsm3d.priors.weights import FORMAT, SHIPPED, SHIPPED_PAIR, SHIPPED_REST, Weights, read_weights
 from redpsm3d.training import assessment, pair
 from redpsm3d.training.movies import Material
 from redpsm3d.training.student import noise_in, woken
 
 PAIR = tuple(map(read_weights, SHIPPED_PAIR))
+REST = read_weights(SHIPPED_REST)
 
 
-def with_pair(path, networks=PAIR):
+def with_pair(path, networks=PAIR, rest=REST):
     single = read_weights(SHIPPED["patch"])
-    path.write_bytes(Weights(single.architecture, single.tensors, pair=networks).to_bytes())
+    path.write_bytes(Weights(single.architecture, single.tensors, pair=networks, rest=rest).to_bytes())
     return path
 
 
@@ -29,15 +30,18 @@ def test_a_file_with_a_pair_reads_back(tmp_path):
     assert [each.architecture for each in found.pair] == [each.architecture for each in PAIR]
     for ours, theirs in zip(found.pair, PAIR, strict=True):
         np.testing.assert_equal(ours.tensors, theirs.tensors)
+    np.testing.assert_equal(found.rest.tensors, REST.tensors)
 
 
-@pytest.mark.parametrize("harm", ["swapped", "half", "tensor"])
+@pytest.mark.parametrize("harm", ["swapped", "half", "tensor", "rest"])
 def test_a_damaged_pair_is_refused(tmp_path, harm):
     with safe_open(with_pair(tmp_path / "w"), framework="numpy") as file:
         described = json.loads(file.metadata()[FORMAT])
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     if harm == "tensor":
         del tensors["space.layers.0.bias"]
+    elif harm == "rest":
+        described["rest"] = described["pair"][1]
     else:
         described["pair"] = described["pair"][::-1] if harm == "swapped" else described["pair"][:1]
     (tmp_path / "bad").write_bytes(save(tensors, metadata={FORMAT: json.dumps(described)}))
@@ -86,6 +90,8 @@ def test_train_writes_a_pair_on_request(tmp_path, monkeypatch):
     used = load_movie_denoiser(tmp_path / "w")
     change = np.abs(used.space.weights.tensors["layers.1.weight"] - PAIR[1].tensors["layers.1.weight"]).max()
     assert 0 < change < 0.01
+    resting = load_segment_denoiser(tmp_path / "w").network.weights.tensors["layers.1.weight"]
+    assert 0 < np.abs(resting - REST.tensors["layers.1.weight"]).max() < 0.01
     assert scores.pair_psnr[0] == pytest.approx(scores.pair_psnr[1], abs=0.3)
     with pytest.raises(rp.InputError, match="patch network"):
         rp.train(volume, tmp_path / "x", pair=True, mode="image")

@@ -259,7 +259,8 @@ def _checked_timing(quantity: str, is_movie: bool, times: Any, frames: Any, scan
     if quantity != "change_time":
         if scan is not None and quantity not in (*FROM_VIEWS, "displacement", "strain"):
             raise InputError(
-                f"scan is for the quantity change_time, uncertainty, residual, displacement or strain, not {quantity}. Leave it out."
+                "scan is for the quantity change_time, uncertainty, residual, displacement or strain, "
+                f"not {quantity}. Leave it out."
             )
         return False
     if is_movie:

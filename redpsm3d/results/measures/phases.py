@@ -183,7 +183,7 @@ class Phases:
         return np.add.reduce([values >= cut for cut in self.thresholds], dtype=np.uint8)
 
     def _thin(self, time: float, region: Region) -> tuple[Floats, Floats]:
-        """The depth of valleys and the height of ridges that are under three voxels wide. Blur may hide as much again."""
+        """The depth of valleys and the height of ridges under three voxels wide. Blur may hide as much again."""
         wide = widened(region, self.frames.halo(2), self.frames.shape)
         values, size = self.frames.at(time, wide), [1 + 2 * reach for reach in self.frames.halo(1)]
         own = within(region, wide)

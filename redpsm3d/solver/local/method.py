@@ -75,15 +75,12 @@ class Local(Method):
         operator, model = self._operator(scan), self.model(scan)
         sampling = float(np.median(model.density[scan.data.counted]) / np.mean(operator.tiles.shape[1:]))
         scales = (self.noise or scan.data.noise, level, operator.rays.gain, sampling, self.strength)
-        hurry = self.speedup**0.5  # a draft's few steps could make no use of the last σ
         return LocalProblem(
             operator=operator.with_weights(model.at_views, model.band),
             data=scan.data,
             model=model,
             prior=self._prior(options, operator.device, self.upright_planes),
-            schedule=LocalSchedule(
-                *scales, self.pace, self.usual_iterations, has_light_iterations(options), hurry
-            ),
+            schedule=LocalSchedule(*scales, self.pace, self.usual_iterations, has_light_iterations(options)),
             seed=options.seed,
             segments=self.segments,
             follows=self.follows,
