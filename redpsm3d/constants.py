@@ -81,9 +81,14 @@ class Resting:
     fewest_views: int = 25  # at a knot; with fewer, the denoiser through time is better everywhere
     fewest_frames: int = 7  # in fewer, gradual change looks sudden
     penalty: float = 140.0  # of a change point, in σ²: several times what a cut through noise gains
-    level_weight: float = 3.0  # more, of a change in a patch's mean: FBP has least noise there
+    level_weight: float = 2.0  # more, of a change in a patch's mean: FBP has least noise there
+    mostly_noise: tuple[float, float] = (
+        0.1,
+        0.0,
+    )  # the model error's share for that, as its lobes are wide too
     model_error_penalty: float = 6.0  # more, times the share of the variance that is not noise
     segment_noise: float = 1.2  # what the network is told, over the noise in a segment's mean
+    caution: float = 1.17  # times that, if it was trained through the steps: the least error has false specks
     lasting_noise: float = 0.5  # the part of the model's error that a mean over time keeps
     above_noise: tuple[float, float] = (0.85, 0.935)  # a singular value, over the largest of pure noise
     few_changes: float = 100.0  # σ², in a cell's slice: the energy of steps at which they count half

@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="random, or the network to fine-tune: patch, image or a weights file "
         "(default: auto, the shipped network if the options above fit it, else random)",
     )
-    about = "also fine-tune the two networks that long scans use where matter moves"
+    about = "also fine-tune the networks that long scans use"
     add("--pair", action="store_const", const=True, help=about)
     add("--steps", type=int, metavar="N", help="default: 2000, about a minute")
     add("--learning-rate", type=float, metavar="RATE", help="default: 0.008 from random, 0.002 to fine-tune")

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
+from ..constants import TUNED
 from ..errors import InputError
 from .function import FunctionDenoiser
 from .image import ImageDenoiser
@@ -78,10 +79,12 @@ def load_movie_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu")
 def load_segment_denoiser(spec: DenoiserSpec | MovieDenoiser, device: str = "cpu") -> SegmentDenoiser | None:
     """What takes over from ``load_movie_denoiser`` where matter rests: a patch network that can run in our kernel."""
     if isinstance(spec, str) and spec == "patch":
-        return SegmentDenoiser(cast(PatchDenoiser, _cached_network(SHIPPED_REST, device, GRIDS, False)))
+        return SegmentDenoiser(
+            cast(PatchDenoiser, _cached_network(SHIPPED_REST, device, GRIDS, False)), TUNED.resting.caution
+        )
     network = None if isinstance(spec, SpaceTime) else load_denoiser(cast(DenoiserSpec, spec), device)
     if isinstance(network, PatchDenoiser) and network.rest:
-        return SegmentDenoiser(network.rest)
+        return SegmentDenoiser(network.rest, TUNED.resting.caution)
     is_suited = isinstance(network, PatchDenoiser) and network.weights.architecture.fold == 2
     return SegmentDenoiser(cast(PatchDenoiser, network)) if is_suited else None
 

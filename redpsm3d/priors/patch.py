@@ -39,7 +39,7 @@ class PatchDenoiser(LearnedDenoiser):
         super().__init__(weights, device, float32)
         self.grids = check_count("grids", grids, 1, PATCH)
         self.pair = [PatchDenoiser(network, device, grids, float32) for network in weights.pair or ()]
-        self.rest = weights.rest and PatchDenoiser(weights.rest, device, grids, float32)
+        self.rest = PatchDenoiser(weights.rest, device, grids, float32) if weights.rest else None
 
     def _offsets(self, step: Step) -> Indices:
         grids = -(-self.grids // 2) if step.light else self.grids

@@ -4,7 +4,6 @@ Where matter moves or changes gradually, runs would draw stairs. ``motion_mask``
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..constants import TUNED
 from .patch import PatchDenoiser, flat_offsets
 from .planes import mirrored, normal_axis
 from .protocol import Block, Step
+from .run_rules import noise_in_runs, price_of_a_run, weight_of_levels
 
 CELL = (16, 32, 32)
 """The voxels that rest, or do not, together."""
@@ -70,6 +70,8 @@ def motion_mask(spreads: list[Doubles]) -> Doubles:
 @dataclass(frozen=True)
 class SegmentDenoiser:
     network: PatchDenoiser
+    caution: float = 1.0
+    """Multiplies the noise that the network is told."""
 
     def halo(self, step: Step) -> tuple[int, int, int]:
         return self.network.halo(step)
@@ -79,9 +81,7 @@ class SegmentDenoiser:
         if own_gpu():
             from .run_tensors import denoise_by_segments
 
-            return denoise_by_segments(
-                self.network, block, step, price_of_a_run(step), partial(noise_in_runs, step=step)
-            )
+            return denoise_by_segments(self.network, block, step, self.caution)
         frames, normal, places = block.frames, normal_axis(step), self.network.places(block, step)
         slices = np.arange(frames.shape[normal + 1])[block.core[normal]]
         if normal == 2:  # the kernels take planes whose rows are contiguous
@@ -124,29 +124,19 @@ class SegmentDenoiser:
                 wanted,
                 scale,
                 price,
-                np.float32(TUNED.resting.level_weight),
+                np.float32(weight_of_levels(step)),
                 found,
                 *scratch,
             )
             lengths = found.lengths[: found.firsts[-1]]
             clean = self.network.on_stack(
-                found.means[: len(lengths)], noise_in_runs(lengths, step).astype(np.float32)
+                found.means[: len(lengths)], (self.caution * noise_in_runs(lengths, step)).astype(np.float32)
             )
             room = (memory.zeros(2, runs.PIXELS), np.empty(2 * wanted.shape[2], np.int64))
             runs.render(
                 source, (row, column), wanted.shape, scale, found, clean, window / scale, target, room
             )
         return out
-
-
-def price_of_a_run(step: Step) -> float:
-    return TUNED.resting.penalty * (1 + TUNED.resting.model_error_penalty * step.lasting)
-
-
-def noise_in_runs(lengths: Any, step: Step) -> Any:
-    """The noise in the mean of each run, in units of σ."""
-    lasting = TUNED.resting.lasting_noise * step.lasting
-    return TUNED.resting.segment_noise * ((1 - lasting) / lengths + lasting) ** 0.5
 
 
 def _touched(needed: NDArray[np.bool_], row: int, column: int) -> NDArray[np.bool_]:

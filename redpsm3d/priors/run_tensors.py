@@ -1,7 +1,6 @@
 """The kernels' ``runs.py`` on tensors, for a task on a GPU. Patches are ``(patch, frame, pixel)``, in noise levels."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +12,10 @@ from redpsm3d_kernels.patch_shape import PATCH
 from redpsm3d_kernels.protocol import Floats
 from redpsm3d_kernels.runs import BRIEF, LEAK, POWERS, STEEPER
 
-from ..constants import TUNED
 from .patch import PatchDenoiser
 from .planes import normal_axis
 from .protocol import Block, Step
+from .run_rules import noise_in_runs, price_of_a_run, weight_of_levels
 from .tensors import Tiling, noise_in_patches
 
 
@@ -27,19 +26,19 @@ def _centred(patches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return changes, means.contiguous(), changes @ changes.transpose(1, 2)
 
 
-def _run_of_each_frame(patches: Tensor, price: float) -> Tensor:
+def _run_of_each_frame(patches: Tensor, step: Step) -> Tensor:
     """Runs are numbered by patch, and then by time."""
-    gpu, (count, frames, _) = here(), patches.shape
+    gpu, (count, frames, _), price = here(), patches.shape, price_of_a_run(step)
     firsts, prices = gpu.empty(count, frames), gpu.upload(np.array([price, price * BRIEF]))
     changes, _, gram = _centred(patches)
     levels = changes.sum(2, keepdim=True)
-    gram.addcmul_(levels, levels.transpose(1, 2), value=TUNED.resting.level_weight / PATCH**2)
+    gram.addcmul_(levels, levels.transpose(1, 2), value=weight_of_levels(step) / PATCH**2)
     gpu.launch("best_cuts", count, gram, prices, gpu.empty(count, 3, frames + 1), firsts, frames)
     return (firsts == torch.arange(frames, device=firsts.device)).flatten().cumsum(0).view(count, frames) - 1
 
 
 def by_runs(
-    noise_in: Callable[[Tensor], Tensor], patches: Tensor, run: Tensor, levels_of: Callable[[Any], Any]
+    noise_in: Callable[[Tensor], Tensor], patches: Tensor, run: Tensor, step: Step, caution: float = 1.0
 ) -> Tensor:
     """``noise_in`` takes ``(patch, 1, 8, 8)`` at unit noise. ``run`` numbers the run of each frame of each patch."""
     lengths = torch.bincount(run.flatten())[:, None]
@@ -47,7 +46,7 @@ def by_runs(
         patches.new_zeros(len(lengths), PATCH**2).index_add_(0, run.flatten(), patches.flatten(0, 1))
         / lengths
     )
-    levels = levels_of(lengths)
+    levels = caution * noise_in_runs(lengths, step)
     clean = means - levels * noise_in((means / levels).view(-1, 1, PATCH, PATCH)).flatten(1)
     own, rest = clean[run], patches - means[run]
     out = own.clone()
@@ -58,9 +57,7 @@ def by_runs(
     return out
 
 
-def denoise_by_segments(
-    network: PatchDenoiser, block: Block, step: Step, price: float, levels_of: Callable[[Any], Any]
-) -> Tensor:
+def denoise_by_segments(network: PatchDenoiser, block: Block, step: Step, caution: float) -> Tensor:
     frames, normal, places = torch.as_tensor(block.frames), normal_axis(step), network.places(block, step)
     planes = frames.movedim(normal + 1, 1)[:, block.core[normal]] / step.sigma
     out = frames.new_zeros(frames[:, *block.core].shape)
@@ -72,8 +69,9 @@ def denoise_by_segments(
         clean = by_runs(
             lambda means: noise_in_patches(network, means, 1.0),
             stack,
-            _run_of_each_frame(stack, price),
-            levels_of,
+            _run_of_each_frame(stack, step),
+            step,
+            caution,
         )
         core += tiling.joined(clean.reshape(patches.shape).movedim(3, 0) * window)
     return out

@@ -9,12 +9,11 @@ from torch import Tensor
 from redpsm3d_kernels import memory, runs
 from redpsm3d_kernels.patch_shape import PATCH
 
-from ..constants import TUNED
 from ..priors import Step
 from ..priors.network import DnCNN, fastest_dtype
 from ..priors.patch import blending_windows
 from ..priors.planes import mirrored
-from ..priors.resting import noise_in_runs, price_of_a_run
+from ..priors.run_rules import price_of_a_run, weight_of_levels
 from ..priors.run_tensors import by_runs
 
 
@@ -22,7 +21,7 @@ def _noise(network: DnCNN, patches: Tensor) -> Tensor:
     return network.forward(patches[:, 0], fastest_dtype("cpu"))
 
 
-def _runs_of(patches: Tensor, price: float) -> Tensor:
+def _runs_of(patches: Tensor, step: Step) -> Tensor:
     count, frames, _ = patches.shape
     values = memory.read_only(patches.detach().transpose(0, 1).reshape(frames, -1).numpy())
     most, pixels = count * frames, np.arange(PATCH)
@@ -30,7 +29,7 @@ def _runs_of(patches: Tensor, price: float) -> Tensor:
         memory.empty(most, runs.PIXELS), np.empty(most, np.int32), np.empty(count + 1, np.int32)
     )
     source = runs.Planes(values, runs.PIXELS * np.arange(count), PATCH * pixels, pixels)
-    scales = np.array([1, price, TUNED.resting.level_weight], np.float32)
+    scales = np.array([1, price_of_a_run(step), weight_of_levels(step)], np.float32)
     scratch = (runs.room_for(frames), np.empty(frames, np.int64))
     runs.find(source, (0, 0), np.ones((count, 1, 1), bool), *scales, found, *scratch)
     return torch.repeat_interleave(torch.tensor(found.lengths[: found.firsts[-1]]).long()).view(count, frames)
@@ -48,8 +47,7 @@ def by_segments(network: DnCNN, frames: Tensor, step: Step) -> Tensor:
         padded = padded[..., mirrored(-left, PATCH * across - left, width)] / step.sigma
         patches = padded.reshape(count, down, PATCH, across, PATCH).permute(1, 3, 0, 2, 4)
         stack = patches.reshape(-1, count, PATCH**2)
-        run = _runs_of(stack, price_of_a_run(step))
-        clean = by_runs(partial(_noise, network), stack, run, partial(noise_in_runs, step=step))
+        clean = by_runs(partial(_noise, network), stack, _runs_of(stack, step), step)
         joined = (
             (clean.view(patches.shape) * torch.tensor(window)).permute(2, 0, 3, 1, 4).reshape(padded.shape)
         )
