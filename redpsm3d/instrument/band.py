@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -126,9 +127,10 @@ class Band:
 
     def binned(self, images: Floats) -> Floats:
         """Of the band's rows. An axis of length 1 stays."""
-        (count, rows, columns), (down, across) = images.shape, np.minimum(self.binning, images.shape[1:])
-        kept = images[..., : columns // across * across]
-        return kept.reshape(count, rows // down, down, -1, across).mean(axis=(2, 4))
+        down, across = np.minimum(self.binning, images.shape[1:]).tolist()
+        kept = images[..., : images.shape[2] // across * across]
+        rows: Any = sum(kept[:, at::down] for at in range(down))  # far quicker than a mean over short axes
+        return np.asarray(sum(rows[..., at::across] for at in range(across)) / (down * across))
 
     def _read(self, views: NDArray[np.int64]) -> tuple[Floats, Floats]:
         scan, rows = self.scan, slice(self.rows.start, self.rows.stop)

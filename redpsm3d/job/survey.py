@@ -1,6 +1,7 @@
 """The first stage: reading the whole scan once. It gives the digest, and what the data term needs of each view."""
 
 import hashlib
+import math
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ from ..storage.arrays import ChunkedArray, read_table, write_table
 from ..storage.stores import MemoryStore, Store
 from ..storage.tiling import Grid, Region, overlap, whole
 
+_PIXELS_AT_ONCE = 1 << 16
 _DIFFERENCES = 6
 _SQUARED_TAPS = np.array([1, 6, 15, 20, 15, 6, 1]) ** 2  # of those differences; white noise gains their sum
 _GLANCED_PIXELS = 1 << 24
@@ -113,17 +115,17 @@ def row_noise(block: Floats, weights: Floats | None = None) -> Doubles:
     """
     if block.shape[-1] <= 2 * _DIFFERENCES:
         return np.zeros(block.shape[:-1])
-    medians = np.empty(block.shape[:-1])
-    for view, image in enumerate(block):
-        sizes = np.abs(np.diff(image, _DIFFERENCES))
+    medians, step = np.empty(block.shape[:-1]), max(_PIXELS_AT_ONCE // max(math.prod(block.shape[1:]), 1), 1)
+    for views in (slice(first, first + step) for first in range(0, len(block), step)):
+        sizes = np.abs(np.diff(block[views], _DIFFERENCES))
         if weights is not None:
             with np.errstate(divide="ignore"):
-                variances = 1 / np.broadcast_to(weights[view % len(weights)], image.shape).astype(float)
-            spread = correlate1d(variances, _SQUARED_TAPS / _SQUARED_TAPS.sum())[:, 3:-3] ** 0.5
+                variances = 1 / np.broadcast_to(weights, block.shape)[views].astype(float)
+            spread = correlate1d(variances, _SQUARED_TAPS / _SQUARED_TAPS.sum())[..., 3:-3] ** 0.5
             sizes = np.where(spread < np.inf, sizes / spread, np.nan)
-        counts = np.count_nonzero(~np.isnan(sizes), axis=1)[:, None]
-        middles = np.hstack([(counts - 1) // 2, counts // 2])  # NumPy sorts faster than it finds a median
-        medians[view] = np.take_along_axis(np.sort(sizes), middles, 1).mean(axis=1)
+        counts = np.count_nonzero(~np.isnan(sizes), axis=2)
+        middles = np.dstack([(counts - 1) // 2, counts // 2])  # NumPy sorts faster than it finds a median
+        medians[views] = np.take_along_axis(np.sort(sizes), middles, 2).mean(axis=2)
     return medians * 1.4826 / np.sqrt(_SQUARED_TAPS.sum())
 
 

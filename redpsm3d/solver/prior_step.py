@@ -33,15 +33,16 @@ def apply_prior(
     """Write the next f and γ, and the answer.
 
     With v = ΛΨᵀ + γ, plug-and-play is ``f = D(v)``. RED is ``f = (λ D(f) + β v) / (λ + β)``, applied
-    once (Algorithm 2) or until it settles (Algorithm 1). The ``last`` answer is denoised thoroughly and is not
-    over-relaxed, while f is what it would be in a longer run.
+    once (Algorithm 2) or until it settles (Algorithm 1). The ``last`` answer is not over-relaxed, and unless
+    it may be rough it is denoised thoroughly, while f is what it would be in a longer run.
     """
     if problem.prior is None:
         return None
     parameters, space, model = problem.schedule.at(state.iteration), out.space, problem.model
+    thorough = last and not (parameters.rough and problem.reference is None)
     if last and not problem.extendable:
-        parameters = replace(parameters, light=False, relaxation=(0, 0))
-    again, layout = last and parameters.light, problem.operator.layout(model.channels)
+        parameters = replace(parameters, light=parameters.light and not thorough, relaxation=(0, 0))
+    again, layout = thorough and parameters.light, problem.operator.layout(model.channels)
     unrelaxed, embedding = last and any(parameters.relaxation) and not again, model.embedding(fit.temporal)
     is_spatial = not embedding.ndim or np.array_equal(embedding, np.eye(embedding.shape[1]))
     stored_once = problem.answer_is_denoised and is_spatial and not again

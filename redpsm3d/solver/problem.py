@@ -66,6 +66,8 @@ class Parameters:
     """Over-relaxation: the share of its last step by which f goes further, outside the motion mask and inside."""
     lasting: float = 0.0
     """See ``Step``."""
+    rough: bool = False
+    """Whether even the answer may be light."""
 
 
 class Schedule(Protocol):

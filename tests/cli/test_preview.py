@@ -19,6 +19,7 @@ seen.before = line();
 document.querySelectorAll("#axis label")[6].click();
 document.querySelectorAll("#drafts label")[0].click();
 seen.after = line();
+scrollTo(0, 0);
 """
 
 

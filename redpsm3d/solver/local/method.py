@@ -80,7 +80,9 @@ class Local(Method):
             data=scan.data,
             model=model,
             prior=self._prior(options, operator.device, self.upright_planes),
-            schedule=LocalSchedule(*scales, self.pace, self.usual_iterations, has_light_iterations(options)),
+            schedule=LocalSchedule(
+                *scales, self.pace, self.usual_iterations, has_light_iterations(options), self.speedup > 1
+            ),
             seed=options.seed,
             segments=self.segments,
             follows=self.follows,

@@ -39,6 +39,8 @@ class LocalSchedule:
     iterations: int
     """The default number, over which σ falls."""
     light_iterations: bool
+    draft: bool = False
+    """A run that stops early. It is far from settled, so moving matter gains from over-relaxation too."""
     speedup: float = 1.0
 
     def at(self, iteration: int) -> Parameters:
@@ -56,6 +58,7 @@ class LocalSchedule:
             penalty,
             penalty,
             self.light_iterations and is_light(iteration, self.iterations),
-            (further, further * min(2 * (1 - self.pace), 1)),
+            (further, further if self.draft else further * min(2 * (1 - self.pace), 1)),
             unmodelled / (self.noise**2 + unmodelled or 1),
+            self.draft,
         )

@@ -29,7 +29,7 @@ _FEWEST_ITERATIONS = 2
 
 def _draft(problem: LocalProblem, iterations: int, space: Workspace) -> ChunkedArray:
     count = max(math.ceil(iterations / TUNED.region.speedup), _FEWEST_ITERATIONS)
-    schedule = replace(problem.schedule, speedup=(problem.schedule.iterations / count) ** 0.5)
+    schedule = replace(problem.schedule, draft=True, speedup=(problem.schedule.iterations / count) ** 0.5)
     problem, state = replace(problem, schedule=schedule, follows=False, reference=None), State(0, IDENTITY)
     for done in range(count):
         state, _ = admm_step(state, problem, space, done + 1 == count)
