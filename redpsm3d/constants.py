@@ -75,6 +75,16 @@ class Surroundings:
 
 
 @dataclass(frozen=True)
+class Sparing:
+    """Patches that skip the network. Set on foam, shear, heart, block and sandstone. Values are in noise levels."""
+
+    flat: tuple[float, float] = (0.1, 0.25)  # the network's say, by the rms that the patch's mean leaves
+    steady: tuple[float, float] = (0.47, 0.57)  # the same through time, and after that with guides
+    guides: float = 0.1  # the weight of their mean squares there, as they are mostly noise
+    faint: float = 0.1  # the variance of a mean over time of which half is kept, as the network would
+
+
+@dataclass(frozen=True)
 class Resting:
     """Change-point segmentation of resting matter, and the motion mask. Set on the scenes of ``Local``."""
 
@@ -249,6 +259,7 @@ class Tuned:
     local: Local = field(default_factory=Local)
     draft: Draft = field(default_factory=Draft)
     region: Surroundings = field(default_factory=Surroundings)
+    sparing: Sparing = field(default_factory=Sparing)
     resting: Resting = field(default_factory=Resting)
     following: Following = field(default_factory=Following)
     registration: Registration = field(default_factory=Registration)

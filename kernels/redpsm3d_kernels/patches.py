@@ -42,9 +42,13 @@ class Rule(NamedTuple):
 
     sigma: np.float32
     flat: np.float32
-    """With a standard deviation under this, all but the patch's mean is noise, and the network is spared."""
+    """Where a plain answer leaves an rms under this, that is the noise, and the network is spared."""
     textured: np.float32
     """With more, the network alone decides."""
+    guides: np.float32
+    """The weight of the guides' mean squares in that rms."""
+    faint: np.float32
+    """If 0, the plain answer is the patch's mean. Otherwise it is its mean row, and half of that at this variance."""
     limit: np.float32
     direct: bool
     """Whether the network returns the clean patch, not the noise."""
@@ -52,6 +56,33 @@ class Rule(NamedTuple):
 
 Places = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]
 """Element ``(slice, row, column)`` of a flat array lies at the sum of one offset from each."""
+
+
+@inlined
+def _column_mean(pixels: Pointer, column: int) -> Vec:
+    total = splat(0)
+    for row in range(PATCH):
+        total += load(pixels, (row * PATCH + column) * BATCH)
+    return total * (1 / PATCH)
+
+
+@compiled
+def _variance_of_mean_row(pixels: Pointer) -> Vec:
+    total = splat(0)
+    for column in range(PATCH):
+        mean = _column_mean(pixels, column)
+        total += mean * mean
+    return total * (1 / PATCH)
+
+
+@compiled
+def _take_out_mean_row(pixels: Pointer, faint: np.float32) -> None:
+    variance = _variance_of_mean_row(pixels)
+    gain = variance / (variance + faint)
+    for column in range(PATCH):
+        kept = gain * _column_mean(pixels, column)
+        for at in range(column * BATCH, _PIXELS * BATCH, PATCH * BATCH):
+            store(pixels, at, load(pixels, at) - kept)
 
 
 @compiled
@@ -71,13 +102,15 @@ def _cut(planes: Floats, offsets: Pointer, rule: Rule, out: Pointer) -> Vec:
         value = (load(out, pixel * BATCH) - mean) * scale
         power += value * value
         store(out, pixel * BATCH, value)
+    if rule.faint > 0:
+        power = maximum(power - _variance_of_mean_row(out) * _PIXELS, 0)
     for guide in range(1, len(planes)):
         for pixel in range(0, _PIXELS, 4):
             row = guide * planes.shape[1] + pixel // PATCH
             quad = load_quads(advance(address(planes), row * planes.shape[2] + pixel % PATCH), offsets)
             for tap in range(4):
                 value = quad[tap] * scale
-                power += value * value
+                power += value * value * rule.guides
                 store(out, (guide * _PIXELS + pixel + tap) * BATCH, value)
     deviation = square_root(power * (1 / _PIXELS))
     return minimum(maximum((deviation - rule.flat) / (rule.textured - rule.flat), 0), 1)
@@ -124,6 +157,8 @@ def _add_noise(
     for first in range(0, count, LANES):
         gate = _cut(planes, advance(offsets, first), rule, pixels)
         if any_above(1, gate):
+            if rule.faint > 0:
+                _take_out_mean_row(pixels, rule.faint)
             _blend(noise, advance(offsets, first), window, 1 - gate, pixels)
         store(gates, 0, gate)
         for lane in range(LANES):

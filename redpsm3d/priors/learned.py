@@ -17,9 +17,6 @@ if TYPE_CHECKING:
 MAX_NOISE = 6.0
 """No voxel moves by more noise levels than this, even on data unlike any that the network was trained on."""
 
-FLAT, TEXTURED = 0.1, 0.25
-"""Spreads in noise levels. Under the first a patch becomes its mean; between them the network fades in."""
-
 _LOADING = threading.Lock()
 
 

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
 
-from .learned import FLAT, MAX_NOISE, TEXTURED, LearnedDenoiser
+from .learned import MAX_NOISE, LearnedDenoiser
 from .planes import mirrored, normal_axis, shifted_axes
 from .protocol import Block, Step
+from .sparing import Sparing, sparing
 from .weights import Weights, check_count
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class PatchDenoiser(LearnedDenoiser):
             flat_offsets(noisy.shape, normal, *core),
             np.column_stack([row_starts, column_starts]),
             self.windows(step),
-            self._rule(step.sigma),
+            self._rule(step.sigma, self._sparing(step)),
             self._network,
         )
         return denoised
@@ -91,18 +92,22 @@ class PatchDenoiser(LearnedDenoiser):
         """Denoise separate patches ``(patch, pixel)``, each with its own level of noise, in our kernel."""
         from redpsm3d_kernels import patches
 
-        return patches.denoise_stack(stack, levels, self._rule(1), self._network)
+        return patches.denoise_stack(stack, levels, self._rule(1, sparing()), self._network)
 
-    def _rule(self, sigma: float) -> "Rule":
+    def _sparing(self, step: Step) -> Sparing:
+        return sparing(self.weights.architecture.guides > 0, step.rows_are_frames)
+
+    def _rule(self, sigma: float, spared: Sparing) -> "Rule":
         from redpsm3d_kernels.patches import Rule
 
-        level, flat, textured, limit = np.array([sigma, FLAT, TEXTURED, MAX_NOISE], np.float32)
-        return Rule(level, flat, textured, limit, self.weights.architecture.predict == "direct")
+        numbers = np.array([sigma, *spared, MAX_NOISE], np.float32)
+        return Rule._make([*numbers, self.weights.architecture.predict == "direct"])
 
     def add_noise_estimate(self, slices: "Tensor", block: Block, step: Step, out: "Tensor") -> None:
         from .tensors import add_patch_noise
 
-        add_patch_noise(self, slices, self.places(block, step), self.windows(step), step.sigma, out)
+        places, windows = self.places(block, step), self.windows(step)
+        add_patch_noise(self, slices, places, windows, step.sigma, self._sparing(step), out)
 
     @cached_property
     def _network(self) -> "Network":

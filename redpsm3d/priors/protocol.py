@@ -24,6 +24,8 @@ class Step:
     """The share of the noise's variance that no mean over time takes away."""
     upright_planes: bool = True
     """Whether the xz and yz planes take turns with xy."""
+    rows_are_frames: bool = False
+    """Whether the planes lie through time."""
 
 
 @dataclass(frozen=True)

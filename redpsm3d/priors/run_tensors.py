@@ -16,6 +16,7 @@ from .patch import PatchDenoiser
 from .planes import normal_axis
 from .protocol import Block, Step
 from .run_rules import noise_in_runs, price_of_a_run, weight_of_levels
+from .sparing import sparing
 from .tensors import Tiling, noise_in_patches
 
 
@@ -67,7 +68,7 @@ def denoise_by_segments(network: PatchDenoiser, block: Block, step: Step, cautio
         patches = tiling.cut(planes).movedim(0, 3)
         stack = patches.reshape(-1, len(frames), PATCH**2)
         clean = by_runs(
-            lambda means: noise_in_patches(network, means, 1.0),
+            lambda means: noise_in_patches(network, means, 1.0, sparing()),
             stack,
             _run_of_each_frame(stack, step),
             step,

@@ -15,9 +15,10 @@ from torch import Tensor
 from redpsm3d_kernels.patch_shape import PATCH, PATCH_HALO
 from redpsm3d_kernels.placement import own_gpu
 
-from .learned import FLAT, MAX_NOISE, TEXTURED, LearnedDenoiser
+from .learned import MAX_NOISE, LearnedDenoiser
 from .planes import normal_axis
 from .protocol import Block, Step
+from .sparing import Sparing
 
 _VOXELS_AT_ONCE = (1 << 18, 1 << 21, 1 << 24)  # by ``_room``
 _FEATURES_AT_ONCE = (200_000, 12_800_000, 76_800_000)  # of a layer; the first fits a second-level cache
@@ -118,6 +119,7 @@ def add_patch_noise(
     places: list[tuple[NDArray[np.int64], NDArray[np.int64]]],
     windows: NDArray[np.float32],
     sigma: float,
+    spared: Sparing,
     out: Tensor,
 ) -> None:
     """``places`` and ``windows`` are those of ``PatchDenoiser``."""
@@ -127,29 +129,30 @@ def add_patch_noise(
         for part, target in zip(slices.split(batch), out.split(batch), strict=True):
             # (slice, row of patches, column of patches, input, 8, 8)
             patches = tiling.cut(part).movedim(1, 3)
-            noise = (
-                noise_in_patches(denoiser, patches.flatten(0, 2), sigma).unflatten(0, patches.shape[:3])
-                * window
-            )
-            target += tiling.joined(noise)
+            noise = noise_in_patches(denoiser, patches.flatten(0, 2), sigma, spared)
+            target += tiling.joined(noise.unflatten(0, patches.shape[:3]) * window)
 
 
-def noise_in_patches(denoiser: LearnedDenoiser, patches: Tensor, sigma: float) -> Tensor:
-    """In units of its level. Flat patches are all noise, and never reach the network."""
-    noise, guides = (patches[:, 0] - patches[:, 0].mean((1, 2), keepdim=True)) / sigma, patches[:, 1:] / sigma
-    power = (noise.square() + guides.square().sum(1)).mean((1, 2))
-    gates = ((power.sqrt() - FLAT) / (TEXTURED - FLAT)).clamp(max=1)
+def noise_in_patches(denoiser: LearnedDenoiser, patches: Tensor, sigma: float, spared: Sparing) -> Tensor:
+    """In units of its level."""
+    noisy, guides = (patches[:, 0] - patches[:, 0].mean((1, 2), keepdim=True)) / sigma, patches[:, 1:] / sigma
+    noise = left = noisy
+    if spared.faint:
+        row = noisy.mean(1, keepdim=True)
+        variance = row.square().mean(2, keepdim=True)
+        noise, left = noisy - row * variance / (variance + spared.faint), noisy - row
+    power = (left.square() + spared.guides * guides.square().sum(1)).mean((1, 2))
+    gates = ((power.sqrt() - spared.flat) / (spared.textured - spared.flat)).clamp(max=1)
     textured, evaluator = torch.nonzero(gates > 0)[:, 0], denoiser.evaluator
     features = (PATCH // evaluator.architecture.fold) ** 2 * max(evaluator.architecture.width, 16)
     batch = max(_FEATURES_AT_ONCE[_room(denoiser)] // features // 16, 1) * 16
     batch = min(batch, _LARGEST_BATCH)
     for start in range(0, len(textured), batch):
         chosen = textured[start : start + batch]
-        noisy = noise[chosen]
         padded = torch.cat([chosen, chosen.new_zeros(-len(chosen) % min(_BATCH_STEP, batch))])
         estimate = evaluator.network(
-            noise[padded], evaluator.dtype, guides[padded] if guides.numel() else None
+            noisy[padded], evaluator.dtype, guides[padded] if guides.numel() else None
         )
         estimate = estimate[: len(chosen)].clamp(-MAX_NOISE, MAX_NOISE)
-        noise[chosen] = torch.lerp(noisy, estimate, gates[chosen, None, None])
+        noise[chosen] = torch.lerp(noise[chosen], estimate, gates[chosen, None, None])
     return noise

@@ -112,8 +112,8 @@ class SpaceTime:
             lines, (0, block.first_frame, block.origin[axis]), (slice(None), block.window, region[axis])
         )
         shape = (1, step.frame_count, step.volume_shape[axis])
-        denoised = apply(self.time, planes, replace(step, volume_shape=shape, seed=step.seed + 1))
-        return denoised.swapaxes(0, 2).swapaxes(axis + 1, 3)
+        step = replace(step, volume_shape=shape, seed=step.seed + 1, rows_are_frames=True)
+        return apply(self.time, planes, step).swapaxes(0, 2).swapaxes(axis + 1, 3)
 
 
 def _axis_with_time(step: Step) -> int:

@@ -8,12 +8,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from redpsm3d_kernels.patch_shape import PATCH
 from redpsm3d_kernels.protocol import Floats
 
+from ..constants import TUNED
 from ..job.survey import row_noise
 from ..model.pacing import Pacing
 from ..model.temporal import Clock
 from ..options import Options
 from ..priors import Block, Step
-from ..priors.learned import FLAT
 from ..priors.patch import PatchDenoiser
 from ..priors.through_time import PAIR_LEVEL, SpaceTime
 from ..priors.weights import Pair, Weights
@@ -56,7 +56,8 @@ class Recorder(PatchDenoiser):
         )
         plane, row, column = (self.random.integers(windows.shape[axis], size=_KEPT) for axis in (0, 2, 3))
         patches, self.error = windows[plane, :, row, column], float(np.mean((denoised - truth) ** 2))
-        patches = patches[patches[:, 1].var((1, 2)) + (patches[:, 2:] ** 2).sum(1).mean((1, 2)) > FLAT**2]
+        power = patches[:, 1].var((1, 2)) + (patches[:, 2:] ** 2).sum(1).mean((1, 2))
+        patches = patches[power > TUNED.sparing.flat[0] ** 2]
         self.patches.append(patches)
         self.importance.append(
             np.full(len(patches), 1 / (self.error / step.sigma**2 + _GOOD_ENOUGH), np.float32)

@@ -15,6 +15,7 @@ from small import ball, frames, run
 import redpsm3d as rp
 from redpsm3d.job import stages
 from redpsm3d.priors import load_denoiser, tensors
+from redpsm3d.priors.sparing import sparing
 from redpsm3d.projector.fourier_route import SliceStacks
 from redpsm3d.runtime import devices, scheduling
 from redpsm3d.storage import stores
@@ -68,7 +69,7 @@ def test_no_batch_passes_the_limit_of_older_cudnns(monkeypatch):
     monkeypatch.setattr(
         denoiser.evaluator.network, "forward", lambda some, *_: batches.append(len(some)) or some
     )
-    tensors.noise_in_patches(denoiser, torch.randn(100_000, 1, 8, 8), 1.0)
+    tensors.noise_in_patches(denoiser, torch.randn(100_000, 1, 8, 8), 1.0, sparing())
     assert len(batches) == 2 and max(batches) <= 65_535
 
 
