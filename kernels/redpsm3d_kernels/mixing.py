@@ -79,6 +79,18 @@ def _mix(
                         row[at] = sums[at] + row[at] if adding else sums[at]
 
 
+def _copied(matrix: NDArray[np.floating], source: Floats, target: Floats, adding: bool) -> bool:
+    """Do the work if the ``matrix`` only copies, adds or subtracts. NumPy is three times as quick at that."""
+    sign = matrix[0, 0]
+    if abs(sign) != 1 or not np.array_equal(matrix, sign * np.eye(len(matrix))):
+        return False
+    if adding:
+        (np.add if sign > 0 else np.subtract)(target, source, out=target)
+    else:
+        (np.positive if sign > 0 else np.negative)(source, out=target)
+    return True
+
+
 def mix(
     matrix: NDArray[np.floating], source: Floats, target: Floats, adding: bool, lowest: float = -np.inf
 ) -> None:
@@ -90,6 +102,8 @@ def mix(
         raise ValueError(f"A matrix {matrix.shape} cannot turn {source.shape} into {target.shape}.")
     if source.dtype != np.float32 or source.strides[3] != 4:
         source = source.astype(np.float32, order="C")
+    if lowest == -np.inf and _copied(matrix, source, target, adding):
+        return
     if source[0].flags.c_contiguous and target[0].flags.c_contiguous:
         source, target = (array.reshape(len(array), 1, 1, -1) for array in (source, target))
     _mix(

@@ -23,9 +23,12 @@ def noise(*shape, seed=0):
     margin=st.integers(0, 2),
     adding=st.booleans(),
     lowest=st.sampled_from([-np.inf, 0]),
+    scale=st.sampled_from([None, None, 1, -1, 0.5]),
 )
-def test_mixing_is_a_matrix_product_and_stays_in_its_part(channels, shape, margin, adding, lowest):
-    matrix, part = np.triu(noise(*channels), -1), (slice(None), *(slice(margin, margin + n) for n in shape))
+def test_mixing_is_a_matrix_product_and_stays_in_its_part(channels, shape, margin, adding, lowest, scale):
+    channels = channels[:1] * 2 if scale else channels
+    matrix = scale * np.eye(*channels) if scale else np.triu(noise(*channels), -1)
+    part = (slice(None), *(slice(margin, margin + n) for n in shape))
     target, source = (noise(count, *np.add(shape, 2 * margin), seed=i) for i, count in enumerate(channels))
     expected = target.copy()
     expected[part] = np.tensordot(matrix, np.maximum(source[part], lowest), 1) + adding * target[part]
