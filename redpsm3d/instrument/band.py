@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +19,7 @@ from ..projector.projection import adjoint, forward, operator_in_memory, quickes
 from ..runtime.scheduling import Runner, available_cores
 from ..scans.blocks import read_block, read_weights
 from ..scans.preparation.extent import crop_and_bin
+from ..scans.preparation.projections import binned
 from ..scans.scan import Scan
 
 _COLUMNS = 256
@@ -127,10 +127,7 @@ class Band:
 
     def binned(self, images: Floats) -> Floats:
         """Of the band's rows. An axis of length 1 stays."""
-        down, across = np.minimum(self.binning, images.shape[1:]).tolist()
-        kept = images[..., : images.shape[2] // across * across]
-        rows: Any = sum(kept[:, at::down] for at in range(down))  # far quicker than a mean over short axes
-        return np.asarray(sum(rows[..., at::across] for at in range(across)) / (down * across))
+        return binned(images, *np.minimum(self.binning, images.shape[1:]).tolist())
 
     def _read(self, views: NDArray[np.int64]) -> tuple[Floats, Floats]:
         scan, rows = self.scan, slice(self.rows.start, self.rows.stop)

@@ -75,12 +75,12 @@ class Projections:
 
     def _prepare(self, views: Indices, low: int, high: int) -> Iterator[NDArray[Any]]:
         rows = self.rows[low * self.binning[0] : high * self.binning[0]]
-        return (_binned(image, *self.binning) for image in self.frames.read(views, rows))
+        return (binned(image, *self.binning) for image in self.frames.read(views, rows))
 
 
-def _binned(image: NDArray[Any], down: int, across: int) -> NDArray[Any]:
-    """Means of line integrals, summed in an order that does not depend on the image's height."""
+def binned(image: NDArray[Any], down: int, across: int) -> NDArray[Any]:
+    """Means over the last two axes, summed in an order that does not depend on the image's height."""
     if down == across == 1:
         return image
-    rows: Any = sum(image[k::down, : image.shape[1] // across * across] for k in range(down))
-    return np.asarray(sum(rows[:, k::across] for k in range(across)) / np.float32(down * across))
+    rows: Any = sum(image[..., k::down, : image.shape[-1] // across * across] for k in range(down))
+    return np.asarray(sum(rows[..., k::across] for k in range(across)) / np.float32(down * across))
