@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from ..errors import InputError
 from ..options import format_size
+from ..projector.fourier_route import GPU_GRAIN
 from ..runtime.budget import PROCESS_BYTES, MiB
 from ..solver.demand import Demand
 from ..storage.results import Record
@@ -18,7 +19,6 @@ _FEEDING_BYTES = 2 * TILE_BYTES  # of the host, for chunks on their way to and f
 _IDLE_WORKERS = 8  # for each piece on the Fourier route; with more, sharing one through the store is quicker
 _PADDING = 1.15  # of a result in slabs, whose last chunks are not full
 _SAFE = 0.8  # of the free disk, as a job does not shrink quite in proportion
-_GPU_GRAIN = 4
 _GPU_SPARE = 4096 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
 
 
@@ -99,7 +99,7 @@ def _resident(whole: Demand, piece: Demand, resources: Resources, tile: int | No
     host = replace(host, peak_bytes=min(host.peak_bytes + _FEEDING_BYTES, resources.budget))
 
     def shared_by(gpus: int) -> Plan:
-        grain = _GPU_GRAIN if whole.slabs else 1  # otherwise the tiles are the result's chunks
+        grain = GPU_GRAIN if whole.slabs else 1  # otherwise the tiles are the result's chunks
         machine = Resources(
             gpus * (resources.device_memory - _GPU_SPARE), gpus, gpus, "threads", True, grain=grain
         )

@@ -14,6 +14,8 @@ from ..storage.tiling import Grid
 if TYPE_CHECKING:
     from redpsm3d_kernels.fourier import FourierBackend
 
+GPU_GRAIN = 4
+"""A task on a GPU is so many times as large as suits a CPU."""
 _LEAST_WORK = 1 << 25  # voxel-views; a smaller pass takes hundredths of a second, and keeps the exact boxes
 # Nanoseconds, measured with AVX2. They are constants so that the machine cannot change the answer.
 _A_TRANSFORM, _A_VOXEL, _A_FREQUENCY = 1e5, 4.5, 10.0

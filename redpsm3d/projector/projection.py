@@ -20,12 +20,12 @@ from ..scans.scan import check_projection_shape
 from ..storage.arrays import ChunkedArray
 from ..storage.stores import MemoryStore
 from ..storage.tiling import Grid, split_volume, whole
-from .fourier_route import SliceStacks, is_faster
+from .fourier_route import GPU_GRAIN, SliceStacks, is_faster
 from .operator import Operator, Partials
 
 _TILE_VOXELS = 1 << 23
 _BATCH_PIXELS = 1 << 23
-_ROOM = 1 << 28  # bytes a task
+_ROOM, _GPU_ROOM = 1 << 28, 1 << 31  # bytes a task
 
 
 def operator_in_memory(
@@ -46,15 +46,15 @@ def operator_in_memory(
     return Operator(Rays.of(geometry), weights, tiles, blocks, batch, device)
 
 
-def quickest(operator: Operator) -> Operator:
-    """An operator in memory, by the Fourier route if that is faster."""
+def quickest(operator: Operator, resident: bool = False) -> Operator:
+    """An operator in memory, by the Fourier route if that is faster. On a GPU, only if it is ``resident``."""
     shape, volumes, banded = operator.tiles.shape, operator.chunks.shape[0], operator.band is not None
     seen = int(np.count_nonzero(operator.weights, axis=1).max())
-    if operator.device != "cpu" or operator.motion or not is_faster(operator.rays, shape, volumes, seen):
+    is_fed = operator.device != "cpu" and not resident
+    if is_fed or operator.motion or not is_faster(operator.rays, shape, volumes, seen):
         return operator
-    return operator.by_fourier_route(
-        SliceStacks.of(shape, operator.blocks.shape, volumes, banded, available_cores(), _ROOM)
-    )
+    tasks = (1, _GPU_ROOM, GPU_GRAIN, True) if resident else (available_cores(), _ROOM, 1, False)
+    return operator.by_fourier_route(SliceStacks.of(shape, operator.blocks.shape, volumes, banded, *tasks))
 
 
 def forward(operator: Operator, runner: Runner, volumes: Floats) -> Floats:

@@ -216,8 +216,8 @@ class Problem(ABC):
         return misfit
 
     @abstractmethod
-    def for_trial(self, speedup: float) -> "Problem":
-        """For a short run in memory, which goes through the schedule this much faster."""
+    def for_trial(self, speedup: float, resident: bool) -> "Problem":
+        """For a short run in memory, which goes through the schedule this much faster. It may be a GPU's."""
 
     @abstractmethod
     def passes(self, iterations: int, traces: bool) -> tuple[Operator, float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct
 
+from redpsm3d_kernels.arrays import here
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..constants import TUNED
@@ -66,12 +67,16 @@ def held_out_directions(sample: ReducedScan) -> NDArray[np.bool_]:
 
 
 def blocked(sample: ReducedScan, space: Workspace, device: str) -> BlockedScan:
-    operator = operator_in_memory(sample.geometry, np.ones((len(sample.times), 1)), available_cores(), device)
+    """A GPU takes its tasks one after another, and each costs the host as much whatever its size. So it gets few."""
+    tasks = 1 if space.gpus else available_cores()
+    operator = operator_in_memory(sample.geometry, np.ones((len(sample.times), 1)), tasks, device)
 
     def stored(values: Floats) -> ChunkedArray:
         array = space.projections(operator)
-        for block in array.grid:
-            array.write(block, values[block])
+        blocks = array.grid
+        space.on_device.map(
+            lambda at: array.write(blocks[at], here().upload(values[blocks[at]])), len(blocks)
+        )
         return array
 
     weights, energy = sample.weights, squared_norms(sample.projections, sample.weights)
@@ -106,6 +111,12 @@ class Trials:
         self.planar = self._scan.operator.rays.layout == "planar"
 
     @cached_property
+    def _resident_scan(self) -> BlockedScan:
+        return blocked(
+            self.fitted, Workspace(self._space.runner, gpus=self._gpus), self._scan.operator.device
+        )
+
+    @cached_property
     def _static_fit(self) -> tuple[ChunkedArray, float]:
         return static_fit(self._scan.operator, self._scan.data, self._scan.parts, self._space.on_host())
 
@@ -119,11 +130,12 @@ class Trials:
 
     def solve(self, settings: Method, denoiser: Any) -> tuple[Problem, State]:
         space = self._space = Workspace(self._space.runner, gpus=self._gpus if is_network(denoiser) else None)
+        scan = self._resident_scan if space.gpus else self._scan
         problem, state = settings.start(
-            replace(self.options, denoiser=denoiser), self._scan, space, lambda: self._static_fit
+            replace(self.options, denoiser=denoiser), scan, space, lambda: self._static_fit
         )
         problem, iterations = (
-            problem.for_trial(settings.trial_speedup),
+            problem.for_trial(settings.trial_speedup, bool(space.gpus)),
             round(settings.usual_iterations / settings.trial_speedup),
         )
         for done in range(iterations):

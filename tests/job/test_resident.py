@@ -23,7 +23,9 @@ from redpsm3d.options import Options
 from redpsm3d.projector import fourier_route
 from redpsm3d.runtime import devices
 from redpsm3d.solver.local import following
+from redpsm3d.storage import tiling
 from redpsm3d.storage.stores import TRAFFIC
+from redpsm3d.tuning import trials
 from redpsm3d.tuning.selection import local_settings
 from redpsm3d_kernels.cuda.lanes import Lane
 from redpsm3d_kernels.cuda.tensors import GpuArrays
@@ -103,6 +105,22 @@ def test_the_fourier_route_runs_there(cuda, monkeypatch):
     found, expected = (run("runs", device) for device in ("cuda", "cpu"))
     assert found.settings["route"] == expected.settings["route"] == "fourier"
     assert relative_error(movie(found), movie(expected)) < (1e-2 if cuda is None else 1e-3)
+
+
+def test_trials_take_that_route_too_and_as_few_tasks_however_many_cores_there_are(cuda, monkeypatch):
+    monkeypatch.setattr(fourier_route, "_LEAST_WORK", 0)
+    monkeypatch.setattr(fourier_route, "_A_TRANSFORM", 0)
+    monkeypatch.setattr(tiling, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(trials, "available_cores", lambda: 16)
+    with calls_of(trials, "admm_step") as steps:
+        found = run("runs", "cuda", strength="auto")
+    operators = [call.args[1].operator for call in steps]
+    assert operators and all(each.stacks and len(each.tiles) == 1 for each in operators)
+    errors, expected = (
+        [trial["held_out_error"] for trial in result._record.selection]
+        for result in (found, run("runs", "cpu", strength="auto"))
+    )
+    assert errors == pytest.approx(expected, rel=1e-2)
 
 
 def test_iterations_move_no_volume_and_write_nothing(tmp_path):

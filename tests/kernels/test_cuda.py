@@ -23,7 +23,7 @@ from redpsm3d.runtime.devices import backend, find_gpus, gpu_arrays
 from redpsm3d.runtime.scheduling import local_threads
 from redpsm3d.storage.tiling import corner_of, widened, within
 from redpsm3d_kernels.cuda import lanes, programs
-from redpsm3d_kernels.cuda.backend import SOURCES
+from redpsm3d_kernels.cuda.backend import SOURCES, CudaBackend
 from redpsm3d_kernels.cuda.programs import Program
 
 
@@ -93,7 +93,7 @@ def test_a_shadow_larger_than_the_patch(cuda, monkeypatch):
 
 def test_threads_share_a_gpu_and_its_pinned_buffers_are_reused(cuda, monkeypatch):
     monkeypatch.setattr(lanes, "BUFFER_FLOATS", 100)
-    gpu = backend("cuda")
+    gpu = CudaBackend()  # its small buffers must not outlive the test
 
     def task(seed):
         values = noise((3, 11, 7, 5), seed).transpose(0, 3, 2, 1)

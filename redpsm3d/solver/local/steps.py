@@ -84,9 +84,9 @@ class LocalProblem(Problem):
         """A filtered step knows only the misfit before it."""
         return self.data.misfit_by_view(self.operator, Sum.of(state.arrays["spatial"]), space)
 
-    def for_trial(self, speedup: float) -> "LocalProblem":
+    def for_trial(self, speedup: float, resident: bool) -> "LocalProblem":
         schedule = replace(self.schedule, speedup=speedup, light_iterations=True)
-        return replace(self, operator=quickest(self.operator), extendable=False, schedule=schedule)
+        return replace(self, operator=quickest(self.operator, resident), extendable=False, schedule=schedule)
 
     def passes(self, iterations: int, traces: bool) -> tuple[Operator, float, float]:
         return self.operator, 2.0 * (iterations + UNBIASED_STEPS * traces), 1.0

@@ -71,7 +71,7 @@ class LowRankProblem(Problem):
         now = self.schedule.at(state.iteration)
         return NodeDenoiser(self.prior, self.model, now.prior_weight / (now.prior_weight + now.penalty))
 
-    def for_trial(self, speedup: float) -> "LowRankProblem":
+    def for_trial(self, speedup: float, resident: bool) -> "LowRankProblem":
         return replace(self, schedule=replace(self.schedule, speedup=speedup, light_iterations=False))
 
     def passes(self, iterations: int, traces: bool) -> tuple[Operator, float, float]:
