@@ -1,4 +1,5 @@
 import importlib
+import os
 import pkgutil
 from contextlib import nullcontext
 from pathlib import Path
@@ -21,6 +22,28 @@ for package in (redpsm3d, redpsm3d_kernels):
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run the tests that need a GPU, and no others")
+
+
+def pytest_configure(config):
+    """The other tests compare bits, which a GPU does not repeat. So neither they nor their processes see one."""
+    if not config.getoption("gpu"):
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
+def pytest_collection_modifyitems(config, items):
+    def needs_gpu(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        return "gpu" in (given.get("device"), given.get("cuda"))
+
+    kept = {True: [], False: []}
+    for item in items:
+        kept[needs_gpu(item) == config.getoption("gpu")].append(item)
+    items[:] = kept[True]
+    config.hook.pytest_deselected(items=kept[False])
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():
@@ -36,7 +59,7 @@ def device(request):
     from redpsm3d.runtime.devices import find_gpus
 
     if request.param == "gpu" and (missing := find_gpus().missing):
-        pytest.skip(f"needs a GPU. {missing}")
+        pytest.fail(missing, pytrace=False)
     with emulated_cuda() if request.param == "emulated" else nullcontext():
         yield "cpu" if request.param == "cpu" else "cuda"
 
@@ -59,6 +82,6 @@ def cuda(request):
         with emulated_cuda(), emulated_torch() as streams:
             yield streams
     elif missing := find_gpus(torch=True).missing:
-        pytest.skip(f"needs a GPU. {missing}")
+        pytest.fail(missing, pytrace=False)
     else:
         yield None

@@ -24,7 +24,7 @@ from ..storage.tiling import choose_box
 from ..tuning.decision import long_scan_settings
 from ..tuning.selection import least_settings, local_settings
 from .partition import Partition, Resources
-from .planning import Plan, check_disk, make_plan
+from .planning import Plan, check_disk, make_plan, resident_plan
 
 
 def check_job(scan: Scan, options: Options) -> None:
@@ -69,9 +69,16 @@ def plan_for(scan: Scan, options: Options, method: Method, resources: Resources)
 
 
 def routed(scan: Scan, options: Options, method: Method, resources: Resources) -> tuple[Method, Plan]:
-    """The first of the method's variants that fits, and its plan. A GPU's Fourier route needs arrays that stay."""
+    """The first of the method's variants that fits, and its plan.
+
+    To stay on a GPU is worth thinner slabs, and its Fourier route needs arrays that do.
+    """
     extent = extent_of(scan, options)
-    *wished, plain = method.variants(options, extent)
+    variants = method.variants(options, extent)
+    best, (*wished, plain) = variants[0], variants
+    for tried in [best, *best.thinner(extent)] if resources.device_memory else []:
+        if plan := resident_plan(tried.demands(options, extent), resources, options.tile):
+            return tried, plan
     for tried in wished:
         with suppress(InputError):
             plan = make_plan(tried.demands(options, extent), resources, options.tile)

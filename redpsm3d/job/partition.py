@@ -124,6 +124,7 @@ def fitted(demand: Demand, resources: Resources, tile: int | None) -> Partition:
         remedy = (
             "give a path for the result" if held else "choose a smaller tile" if tile else "lower the rank"
         )
+        remedy += ", or choose the device 'cpu', as CUDA's libraries take much of it" * on_gpu
         raise InputError(
             f"This job needs at least {format_size(math.ceil(needed / MiB + 1) * MiB)} of memory"
             f"{' on each worker' * (kind == 'cluster')}, but its budget is {format_size(resources.budget)}. "

@@ -63,10 +63,9 @@ class Plan:
 
 def make_plan(demands: tuple[Demand, Demand], resources: Resources, tile: int | None = None) -> Plan:
     """For ``Method.demands``. Raise an ``InputError`` if the job does not fit."""
+    if plan := resident_plan(demands, resources, tile):
+        return plan
     whole, piece = demands
-    if resources.device_memory and not whole.guided:
-        with suppress(InputError):
-            return _resident(whole, piece, resources, tile)
     host = fitted(whole, resources, tile)
     if not whole.slabs:
         return Plan(host, host, whole.state_bytes, False)
@@ -74,18 +73,35 @@ def make_plan(demands: tuple[Demand, Demand], resources: Resources, tile: int | 
     solving, at_once, threads = _fitted_piece(
         piece, whole.pieces, replace(resources, budget=resources.budget - result), tile
     )
-    unfinished = min((2 * at_once / whole.windows + 1) / whole.slabs, 1)
-    copy = (
-        4 * math.prod(whole.geometry.projection_shape) * (resources.kind != "threads")
-    )  # of a scan in memory
-    disk = whole.state_bytes * (_PADDING + whole.seams * unfinished) + copy + solving.disk_bytes
     job = replace(
         host,
         workers=min(host.workers, solving.workers),
         peak_bytes=max(host.peak_bytes, solving.peak_bytes + result),
-        disk_bytes=int(disk) * (not resources.in_memory),
+        disk_bytes=_disk_in_slabs(whole, resources, at_once) + solving.disk_bytes,
     )
     return Plan(job, solving, whole.state_bytes, True, False, at_once, threads, host.disk_bytes)
+
+
+def _disk_in_slabs(whole: Demand, resources: Resources, at_once: int) -> int:
+    """For the result with its open seams, and for other processes a copy of a scan in memory."""
+    unfinished = min((2 * at_once / whole.windows + 1) / whole.slabs, 1)
+    copy = 4 * math.prod(whole.geometry.projection_shape) * (resources.kind != "threads")
+    return int(whole.state_bytes * (_PADDING + whole.seams * unfinished) + copy) * (not resources.in_memory)
+
+
+def resident_plan(demands: tuple[Demand, Demand], resources: Resources, tile: int | None) -> Plan | None:
+    """One whose arrays stay on the GPUs, if there is one."""
+    whole, piece = demands
+    if not resources.device_memory or whole.guided:
+        return None
+    try:
+        plan = _resident(whole, piece, resources, tile)
+    except InputError:
+        return None
+    if not plan.in_slabs:
+        return plan
+    host = replace(plan.host, disk_bytes=_disk_in_slabs(whole, resources, plan.at_once))
+    return replace(plan, host=host, looking_bytes=plan.host.disk_bytes)
 
 
 def _resident(whole: Demand, piece: Demand, resources: Resources, tile: int | None) -> Plan:

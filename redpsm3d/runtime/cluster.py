@@ -203,13 +203,13 @@ def worker_gpus(runner: ClusterRunner, requested: str, torch: bool) -> list[tupl
             return None, None
 
     threads, answers = runner.client.nthreads(), runner.client.run(probe)
-    absent = Hardware(missing=f"It does not have redpsm3d {__version__}.", has_cupy=False)
+    absent = Hardware(missing=f"It does not have redpsm3d {__version__}.", was_expected=False)
     found: dict[str, Hardware] = {worker: hardware or absent for worker, (_, hardware) in answers.items()}
     if lacking := [worker for worker, hardware in found.items() if hardware.missing]:
         cause = f"{len(lacking)} of {len(found)} Dask workers lack a GPU. For {lacking[0]}: "
         accept(
             requested,
-            Hardware((), cause + found[lacking[0]].missing, any(h.has_cupy for h in found.values())),
+            Hardware((), cause + found[lacking[0]].missing, any(h.was_expected for h in found.values())),
         )
         return []
     users: dict[tuple[str, Gpu], list[int]] = {}

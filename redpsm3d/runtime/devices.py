@@ -82,13 +82,14 @@ class Hardware:
 
     gpus: tuple[Gpu, ...] = ()
     missing: str = ""
-    has_cupy: bool = True
+    was_expected: bool = True
+    """Whether a GPU was: not without CuPy, nor if the user has hidden all."""
 
 
 def find_gpus(torch: bool = False) -> Hardware:
     """``torch`` asks that PyTorch can use them too. No CUDA context is made, so no GPU memory is taken."""
     if find_spec("cupy") is None:
-        return Hardware(missing=f"CuPy is not installed. Install it with: {_EXTRA}", has_cupy=False)
+        return Hardware(missing=f"CuPy is not installed. Install it with: {_EXTRA}", was_expected=False)
     try:
         import cupy
 
@@ -106,7 +107,9 @@ def find_gpus(torch: bool = False) -> Hardware:
             )
         found = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
     except Exception as error:  # the runtime's own, or that of loading it
-        return Hardware(missing=_no_device(f" ({error})"))
+        return _no_device(f" ({error})")
+    if not found:
+        return _no_device("")
     gpus = tuple(
         Gpu(
             p["name"].decode(),
@@ -116,14 +119,15 @@ def find_gpus(torch: bool = False) -> Hardware:
         )
         for p in found
     )
-    missing = (_compiler_fault(gpus) or (_torch_fault() if torch else "")) if gpus else _no_device("")
+    missing = _compiler_fault(gpus) or (_torch_fault() if torch else "")
     return Hardware(missing=missing) if missing else Hardware(gpus)
 
 
-def _no_device(cause: str) -> str:
+def _no_device(cause: str) -> Hardware:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     remedy = "Check nvidia-smi" if visible is None else f"CUDA_VISIBLE_DEVICES is {visible!r}: check it"
-    return f"CUDA finds no device{cause}. {remedy}, and in a batch job or a container ask for a GPU."
+    missing = f"CUDA finds no device{cause}. {remedy}, and in a batch job or a container ask for a GPU."
+    return Hardware(missing=missing, was_expected=visible != "")
 
 
 def _compiler_fault(gpus: tuple[Gpu, ...]) -> str:
@@ -245,10 +249,10 @@ def naming_a_full_gpu() -> Iterator[None]:
 
 
 def accept(requested: str, hardware: Hardware) -> tuple[Gpu, ...]:
-    """The GPUs to use. ``auto`` falls back on the CPU, with a warning only if CuPy was there to be used."""
+    """The GPUs to use. ``auto`` falls back on the CPU, with a warning only if a GPU was expected."""
     if hardware.missing and requested == "cuda":
         raise InputError(f"The device 'cuda' cannot be used. {hardware.missing}")
-    if hardware.missing and hardware.has_cupy:
+    if hardware.missing and hardware.was_expected:
         message = f"Running on the CPU; the device 'cpu' silences this. {hardware.missing}"
         warnings.warn(message, InputWarning, stacklevel=2)
     return hardware.gpus

@@ -115,6 +115,10 @@ class Method(ABC):
     def variants(self, options: Options, extent: Extent) -> list[Self]:
         """With the route and whatever else depends on the memory: the best first, and the smallest last."""
 
+    def thinner(self, extent: Extent) -> list[Self]:
+        """One of the ``variants`` in smaller pieces, which cost more work. The thickest comes first."""
+        return []
+
     @abstractmethod
     def denoiser_identity(self, options: Options) -> str: ...
 

@@ -1,6 +1,7 @@
 """Jobs that keep their arrays on GPUs, against the CPU's."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from unittest.mock import patch
 
@@ -199,3 +200,26 @@ def test_a_piece_that_is_too_large_for_one_gpu_is_shared(kind, gibibytes, worker
     )
     assert settings.fourier == bool(workers) == bool(plan.on_gpus)
     assert not workers or (plan.solving.workers, plan.at_once) == (workers, at_once)
+
+
+def planned(gibibytes, **options):
+    geometry, options = rp.Geometry.parallel(np.arange(4000) * np.pi / 100, (64, 1024)), Options(**options)
+    scan = rp.Scan(np.broadcast_to(np.float32(0), geometry.projection_shape), geometry)
+    resources = partition.Resources(64 << 30, 8, 8, "threads", False)
+    if gibibytes:
+        resources = replace(resources, device_budget=2 << 30, gpus=1, device_memory=gibibytes << 30)
+    return routed(scan, options, local_settings(options, Pacing.of(geometry, scan.times)), resources)
+
+
+@pytest.mark.parametrize(
+    ("gibibytes", "slices", "stays"), [(60, 16, True), (24, 8, True), (18, 4, True), (8, 16, False)]
+)
+def test_slabs_get_thinner_if_that_keeps_them_on_a_gpu(gibibytes, slices, stays):
+    settings, plan = planned(gibibytes)
+    assert (settings.piece[1], plan.on_gpus) == (slices, stays)
+
+
+@pytest.mark.parametrize("region", [None, np.s_[:32, :128, :128]])
+def test_slabs_on_a_gpu_need_no_more_disk(region):
+    on_gpu, on_host = (planned(gibibytes, region=region)[1] for gibibytes in (60, 0))
+    assert on_gpu.on_gpus and on_gpu.host.disk_bytes == on_host.host.disk_bytes < on_gpu.looking_bytes

@@ -77,6 +77,15 @@ def test_what_is_missing_is_named(part, name, stand_in, message, monkeypatch):
             assert choose_gpus("auto", torch=True) == ()
 
 
+def test_auto_is_silent_if_the_user_hides_all_gpus(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    with emulated_cuda(gpus=0), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert choose_gpus("auto") == ()
+        with pytest.raises(rp.InputError, match="CUDA_VISIBLE_DEVICES is ''"):
+            choose_gpus("cuda")
+
+
 NO_HEADERS = "Failed to find CUDA headers. Please install CUDA toolkit headers"  # CuPy 14's words
 
 

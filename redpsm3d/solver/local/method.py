@@ -127,6 +127,12 @@ class Local(Method):
             replace(one, follows=follows) for one in routes for follows in dict.fromkeys((can_follow, False))
         ]
 
+    def thinner(self, extent: Extent) -> list[Self]:
+        assert self.piece is not None
+        window, slices = self.piece
+        slabs = Slabs(extent.rays, extent.geometry.volume_shape, extent.box[0])
+        return [replace(self, piece=(window, fewer)) for fewer in slabs.thinner_than(slices)]
+
     def denoiser_identity(self, options: Options) -> str:
         return denoiser_identity(options.denoiser, through_time=True)
 

@@ -21,6 +21,7 @@ _SAME_ROW = 1e-3  # pixels
 _HEIGHTS = 17  # at which the volume's shadow is worked out
 _LARGEST_PIECE = 1 << 28  # voxels at all its knots, which take about 8 GiB to solve
 _MOST_OVERLAP = 1.5  # the slices that are solved, over those that are kept
+_MOST_THIN_OVERLAP = 2.0  # the same, where thin slabs let a job stay on a GPU
 
 
 @dataclass(frozen=True)
@@ -99,3 +100,11 @@ class Slabs:
             if least * knots * math.prod(self.shape[1:]) <= _LARGEST_PIECE:
                 break
         return best
+
+    def thinner_than(self, thickness: int) -> list[int]:
+        """A half, a quarter and so on, as far as the margins allow."""
+        half, depth = -(-thickness // 2), self.wanted.stop - self.wanted.start
+        solved = sum(slab.wide.stop - slab.wide.start for slab in self.of(half))
+        if half == thickness or solved > _MOST_THIN_OVERLAP * depth:
+            return []
+        return [half, *self.thinner_than(half)]
