@@ -34,7 +34,8 @@ class AlignmentParameters:
     strongest: float
     """The most weight of a point, or the outline of a sample would drown its faint texture."""
     stiffness: float
-    rounds: int
+    rounds: tuple[int, int]
+    """In a plane, and in a volume, whose mesh takes more to settle."""
     by_noise: tuple[float, float] = (0, 0)
     """More stiffness, times the noise in a node's slope: in a plane, and in a volume."""
     changed: tuple[float, float] | None = None
@@ -42,8 +43,8 @@ class AlignmentParameters:
 
 
 # All constants were set on the benchmark's shear, sandstone and sliding block of ground.
-NOISY = AlignmentParameters(0.7, 5.0, 1e-3, 4, (250.0, 110.0))
-DENOISED = AlignmentParameters(0.0, 1.0, 0.5, 10, changed=(0.5, 0.1))
+NOISY = AlignmentParameters(0.7, 5.0, 1e-3, (4, 10), (250.0, 110.0))
+DENOISED = AlignmentParameters(0.0, 1.0, 0.5, (10, 10), changed=(0.5, 0.1))
 _FUNCTIONS = 6
 _LAGS = np.array([2, 5, 8])  # frames, that stand for the past and for the future
 _POOLED = (5, 1)  # frames and nodes
@@ -169,7 +170,7 @@ class Alignment:
 
         ``jumps`` has the first frame of each load step after the first.
         """
-        for _ in range(self._parameters.rounds):
+        for _ in range(self._parameters.rounds[len(self._axes) - 2]):
             paths = self._improved(paths, jumps)
         return paths
 
