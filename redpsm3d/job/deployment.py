@@ -20,7 +20,7 @@ from .partition import Resources
 _THREADS_A_GPU = 8  # they read, filter and write while one of them has the GPU
 _GPU_BYTES_A_THREAD = 2048 * MiB
 _GPU_FILL = 0.8
-_CONTEXT_BYTES = 768 * MiB  # of a GPU, for each process: the CUDA context and cuDNN's code
+_CONTEXT_BYTES = 900 * MiB  # of a GPU, for each process: the CUDA context and cuDNN's code
 _NETWORK_BYTES = 384 * MiB  # of a GPU, for each thread: the layers of one batch, and cuDNN's workspace
 
 

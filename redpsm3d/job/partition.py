@@ -16,8 +16,8 @@ from ..storage.tiling import Grid, split_volume
 from .costs import Costs
 
 TORCH_BYTES = 230 * MiB
-CUDA_BYTES = 600 * MiB
-"""Of the host, for CuPy, and as much again for PyTorch's CUDA libraries. An estimate, never measured."""
+CUDA_BYTES = 700 * MiB
+"""Of the host, for CuPy, and as much again for PyTorch's CUDA libraries. Only their sum was measured."""
 CLIENT_BYTES = 330 * MiB
 """The process that starts worker processes. It runs the trials."""
 TRIAL_BYTES = 48 * MiB
@@ -86,13 +86,15 @@ def fitted(demand: Demand, resources: Resources, tile: int | None) -> Partition:
     elif kind == "threads" and resources.gpus:
         fixed += CUDA_BYTES * (resources.gpus - 1)
     held = (demand.state_bytes + 4 * math.prod(shape)) * resources.in_memory
+    # A GPU's one task would take all that is left, so room is kept for the scratch arrays and the tiles' shares.
+    reserved = 4 * (demand.scratch_arrays + 2) * math.prod(geometry.projection_shape) * demand.on_gpu
 
     def peak(costs: Costs, tasks: int, scratch: bool) -> int:
         working = tasks * costs.task + scratch * costs.scratch + held
         return int(fixed + each * tasks + max(working, TRIAL_BYTES) / _FILL)
 
     def share(tasks: int) -> float:
-        return ((resources.budget - fixed - each * tasks) * _FILL - held) / tasks
+        return ((resources.budget - fixed - each * tasks) * _FILL - held - reserved) / tasks
 
     def costs_for(tasks: int) -> Costs:
         room = max(share(tasks), 16 * MiB)

@@ -19,7 +19,7 @@ _FEEDING_BYTES = 2 * TILE_BYTES  # of the host, for chunks on their way to and f
 _IDLE_WORKERS = 8  # for each piece on the Fourier route; with more, sharing one through the store is quicker
 _PADDING = 1.15  # of a result in slabs, whose last chunks are not full
 _SAFE = 0.8  # of the free disk, as a job does not shrink quite in proportion
-_GPU_SPARE = 4096 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
+_GPU_SPARE = 2048 * MiB  # of a GPU, for the temporary tensors of a task and the network's layers
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Plan:
             "Tiles": f"{len(inner.tiles)} of {by(inner.tiles.box)} voxels, {inner.batch} views at a time"
             + f", in windows of {inner.window} volumes" * bool(inner.window),
             "Blocks": f"{len(inner.blocks)} of {by(inner.blocks.box)} pixels",
-            **({"Kept on GPUs": gpus} if self.on_gpus else {}),
+            **({"On GPUs": gpus} if self.on_gpus else {}),
             "Workers": str(self.host.workers),
             "Memory": f"at most {format_size(self.host.peak_bytes)}",
             "Disk": f"at most {format_size(self.host.disk_bytes)}",

@@ -95,7 +95,7 @@ def test_a_job_that_stays_on_its_gpu_matches_the_cpu(case, cuda):
 
 @pytest.mark.parametrize("case", ["global", "runs", "paths"])
 def test_a_gpu_without_room_is_fed_tile_by_tile(case):
-    with machine(1, 6 << 30), calls_of(GpuArrays, "paste") as summed:
+    with machine(1, 3 << 30), calls_of(GpuArrays, "paste") as summed:
         found = run(case, "cuda")
     assert not summed and error(found, case) < (1e-2 if case == "paths" else 1e-4)
 
@@ -182,7 +182,7 @@ def test_it_commits_when_due_and_continues_on_any_device(tmp_path, monkeypatch):
 def test_a_dry_run_says_what_stays_there():
     with machine(2):
         lines = forecast(narrow(8, 44), Options(basis="local", memory="16GiB"), timed=True)
-    assert lines["Kept on GPUs"].startswith("2,") and "on a GPU" in lines["Pieces"] and "Time" in lines
+    assert lines["On GPUs"].startswith("2,") and "on a GPU" in lines["Pieces"] and "Time" in lines
 
 
 @pytest.mark.parametrize(
@@ -211,12 +211,10 @@ def planned(gibibytes, **options):
     return routed(scan, options, local_settings(options, Pacing.of(geometry, scan.times)), resources)
 
 
-@pytest.mark.parametrize(
-    ("gibibytes", "slices", "stays"), [(60, 16, True), (24, 8, True), (18, 4, True), (8, 16, False)]
-)
-def test_slabs_get_thinner_if_that_keeps_them_on_a_gpu(gibibytes, slices, stays):
-    settings, plan = planned(gibibytes)
-    assert (settings.piece[1], plan.on_gpus) == (slices, stays)
+def test_slabs_get_thinner_if_that_keeps_them_on_a_gpu_and_more_memory_never_hurts():
+    found = [planned(gibibytes) for gibibytes in range(8, 32)]
+    slices = [settings.piece[1] * plan.on_gpus for settings, plan in found]
+    assert slices == sorted(slices) and set(slices) == {0, 4, 8, 16}
 
 
 @pytest.mark.parametrize("region", [None, np.s_[:32, :128, :128]])
