@@ -1,6 +1,6 @@
 """PyTorch's part of the GPU path, on CPU tensors."""
 
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import pytest
 import torch
@@ -17,22 +17,19 @@ def _refuse(*_, **__):
 
 
 @contextmanager
-def emulated_torch(placed=True):
-    """Networks for any device run on the CPU in float32. Yields the streams that PyTorch was put on.
-
-    Unless ``placed``, tensors do not know their device, which costs less time.
-    """
-    evaluator, entered = inference.Evaluator, []
+def emulated_torch():
+    """Networks for any device run on the CPU in float32. Yields the streams that PyTorch was put on."""
+    entered = []
 
     @contextmanager
     def stream(own):
         pointer, index = own
         assert pointer == current_stream().ptr, "PyTorch and CuPy must share the thread's stream"
         entered.append(pointer)
-        with Placed(index) if placed else nullcontext():
+        with Placed(index):
             yield
 
-    class Evaluator(evaluator):
+    class Evaluator(inference.Evaluator):
         def __init__(self, weights, device, _):
             with Placed(index_of(device)):
                 super().__init__(weights, device, True)
@@ -46,11 +43,7 @@ def emulated_torch(placed=True):
         return torch.device(device).index or 0
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            inference,
-            "Evaluator",
-            Evaluator if placed else lambda weights, *_: evaluator(weights, "cpu", True),
-        )
+        patch.setattr(inference, "Evaluator", Evaluator)
         patch.setattr(torch.Tensor, "__array__", _refuse)
         patch.setattr(torch.version, "cuda", "12.9")
         patch.setattr(torch.cuda, "is_available", lambda: True)
@@ -58,8 +51,7 @@ def emulated_torch(placed=True):
         patch.setattr(torch.cuda, "synchronize", lambda _: None)
         patch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
         own = property(lambda gpu: torch.device("cuda", gpu.backend.index), lambda *_: None)
-        if placed:
-            patch.setattr(GpuArrays, "device", own, raising=False)
+        patch.setattr(GpuArrays, "device", own, raising=False)
         patch.setattr(torch.cuda, "stream", stream)
         loading._load_network.cache_clear()
         try:
