@@ -24,6 +24,7 @@ TRIAL_BYTES = 48 * MiB
 """The least that the reduced problem needs."""
 
 _LEAST_SHARE = 64 * MiB  # with less for each task, tiles get so small that fewer workers do better
+_LEAST_ON_A_GPU = 1024 * MiB  # for a task; with a quarter of it, launches made a job eight times as slow
 _FILL = 0.85  # the allocator keeps some of what is freed
 _LARGEST_TILE = 1 << 22  # voxels; beyond this, larger tiles gain nothing
 TILE_BYTES = 128 * MiB  # of Λ in a chunk
@@ -97,7 +98,7 @@ def fitted(demand: Demand, resources: Resources, tile: int | None) -> Partition:
         return ((resources.budget - fixed - each * tasks) * _FILL - held - reserved) / tasks
 
     def costs_for(tasks: int) -> Costs:
-        room = max(share(tasks), 16 * MiB)
+        room = max(share(tasks), _LEAST_ON_A_GPU if demand.on_gpu else 16 * MiB)
         room = min(room, resources.device_budget or room, grain * 1024 * MiB)
         costs_of = partial(Costs, demand, slopes, room, resources.cores, grain)
         if tile is not None:
