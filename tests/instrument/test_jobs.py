@@ -34,9 +34,9 @@ def test_the_corrections_halve_the_error(tmp_path, method):
 
 
 @pytest.mark.slow
-def test_a_gpu_gives_the_same_frames(tmp_path, device):
+def test_a_gpu_gives_the_same_frames(tmp_path, cuda):
     scan = flawed_scan(tmp_path)
-    frames = [run(scan, rank=1, iterations=2, device=each).frame(0) for each in ("cpu", device)]
+    frames = [run(scan, rank=1, iterations=2, device=each).frame(0) for each in ("cpu", "cuda")]
     np.testing.assert_allclose(*frames, atol=2e-4)
 
 
