@@ -2,37 +2,26 @@
 
     python benchmarks/belief.py [SCENE[@PHOTONS] ...]
 
-PHOTONS multiplies a scene's usual number, for those of discs and of texture in parallel beam.
+PHOTONS multiplies the scene's usual number. The default is each scene at a tenth, once and ten times that.
 """
 
 import argparse
+import inspect
 import time
 
-import disc_scenes
 import numpy as np
-import textured
 from long_scans import SCENES
 from scenes import available
 from scores import as_scan
 
 import redpsm3d as rp
 
-DOSED = ("drainage", "foam", "roots", "ragged")
-USUAL = [
-    name + dose
-    for name in SCENES
-    if name not in ("dim", "bright")
-    for dose in ("", "@0.1", "@10")[: 1 + 2 * (name in DOSED)]
-]
+USUAL = [name + dose for name in SCENES if name not in ("dim", "bright") for dose in ("@0.1", "", "@10")]
 
 
-def made_of(name, photons):
-    if not photons:
-        return SCENES[name]()
-    if hasattr(textured, name):
-        return textured.scan(getattr(textured, name)(), photons=2000 * float(photons))
-    scene = disc_scenes.Drainage if name == "drainage" else getattr(disc_scenes, name)
-    return disc_scenes.scan([scene(256)], 256, 150, 40, 4000 * float(photons))
+def made_of(name, factor):
+    usual = inspect.signature(SCENES[name]).parameters["photons"].default
+    return SCENES[name](photons=usual * float(factor or 1))
 
 
 def row(name):

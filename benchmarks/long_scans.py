@@ -7,6 +7,7 @@ The scenes `sandstone` and `heart` need public data (examples/public_data.py), a
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
 
 import disc_scenes
@@ -24,23 +25,27 @@ def of_discs(scene, size=256, per_half_turn=150, half_turns=40, photons=4000):
     return disc_scenes.scan([scene(size)], size, per_half_turn, half_turns, photons)
 
 
+def of_texture(scene, photons=2000):
+    return textured.scan(scene(), photons=photons)
+
+
 FOR_TUNING = {
-    "drainage": lambda: of_discs(Drainage),
-    "dim": lambda: of_discs(Drainage, photons=1000),
-    "bright": lambda: of_discs(Drainage, photons=40000),
-    "wide": lambda: of_discs(Drainage, 1024, 300),
-    "foam": lambda: of_discs(disc_scenes.foam),
-    "shear": lambda: of_discs(disc_scenes.shear),
-    "sandstone": lambda: textured.scan(textured.sandstone()),
-    "heart": lambda: textured.scan(textured.heart()),
-    "roots": lambda: textured.scan(textured.roots()),
-    "block": lambda: textured.scan(textured.block()),
-    "sliding": lambda: of_discs(disc_scenes.sliding),
+    "drainage": partial(of_discs, Drainage),
+    "dim": partial(of_discs, Drainage, photons=1000),
+    "bright": partial(of_discs, Drainage, photons=40000),
+    "wide": partial(of_discs, Drainage, 1024, 300),
+    "foam": partial(of_discs, disc_scenes.foam),
+    "shear": partial(of_discs, disc_scenes.shear),
+    "sandstone": partial(of_texture, textured.sandstone),
+    "heart": partial(of_texture, textured.heart),
+    "roots": partial(of_texture, textured.roots),
+    "block": partial(of_texture, textured.block),
+    "sliding": partial(of_discs, disc_scenes.sliding),
     "spheres": textured.spheres,
 }
 HELD_OUT = {
-    "ragged": lambda: textured.scan(textured.ragged()),
-    "vortex": lambda: of_discs(disc_scenes.vortex, 160, 100, 24),
+    "ragged": partial(of_texture, textured.ragged),
+    "vortex": partial(of_discs, disc_scenes.vortex, 160, 100, 24),
 }
 """No constant may be set on these."""
 SCENES = FOR_TUNING | HELD_OUT
