@@ -3,6 +3,7 @@
     python benchmarks/belief.py [SCENE[@PHOTONS] ...]
 
 PHOTONS multiplies the scene's usual number. The default is each scene at a tenth, once and ten times that.
+An error is wide if it is over 0.15 of the density in all of 3 x 3 voxels.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import time
 import numpy as np
 from long_scans import SCENES
 from scenes import available
+from scipy import ndimage
 from scores import as_scan
 
 import redpsm3d as rp
@@ -32,10 +34,13 @@ def row(name):
     inside = np.broadcast_to(getattr(made, "inside", tube), result.geometry.volume_shape)
     expected = np.concatenate([result.uncertainty(view, scan=scan)[inside] for view in views])
     share = (time.perf_counter() - solved) / len(views) / (solved - start)
-    errors = np.concatenate([np.abs(result.frame(view) - made.truth(view))[inside] for view in views])
+    errors = np.array([np.abs(result.frame(view) - made.truth(view)) for view in views])
+    wide = (ndimage.minimum_filter(errors, (1, 1, 3, 3)) > 0.15 * made.scale)[:, inside].ravel()
+    errors = errors[:, inside].ravel()
     best, *_, worst = (np.sqrt(np.mean(part**2)) for part in np.array_split(errors[np.argsort(expected)], 5))
-    covered, word = np.mean(errors < 2 * expected), result.verdict.split(".")[0]
-    return f"| {name} | {covered:.1%} | {worst / best:.1f} | {share:.1%} | {word} |"
+    covered, word = errors < 2 * expected, result.verdict.split(".")[0]
+    of_wide = f"{covered[wide].mean():.0%} of {wide.sum()}" if wide.any() else ""
+    return f"| {name} | {covered.mean():.1%} | {of_wide} | {worst / best:.1f} | {share:.1%} | {word} |"
 
 
 def main():
@@ -44,8 +49,8 @@ def main():
     )
     parser.add_argument("scenes", nargs="*", default=USUAL, metavar="SCENE", help=", ".join(SCENES))
     print(
-        "| Scene | Within twice | Worst over best | One frame's time, of the job's | Verdict |\n"
-        + "|---" * 5
+        "| Scene | Within twice | Of wide errors | Worst over best | One frame's time, of the job's | Verdict |\n"
+        + "|---" * 6
         + "|"
     )
     for name in available(parser.parse_args().scenes):

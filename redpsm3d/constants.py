@@ -240,11 +240,13 @@ class Belief:
     also with flaws, and at a tenth and at ten times the photons.
     """
 
-    edges: float = 0.017
+    edges: float = 0.009
     textured_edges: float = 0.145
     texture: float = 0.087
     change: float = 0.06
-    floor: tuple[float, float] = (7e-4, 2e-5)  # of the noise times the matter's value; and of its square
+    timing: float = 0.1
+    timing_frames: tuple[float, float] = (1.5, 3.0)  # on each side; and more, by the noise's share of matter
+    floor: tuple[float, float] = (7e-4, 1e-4)  # of the noise times the matter's value; and of its square
     residual: float = 0.5
     residual_noise: float = 0.55  # of FBP's noise, for each smoothed axis: about four times what is left
     null_power: float = 4.0  # the same for the noise that the residual itself shows, as a factor on its power

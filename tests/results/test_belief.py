@@ -53,6 +53,27 @@ def test_a_planted_grain_stands_out_from_real_ones():
     assert false > 2 * max(real)
 
 
+@pytest.mark.parametrize(
+    ("noise", "pause", "time", "doubted"),
+    [(0.02, 0, 8, True), (0.02, 0, 6, False), (0.2, 0, 6, True), (0.2, 0, 2, False), (0.2, 50, 8, False)],
+)
+def test_a_pore_is_in_doubt_around_its_filling_for_longer_in_noise_but_not_in_another_step(
+    noise, pause, time, doubted
+):
+    fills, stays = np.hypot(X - 10, Y) < 6, np.hypot(X + 10, Y) < 6
+    volumes = np.float32([[0.02 * (INSIDE & ~stays & ~(fills & (k < 9)))] for k in range(18)])
+    expected = result_of(volumes, 60, noise=noise, pause=(9, pause)).uncertainty(time)[0]
+    ratio = expected[31, 41] / expected[31, 22]
+    assert ratio > 3 if doubted else ratio == pytest.approx(1)
+
+
+def test_it_covers_a_texture_of_about_a_percent_that_the_frames_have_lost():
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=X.shape), 0.7)
+    result = result_of(np.float32([[0.02 * (np.hypot(X, Y) < 30)]] * 10), 60, noise=0.002)
+    errors = 0.02 * 0.012 * np.abs(texture / texture.std())
+    assert np.mean((errors < 2 * result.uncertainty(5)[0])[INSIDE]) > 0.85
+
+
 def test_it_is_large_where_the_views_do_not_reach():
     weights = np.where(np.abs(np.arange(COLUMNS) - 31.5) < 3, 0, 1)
     scan, result = written(GRAINS, weights)

@@ -4,7 +4,9 @@
 | --- | --- | --- |
 | Edges | ``|∇f| (a n + b T)`` | Noise and texture displace and blur them |
 | Texture | ``c n T`` in matter | What is fainter than the noise is smoothed away |
+| Floor | ``L (g n + h L)`` | Texture may be gone without a trace, so that T is 0 |
 | Change | ``d Δf²`` between the frames around | The moment of a change is known only so well |
+| Timing | The same over more frames as n grows, if three voxels wide | Noise makes a pore fill early or late |
 | Residual | ``e (r² − its noise)₊``, smoothed | The views contradict the frame there |
 | Unseen | ``(L (1 − s))²`` | Only a share s of the views sees the voxel with a valid ray |
 | Cone's ends | A share of L | They make up for matter beyond the volume |
@@ -32,6 +34,7 @@ from .slabs import slabs_of
 _REACH, _POOL = 3, 5  # voxels: of the smoothing; and the width over which the noise is measured
 _HALO = (2 * _REACH, _REACH + 2 * _POOL, _REACH + 2 * _POOL)
 _TEXTURE_EDGE = 256
+_MOST_FRAMES = 6  # on each side, over which the timing is in doubt
 
 
 def _slopes(values: Floats, axes: tuple[int, ...]) -> Floats:
@@ -73,6 +76,16 @@ class Uncertainty:
             out[:, *within(ready, region)] = found[:, *within(ready, wide)]
         return out
 
+    def _change(self, region: Region, reach: int) -> Floats:
+        """Squared, from ``reach`` frames before the time to as many after it, within its load step."""
+        frames, time = self.frames, self.backprojection.time
+        before = min(int(frames.places(np.array([time]))[0]), len(frames.times) - 2)
+        near = np.arange(max(before + 1 - reach, 0), min(before + 1 + reach, len(frames.times)))
+        near = near[frames.step_of(frames.times[near]) == frames.step_of(time)]
+        if len(near) < 2:
+            return np.zeros(shape_of(region), np.float32)
+        return (frames.read(near[-1], region) - frames.read(near[0], region)) ** 2
+
     def _variance(self, region: Region, residual: Floats, null: Floats, seen: Floats) -> Floats:
         frames, tuned, time = self.frames, TUNED.belief, self.backprojection.time
         level, values, left = frames.level, frames.at(time, region), tuned.residual_noise ** len(frames.axes)
@@ -83,9 +96,10 @@ class Uncertainty:
         variance += tuned.texture * noise * self._texture * matter
         variance += tuned.floor[0] * noise * level + tuned.floor[1] * level**2
 
-        before = min(int(frames.places(np.array([time]))[0]), len(frames.times) - 2)
-        if before >= 0 and np.ptp(frames.step_of(frames.times[before : before + 2])) == 0:
-            variance += tuned.change * (frames.read(before + 1, region) - frames.read(before, region)) ** 2
+        least, more = tuned.timing_frames
+        reach = min(round(least + more * frames.noise / (level or 1)), _MOST_FRAMES)
+        wide = ndimage.grey_opening(self._change(region, reach), [2 * n + 1 for n in frames.halo(1)])
+        variance += np.maximum(tuned.change * self._change(region, 1), tuned.timing * wide)
 
         chance = np.maximum((noise * left) ** 2, tuned.null_power * power)
         variance += tuned.residual * (self._smoothed(self._smoothed(residual) ** 2) - chance).clip(min=0)
