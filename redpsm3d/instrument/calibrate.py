@@ -12,6 +12,7 @@ from ..model.pacing import Pacing
 from ..options import Options
 from ..runtime.scheduling import Runner
 from ..scans.blocks import parts_of, read_block, read_weights
+from ..scans.preparation.flicker import flicker_modes
 from ..scans.preparation.frames import ArrayFrames, sampled_indices, sampled_rows
 from ..scans.preparation.projections import Projections
 from ..scans.preparation.rotation import orbit_of
@@ -21,7 +22,6 @@ from ..scans.scan import Scan
 from ..storage.stores import MemoryStore, Store
 from .band import Band
 from .calibration import Calibration, stored_modes
-from .flicker import flicker_modes
 from .given_shifts import given_shifts
 from .jumps import find_jumps
 from .noise import FEWEST_VALUES, NoiseSpectrum, noise_spectrum

@@ -10,7 +10,8 @@ from redpsm3d_kernels.protocol import Doubles
 
 from ...geometry.rays import angular_gaps
 from .flatfield import Calibrations
-from .frames import Filter, Frames, Image, Indices, sampled_indices, within
+from .flicker import steady_shares
+from .frames import Filter, Frames, Image, Indices, sampled_indices, sampled_rows, within
 from .level_rings import DIRECTIONS, Polar, level_stripes
 from .lopsided_stripes import lopsided_stripes
 from .rotation import wrapped
@@ -154,20 +155,42 @@ def _growth(means: Image, phases: Doubles) -> tuple[Image, Image]:
     return shares * grows, means - phases[:, None, None] * (trend * grows)
 
 
-def find_stripes(
-    frames: Frames, calibrations: Calibrations, rows: range, turning: Turning, always: bool
+def _flicker_in_flats(
+    frames: Frames, calibrations: Calibrations, turns: list[_Group], turning: Turning, modes: Image
 ) -> Image:
-    """The offsets in ``rows`` half way through the scan, and their change over it. Each row is judged alone."""
+    """The offset that it leaves in all views. Taken for rings it would go only by half, and hide the other half."""
+    rows = sampled_rows(range(frames.shape[1]), frames.shape[2])
+    mean = _means(Survey.of(frames, rows, calibrations), turns, turning.angles, None)[0].mean(axis=0)
+    return np.tensordot(np.float32(steady_shares(mean, modes[:, rows], turning.centers[rows])), modes, 1)
+
+
+def find_stripes(
+    frames: Frames,
+    calibrations: Calibrations,
+    rows: range,
+    turning: Turning,
+    always: bool,
+    modes: Image | None = None,
+) -> Image:
+    """The offsets in ``rows`` half way through the scan, and their change over it.
+
+    Each row is judged alone, but for its part of the flicker's ``modes``, which span the detector.
+    """
     count, height, columns = frames.shape
     affordable, central = _PIXELS // (height * columns), abs(turning.centers.mean() / columns - 0.5) < 0.25
     turns = _turns(turning.angles, affordable) if turning.circular and central else []
     groups = turns or _directions(turning.angles, affordable, len(calibrations))
-    stripes = np.empty((2, len(rows), columns), np.float32)
+    stripes = np.zeros((2, len(rows), columns), np.float32)
+    if turns and modes is not None:
+        stripes[0] = _flicker_in_flats(frames, calibrations, turns, turning, modes)[rows]
     phases = np.array([np.average(views, weights=weights) / count - 0.5 for views, weights in groups])
     (polar, band), strip = _polar(turns, turning.angles, frames.shape), max(1, _STRIP_PIXELS // columns)
     for start in range(0, len(rows), band):
         survey = Survey.of(frames, rows[start : start + band], calibrations)
         means, sinograms = _means(survey, groups, turning.angles, polar)
+        means -= (known := stripes[0, start : start + band])
+        if polar:
+            sinograms -= polar.binned(known)[:, None, None]
         for first in range(0, len(survey.rows), strip):
             part = slice(first, first + strip)
             centers = turning.centers[np.array(survey.rows[part])]
@@ -177,7 +200,7 @@ def find_stripes(
             else:
                 found = steady_stripes(steady, centers, always)
             change = found * growth
-            stripes[:, start : start + band][:, part] = found - phases.mean() * change, change
+            stripes[:, start : start + band][:, part] += found - phases.mean() * change, change
     return stripes
 
 

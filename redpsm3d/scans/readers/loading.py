@@ -9,10 +9,10 @@ from ...errors import InputError
 from ...geometry.geometry import Geometry
 from ..preparation.corrected import Corrected
 from ..preparation.extent import crop_and_bin, sample_radius, widen
-from ..preparation.flatfield import Calibrations
+from ..preparation.flicker import open_beam
 from ..preparation.frames import ArrayFrames, Frames, Repeated, mirrored, with_halo
 from ..preparation.projections import Projections
-from ..preparation.survey import OpenBeam, Plain, RayWeights
+from ..preparation.survey import Plain, RayWeights
 from ..scan import Scan
 from .calibration import find_calibrations, screened
 from .context import Context
@@ -24,8 +24,6 @@ from .placement import Placement, place, source_distances
 from .raw_scan import Notes, RawScan
 from .steps import STEPS
 from .timing import settle_times
-
-_MOST_FLATS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +69,7 @@ def read_scan(path: Any, **given: Any) -> LoadedScan:
         rows,
         binning,
         steps,
-        _flats(found.name, calibrations, rows, binning),
+        open_beam(found.name, calibrations, rows, binning),
         tuple(notes.doubts),
         tuple(notes),
         None if placement.center is None else round(float(placement.center), 3),
@@ -114,16 +112,6 @@ def _ray_weights(frames: Any) -> Frames:
     while not isinstance(frames, Corrected):
         frames = frames.frames
     return RayWeights(Plain(frames.frames, frames.flat_fields))
-
-
-def _flats(
-    name: str, calibrations: Calibrations, rows: range, binning: tuple[int, int]
-) -> Projections | None:
-    if not calibrations or not (first := calibrations[0]).flats:
-        return None
-    group = max(first.flats, key=lambda group: group.frames.shape[0]).frames
-    frames = OpenBeam(group, first.dark, 0.02 * (first.white - first.dark))
-    return Projections(name, frames, range(min(group.shape[0], _MOST_FLATS)), rows, binning)
 
 
 def _part_of_weights(weights: Frames, like: Projections) -> Projections:

@@ -26,13 +26,17 @@ def _turning(context: "Context") -> "Turning":
 
 
 def plan(context: "Context") -> Step | None:
-    from ...preparation import rings
+    from ...preparation import flicker, rings
 
     found, notes, always = context.found, context.notes, context.options["rings"] == "on"
     (count, height, columns), step = found.frames.shape, -(-found.frames.shape[1] // _GLANCED_ROWS)
 
     def apply(frames: "Frames", rows: range) -> "Frames":
-        stripes = rings.find_stripes(found.frames, context.calibrations, rows, _turning(context), always)
+        flats = flicker.open_beam(found.name, context.calibrations, range(height))
+        modes = flats and flicker.flicker_modes(flats, context.is_on("drift") and bool(context.drift[0]))
+        stripes = rings.find_stripes(
+            found.frames, context.calibrations, rows, _turning(context), always, modes
+        )
         if not stripes.any():
             notes.append("No rings stand out from the noise.")
             return frames
