@@ -1,16 +1,21 @@
 """How well the uncertainty covers and ranks the errors of long scans, and each result's verdict.
 
-    python benchmarks/belief.py [SCENE[@PHOTONS] ...]
+    python benchmarks/belief.py [SCENE[@PHOTONS] ...] [--flaws]
 
 PHOTONS multiplies the scene's usual number. The default is each scene at a tenth, once and ten times that.
+With --flaws, the scenes of one slice have their usual photons and the typical flaws of flaws.py.
 An error is wide if it is over 0.15 of the density in all of 3 x 3 voxels.
 """
 
 import argparse
 import inspect
+import tempfile
 import time
+import warnings
+from pathlib import Path
 
 import numpy as np
+from flaws import with_typical_flaws
 from long_scans import SCENES
 from scenes import available
 from scipy import ndimage
@@ -18,7 +23,8 @@ from scores import as_scan
 
 import redpsm3d as rp
 
-USUAL = [name + dose for name in SCENES if name not in ("dim", "bright") for dose in ("@0.1", "", "@10")]
+DISTINCT = [name for name in SCENES if name not in ("dim", "bright")]
+USUAL = [name + dose for name in DISTINCT for dose in ("@0.1", "", "@10")]
 
 
 def made_of(name, factor):
@@ -26,9 +32,10 @@ def made_of(name, factor):
     return SCENES[name](photons=usual * float(factor or 1))
 
 
-def row(name):
-    made, start = made_of(*name.partition("@")[::2]), time.perf_counter()
-    result = rp.reconstruct(scan := as_scan(made), progress=False)
+def row(name, flawed_file):
+    made = made_of(*name.partition("@")[::2])
+    scan, start = with_typical_flaws(made, flawed_file) if flawed_file else as_scan(made), time.perf_counter()
+    result = rp.reconstruct(scan, progress=False)
     solved, views, size = time.perf_counter(), made.scored[1::3], made.views.shape[2]
     tube = np.hypot(*np.indices((size, size)) - (size - 1) / 2) < 0.47 * size
     inside = np.broadcast_to(getattr(made, "inside", tube), result.geometry.volume_shape)
@@ -47,14 +54,23 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("scenes", nargs="*", default=USUAL, metavar="SCENE", help=", ".join(SCENES))
+    parser.add_argument("scenes", nargs="*", metavar="SCENE", help=", ".join(SCENES))
+    parser.add_argument("--flaws", action="store_true")
+    arguments = parser.parse_args()
+    names = arguments.scenes or (
+        [name for name in DISTINCT if name != "spheres"] if arguments.flaws else USUAL
+    )
     print(
         "| Scene | Within twice | Of wide errors | Worst over best | One frame's time, of the job's | Verdict |\n"
         + "|---" * 6
         + "|"
     )
-    for name in available(parser.parse_args().scenes):
-        print(row(name), flush=True)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        warnings.catch_warnings(action="ignore", category=rp.InputWarning),
+    ):
+        for name in available(names):
+            print(row(name, arguments.flaws and Path(folder) / "scan.h5"), flush=True)
 
 
 if __name__ == "__main__":

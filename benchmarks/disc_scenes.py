@@ -142,7 +142,7 @@ def counted(lines, photons, seed=0, **more):
     counts = np.random.default_rng(seed).poisson(photons * np.exp(-lines))
     scored = [int(len(lines) * (k + 0.5) / 10) + 7 * k % more["per_half_turn"] for k in range(1, 9)]
     views = -np.log(counts.clip(1) / photons).astype("f4")
-    return SimpleNamespace(views=views, counts=counts, photons=photons, scored=scored, **more)
+    return SimpleNamespace(views=views, lines=lines, counts=counts, photons=photons, scored=scored, **more)
 
 
 def scan(scenes, size, per_half_turn, half_turns, photons=4000, seed=0):

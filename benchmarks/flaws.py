@@ -45,28 +45,44 @@ def transmission(made, size, random):
     return passed
 
 
-def record(made, flaws, amount, path):
-    """As a Data Exchange file."""
-    random = np.random.default_rng(1)
-    modes = ndimage.gaussian_filter1d(random.normal(size=(3, SIZE)), 4)
-
-    def size(flaw):
-        return amount * (flaw in flaws)
+def write(path, passed, angles, size, random, photons=PHOTONS):
+    """``passed`` is ``(view, column)``. The detector's flaws are added, and it becomes a Data Exchange file."""
+    modes = ndimage.gaussian_filter1d(random.normal(size=(3, passed.shape[1])), 4)
 
     def counts(passed):
         profile = random.normal(size=(len(passed), 3)) @ modes * 0.012 * size("flicker") / modes.std()
-        photons = 1.0 * random.poisson(PHOTONS * passed * np.exp(profile))
-        light = ndimage.gaussian_filter(photons, (0, 0.9 * size("blur")))
+        light = ndimage.gaussian_filter(
+            1.0 * random.poisson(photons * passed * np.exp(profile)), (0, 0.9 * size("blur"))
+        )
         return random.normal(4 * light + 200, 12)[:, None].round().astype("u2")
 
     with h5py.File(path, "w") as file:
-        file["exchange/data"], file["exchange/theta"] = (
-            counts(transmission(made, size, random)),
-            np.rad2deg(made.angles),
-        )
-        file["exchange/data_white"], file["exchange/data_dark"] = (
-            counts(np.full((60, SIZE), v)) for v in (1, 0)
-        )
+        file["exchange/data"], file["exchange/theta"] = counts(passed), np.rad2deg(angles)
+        for name, level in (("white", 1), ("dark", 0)):
+            file[f"exchange/data_{name}"] = counts(np.full((60, passed.shape[1]), level))
+
+
+def record(made, flaws, amount, path):
+    def size(flaw):
+        return amount * (flaw in flaws)
+
+    random = np.random.default_rng(1)
+    write(path, transmission(made, size, random), made.angles, size, random)
+
+
+def with_typical_flaws(made, path):
+    """Of any scene in one slice, whose views are resampled for the jitter."""
+    random = np.random.default_rng(1)
+    shifts = random.normal(0, 0.6, len(made.lines))
+    passed = np.exp(
+        [
+            -ndimage.shift(view[0], shift, order=5, mode="nearest")
+            for view, shift in zip(made.lines, shifts, strict=True)
+        ]
+    )
+    passed[900:930] = 0
+    write(path, passed, made.angles / 1.002, lambda flaw: flaw in TYPICAL, random, made.photons)
+    return rp.load_scan(path, pixel_size=1.0)
 
 
 def scored(made, flaws):

@@ -216,6 +216,7 @@ class Instrument:
     steep: tuple[float, float] = (0.15, 0.05)  # a dense edge's slope: free of cost; more that halves a weight
     most_speed: float = 0.012  # by which a stage may be faster than stated; more is the sample's own turn
     rigid: float = 0.33  # the scatter of that share between places, over the share
+    steady_rim: float = 0.2  # the same at the rim alone, over the whole scan
     least_turn: float = 0.3  # pixels of the band, at its rim, between the frames that are compared
     agreement: float = 0.2  # the correlation, beyond chance, between the shifts of the detector's halves
     least_jitter: float = 0.08  # pixels rms; it costs about 0.1 dB

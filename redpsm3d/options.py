@@ -50,7 +50,11 @@ class Options:
         None, "a cleaner scan, result or volume of the sample at rest", changes_answer=False
     )  # it does change it, and is compared by its checksum
     shifts: Any = _option("auto", "align the views: auto, off, or a file of each view's shift in pixels")
-    speed: str = _option("auto", "correct a stage that turns faster than stated", ("auto", "off"))
+    speed: str = _option(
+        "auto",
+        "correct a stage that turns faster than stated; on takes a swirl's rim for still",
+        ("auto", "on", "off"),
+    )
     blur: Any = _option(
         "auto", "auto takes out the blur that the noise shows; off; or a further one, as σ in pixels"
     )

@@ -12,10 +12,15 @@ from redpsm3d.storage.stores import MemoryStore
 
 COLUMNS, PHOTONS = 64, 8000
 ANGLES = np.arange(600) * np.pi / 60
+PHASE = np.linspace(0, 1, len(ANGLES))
 _PLACES = 19 * np.sqrt(np.arange(1, 19) / 18) * np.exp(2.4j * np.arange(18))
 GRAINS = [(0, 0, 25, 0.02)] + [
     (p.real, p.imag, 2.5, 0.025 if k % 3 else -0.02) for k, p in enumerate(_PLACES)
 ]
+
+
+def moved(where):
+    return [(*(lambda p: (p.real, p.imag))(where(x + 1j * y)), *rest) for x, y, *rest in GRAINS]
 
 
 def lines(shifts=0.0, angles=ANGLES, discs=GRAINS, rows=1):

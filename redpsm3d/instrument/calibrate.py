@@ -57,7 +57,14 @@ def _screened(scan: Scan, peak: float) -> Calibration:
     return Calibration(screen if peak > screen.blocked else replace(screen, dense=screen.blocked))
 
 
-def _spectrum(scan: Scan, prepared: Projections | None, shifts: Doubles | None) -> NoiseSpectrum | None:
+def _without(modes: Floats, frames: Floats) -> Floats:
+    """Flicker would pass for noise with long tails."""
+    basis = modes.reshape(len(modes), -1)
+    varying = (frames - frames.mean(axis=0)).reshape(len(frames), -1)
+    return frames - np.tensordot(varying @ np.linalg.pinv(basis), modes, 1)
+
+
+def _spectrum(scan: Scan, prepared: Projections | None, found: Calibration) -> NoiseSpectrum | None:
     """From the flats if they are many, as they hold no sample. Otherwise from the views, if those follow closely."""
     (views, rows, columns), beams = scan.geometry.projection_shape, central_rays(scan.geometry)
     band = slice(max(rows - _NOISE_ROWS, 0) // 2, min((rows + _NOISE_ROWS) // 2, rows))
@@ -68,11 +75,13 @@ def _spectrum(scan: Scan, prepared: Projections | None, shifts: Doubles | None) 
         or step > _LARGEST_STEP
         or (prepared and "phase" in prepared.steps)
     ):
-        return noise_spectrum(flats, of_views=False)
+        return noise_spectrum(_without(found.modes[:, band], flats) if found.modes else flats, of_views=False)
     count = min(max(_NOISE_VALUES // ((band.stop - band.start) * columns), _NOISE_VIEWS), views)
     region = (slice((views - count) // 2, (views + count) // 2), band)
     frames = read_block(scan.projections, scan.weights, region)
-    if shifts is not None:  # by a phase, which leaves the spectrum as it is
+    if found.modes and found.flicker is not None:
+        frames = frames - np.tensordot(found.flicker[region[0]].astype(np.float32), found.modes[:, band], 1)
+    if (shifts := found.shifts) is not None:  # by a phase, which leaves the spectrum as it is
         phases = np.exp(2j * np.pi * scipy.fft.rfftfreq(2 * columns) * shifts[region[0], 1, None, None])
         mirrored = scipy.fft.rfft(np.concatenate([frames, frames[..., ::-1]], axis=2))
         frames = scipy.fft.irfft(mirrored * phases.astype(np.complex64))[..., :columns]
@@ -104,25 +113,36 @@ def _stepped(
 
 def _aligned(
     found: Calibration, band: Band, options: Options, modes: Floats | None
-) -> tuple[float, Placement]:
-    """The stage's excess speed, and the shifts. Jitter can hide the former, so aligned views get a second look."""
+) -> tuple[float, float, Placement]:
+    """The stage's excess speed, the one that is only suspected, and the shifts."""
     stated, may_shift = band.scan.geometry, isinstance(options.shifts, str) and options.shifts == "auto"
-    orbit = orbit_of(stated) if options.speed == "auto" else None
+    orbit = orbit_of(stated) if options.speed != "off" else None
 
-    def speed_with(shifts: Doubles | None) -> float:
-        return (
-            excess_speed(band.windows(Calibration(shifts=shifts).geometry(stated)), orbit.pivot)
-            if orbit
-            else 0.0
-        )
+    def speeds_with(shifts: Doubles | None) -> tuple[float, float]:
+        geometry = Calibration(shifts=shifts).geometry(stated)
+        return excess_speed(band.windows(geometry), orbit.pivot) if orbit else (0.0, 0.0)
 
     def placement_at(speed: float) -> Placement:
         return place_views(band, replace(found, speed=speed).geometry(stated), modes, may_shift)
 
-    placement = placement_at(speed := speed_with(found.shifts))
-    if not speed and placement.sizes and (speed := speed_with(placement.shifts)):
-        placement = placement_at(speed)
-    return speed, placement
+    speed, suspected = speeds_with(found.shifts)
+    placement = placement_at(first := speed)
+    if not speed and placement.sizes:  # jitter can hide it
+        speed, suspected = speeds_with(placement.shifts)
+    if options.speed == "on":
+        speed, suspected = speed or suspected, 0.0
+    return speed, suspected, placement if speed == first else placement_at(speed)
+
+
+def _pace(excess: float) -> str:
+    return f"turns {abs(excess):.3%} {'faster' if excess > 0 else 'more slowly'} than its angles say"
+
+
+def _suspicion(excess: float) -> str:
+    return (
+        f"The sample flows, and its rim turns as a whole. If the rim is held, the stage {_pace(excess)}, and "
+        "the frames turn slowly: give --speed on. If the rim slips, give --speed off."
+    )
 
 
 def _placed(
@@ -137,12 +157,13 @@ def _placed(
     ):
         modes = flicker_modes(prepared.flats, "drift" in prepared.steps)
     in_band = None if modes is None else band.binned(modes[:, band.rows.start : band.rows.stop])
-    speed, placement = _aligned(found, band, options, in_band)
+    speed, suspected, placement = _aligned(found, band, options, in_band)
     if speed:
         findings.append(
-            f"The stage turns {abs(speed):.3%} {'faster' if speed > 0 else 'more slowly'} than its angles say, "
-            "and they are corrected (--speed off if the sample itself turns)."
+            f"The stage {_pace(speed)}, and they are corrected (--speed off if the sample itself turns)."
         )
+    if suspected:
+        findings.append(_suspicion(suspected))
     if placement.sizes:
         flaws = ", and ".join(_KINDS[kind].format(size) for kind, size in placement.sizes.items())
         findings.append(f"The views are aligned, as {flaws} (--shifts off).")
@@ -153,7 +174,7 @@ def _placed(
             f"The beam's profile flickers by {size:.1%} rms in {len(modes)} modes, which are taken out (--flicker off)."
         )
         found = replace(found, flicker=placement.flicker, modes=stored_modes(store, modes))
-    return replace(found, speed=speed, findings=findings)
+    return replace(found, speed=speed, suspected_speed=suspected, findings=findings)
 
 
 def calibrate(
@@ -186,7 +207,7 @@ def calibrate(
         found = _placed(found, replace(band, starts=starts), options, prepared, store)
     findings, spectrum = (
         list(found.findings),
-        _spectrum(screened, prepared, found.shifts) if is_real and options.blur != "off" else None,
+        _spectrum(screened, prepared, found) if is_real and options.blur != "off" else None,
     )
     if spectrum:
         findings.append(
@@ -198,9 +219,13 @@ def calibrate(
     return replace(found, spectrum=spectrum, focal_blur=focal, findings=findings)
 
 
-def flaws_left(scan: Scan, options: Options, memory: int, runner: Runner) -> list[str]:
-    """What loading could not mend, and what a quick look finds where a correction is switched off."""
+def flaws_left(
+    scan: Scan, calibration: Calibration, options: Options, memory: int, runner: Runner
+) -> list[str]:
+    """What loading could not mend, what is only suspected, and what a quick look finds where a correction is off."""
     doubts = list(scan.projections.doubts) if isinstance(scan.projections, Projections) else []
+    if calibration.suspected_speed:
+        doubts.append(_suspicion(calibration.suspected_speed))
     if off := [
         name for name in _SWITCHES if isinstance(value := getattr(options, name), str) and value == "off"
     ]:

@@ -48,6 +48,8 @@ class Calibration:
     """For a scan that came without weights."""
     speed: float = 0.0
     """The share by which the stage turned further than stated."""
+    suspected_speed: float = 0.0
+    """One that only the rim of a swirling sample shows. It is not applied."""
     shifts: Doubles | None = None
     """``(view, 2)``: the rows and columns by which each view's picture is displaced."""
     flicker: Doubles | None = None
@@ -123,6 +125,7 @@ class Calibration:
         }
         return parts | {
             "speed": self.speed,
+            "suspected_speed": self.suspected_speed,
             "focal_blur": self.focal_blur,
             "jumps": self.jumps,
             "tables": tables,
@@ -136,6 +139,7 @@ class Calibration:
         return cls(
             screen=facts["screen"] and Screen(**facts["screen"]),
             speed=facts["speed"],
+            suspected_speed=facts.get("suspected_speed", 0.0),
             modes=ChunkedArray.open(store, _MODES) if "flicker" in facts["tables"] else None,
             spectrum=facts["spectrum"] and NoiseSpectrum(**facts["spectrum"]),
             focal_blur=facts["focal_blur"],

@@ -131,7 +131,7 @@ def _calibrate(
     if stored is None and record.settings is None:
         with local_threads(_own_cores(job, plan)) as threads:
             calibration = calibrate(job.scan, job.options, survey.peak, store, plan.host.spare_bytes, threads)
-            doubts = flaws_left(job.scan, job.options, plan.host.spare_bytes, threads)
+            doubts = flaws_left(job.scan, calibration, job.options, plan.host.spare_bytes, threads)
     else:
         calibration = Calibration.load(store, stored)
     changes_values, job = (

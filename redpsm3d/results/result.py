@@ -314,6 +314,7 @@ class Result:
 
     def _frames(self, movie: Movie) -> "Frames":
         from .measures.frames import Frames
+        from .measures.suspected_turn import SuspectedTurn
 
         survey, calibration = (self._record.calibration or {}).get("survey") or {}, self._calibration
         return Frames(
@@ -323,6 +324,7 @@ class Result:
             survey.get("unit", 1.0),
             calibration.blur,
             self._box[0].start == 0 or self._box[0].stop == self._scanned.volume_shape[0],
+            SuspectedTurn.of(self.geometry, self._view_times, calibration.suspected_speed),
         )
 
     @property

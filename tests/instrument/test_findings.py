@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from flawed import ANGLES, GRAINS, as_file, as_scan, calibrated, detected, lines
+from flawed import ANGLES, GRAINS, PHASE, as_file, as_scan, calibrated, detected, lines, moved
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -10,7 +10,6 @@ from scipy import ndimage
 import redpsm3d as rp
 from redpsm3d.instrument.noise import noise_spectrum
 
-PHASE = np.linspace(0, 1, len(ANGLES))
 SHIFTS = {
     "jitter": np.random.default_rng(3).normal(0, 0.8, len(ANGLES)),
     "drift": 2 * PHASE - 1,
@@ -19,15 +18,11 @@ SHIFTS = {
 }
 
 
-def moved(where):
-    return [(*(lambda p: (p.real, p.imag))(where(x + 1j * y)), *rest) for x, y, *rest in GRAINS]
-
-
 MOTIONS = {
     "none": GRAINS,
     "sliding": moved(lambda p: p + (4 + 3j) * (PHASE - 0.5)),
     "swelling": moved(lambda p: p * (1 + 0.15 * PHASE)),
-    "stirred": moved(lambda p: p * np.exp(0.3j * PHASE * (1 - abs(p) / 14))),
+    "stirred": moved(lambda p: p * np.exp(0.3j * PHASE * (1 - abs(p) / 20))),
     "filling": [(x, y, radius, density * (0.5 + x / 50 > PHASE)) for x, y, radius, density in GRAINS[1:]]
     + GRAINS[:1],
 }
@@ -56,6 +51,11 @@ def test_a_perfect_instrument_draws_no_finding(motion):
     assert calibrated(as_scan(lines(discs=MOTIONS[motion]))).findings == []
 
 
+def test_a_rim_that_turns_against_the_middle_keeps_its_motion():
+    found = calibrated(as_scan(lines(discs=moved(lambda p: p * np.exp(0.3j * PHASE * (1 - abs(p) / 14))))))
+    assert not found.speed and found.shifts is None and "If the rim slips" in found.findings[0]
+
+
 @pytest.mark.parametrize("order", [rp.golden_angles, rp.bit_reversed_angles])
 def test_views_in_scattered_order_show_no_speed(order):
     angles = order(128)
@@ -68,6 +68,20 @@ def test_the_speed_of_the_stage_is_found(excess):
     scan = as_scan(lines(angles=ANGLES * (1 + excess)))
     assert calibrated(scan).speed == pytest.approx(excess, rel=0.1)
     assert not calibrated(scan, speed="off").speed
+
+
+def test_the_speed_is_read_from_the_turns_before_a_sample_slips():
+    slipping = moved(lambda p: p + 8 * (PHASE - 0.6).clip(0) * np.tanh(p.imag / 3))
+    assert calibrated(as_scan(lines(angles=ANGLES * 1.003, discs=slipping))).speed == pytest.approx(
+        0.003, rel=0.15
+    )
+
+
+@pytest.mark.parametrize("direction", np.arange(4) * np.pi / 8)
+def test_a_shear_in_any_direction_is_not_taken_for_the_stage(direction):
+    along = np.exp(1j * direction)
+    sheared = moved(lambda p: p + 0.3 * PHASE * along * (p / along).imag)
+    assert calibrated(as_scan(lines(discs=sheared))).findings == []
 
 
 @settings(max_examples=10)
@@ -110,6 +124,18 @@ def test_flicker_is_taken_out(tmp_path):
     steadied = calibrated(scan).applied(scan).projections[:]
     assert np.std((steadied - lines()) @ profile) < 0.25 * np.std(flicker @ profile)
     assert calibrated(scan, flicker="off").modes is None
+
+
+@pytest.mark.parametrize("share", [0, 0.7])
+def test_flicker_in_the_mean_of_the_flats_leaves_no_rings(tmp_path, share):
+    random = np.random.default_rng(5)
+    profile = 0.03 * np.sin(np.arange(64) / 4 + np.arange(3)[:, None])
+    flicker, in_flats = (random.normal(size=(count, 1, 1)) for count in (len(ANGLES), 40))
+    flats = detected((in_flats - in_flats.mean() + share) * profile, seed=1)
+    path = as_file(tmp_path, lines(rows=3) + (flicker - flicker.mean()) * profile, flats=flats)
+    loaded = rp.load_scan(path, drift="off").projections[:]
+    assert ndimage.uniform_filter1d((loaded - lines()).mean(axis=0), 5).std() < 0.08 * profile.std()
+    np.testing.assert_array_equal(rp.load_scan(path, drift="off", rows="1:2").projections[:], loaded[:, 1:2])
 
 
 @pytest.mark.parametrize("seed", range(3))

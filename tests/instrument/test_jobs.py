@@ -110,7 +110,7 @@ def test_other_shifts_make_another_job(tmp_path):
         ({"shifts": np.nan * JITTER}, "shifts"),
         ({"shifts": "absent.txt"}, "no file"),
         ({"blur": 50}, "0 to 5 pixels"),
-        ({"speed": 0.002}, "auto, off"),
+        ({"speed": 0.002}, "auto, on, off"),
     ],
 )
 def test_bad_corrections_are_refused_before_anything_is_written(tmp_path, options, cause):

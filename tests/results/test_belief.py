@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import tifffile
-from flawed import ANGLES, COLUMNS, GRAINS, as_file, as_scan, lines
+from flawed import ANGLES, COLUMNS, GRAINS, PHASE, as_file, as_scan, lines, moved
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -110,6 +110,27 @@ def test_a_flaw_that_is_switched_off_is_adverse():
     assert run(scan, rank=1, iterations=12).verdict.startswith("Favourable")
     verdict = run(scan, rank=1, iterations=12, shifts="off").verdict
     assert verdict.startswith("Adverse") and "leave out --shifts off" in verdict
+
+
+def swirled(phase):
+    return moved(lambda p: p * np.exp(0.5j * phase * (1 - abs(p) ** 2 / 21**2) ** 2))
+
+
+@pytest.mark.parametrize("excess", [0.005, -0.005])
+def test_a_speed_that_only_the_rim_of_a_swirl_shows_is_marked_until_the_user_decides(excess):
+    scan, truth = as_scan(lines(angles=ANGLES * (1 + excess), discs=swirled(PHASE))), drawn(swirled(0.75))
+    left, taken, kept = (run(scan, rank=None, basis="local", speed=each) for each in ("auto", "on", "off"))
+    assert left.verdict.startswith("Adverse") and "--speed on" in left.verdict
+    assert "rim" not in taken.verdict + kept.verdict
+    np.testing.assert_array_equal(left.frame(450), kept.frame(450))
+    errors, mended = (np.abs(each.frame(450)[0] - truth) for each in (left, taken))
+    assert np.linalg.norm(mended) < 0.5 * np.linalg.norm(errors)
+    marked, unmarked = (
+        (errors < 2 * each.uncertainty(450)[0])[errors > 0.01].mean() for each in (left, kept)
+    )
+    assert marked > 0.7 and unmarked < marked / 2
+    region = np.s_[:, 5:20, 30:50]
+    np.testing.assert_allclose(left.uncertainty(450, region), left.uncertainty(450)[region], rtol=1e-3)
 
 
 def test_views_that_nothing_explains_are_named():

@@ -14,6 +14,7 @@ from ...geometry.geometry import Geometry
 from ...geometry.rays import Blur, Rays
 from ...storage.tiling import Region
 from ..movie import Movie
+from .suspected_turn import SuspectedTurn
 
 _FBP_NOISE = (
     0.7  # of a voxel, from one view with unit noise: the ramp's π/√12, less what interpolation smooths
@@ -34,6 +35,7 @@ class Frames:
     blur: Blur = None
     reaches_an_end: bool = True
     """Of the scan's volume along z. A region need not."""
+    turn: SuspectedTurn | None = None
 
     @property
     def times(self) -> Doubles:

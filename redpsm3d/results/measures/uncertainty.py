@@ -9,6 +9,7 @@
 | Timing | The same over more frames as n grows, if three voxels wide | Noise makes a pore fill early or late |
 | Residual | ``e (r² − its noise)₊``, smoothed | The views contradict the frame there |
 | Unseen | ``(L (1 − s))²`` | Only a share s of the views sees the voxel with a valid ray |
+| Turn | ``(f turned − f)²`` | The stage's speed is suspected, and was left |
 | Cone's ends | A share of L | They make up for matter beyond the volume |
 
 L is the matter's value, T the slope of its finer texture, and r the backprojected residual. n is FBP's noise, or more
@@ -104,6 +105,8 @@ class Uncertainty:
         chance = np.maximum((noise * left) ** 2, tuned.null_power * power)
         variance += tuned.residual * (self._smoothed(self._smoothed(residual) ** 2) - chance).clip(min=0)
         variance += (level * (1 - seen)) ** 2
+        if frames.turn:
+            variance += frames.turn.variance(values, region, time, _HALO[1] - 1)
 
         slices = np.arange(region[0].start, region[0].stop)
         inwards = np.minimum(slices, frames.movie.shape[0] - 1 - slices).clip(max=frames.end_slices)

@@ -96,3 +96,16 @@ def with_shifts(geometry: Geometry, shifts: NDArray[np.float64], of_sample: bool
     slices, *plane = geometry.volume_shape
     taller = slices + 2 * round(np.abs(shifts[:, 0]).max()) * of_sample
     return regrid_volume(replace(geometry, vectors=vectors), (taller, *plane), geometry.voxel_size)
+
+
+def turned(angles: NDArray[Any]) -> NDArray[np.float64]:
+    """Since the first view, without the jumps back to the start of a tomogram."""
+    steps = wrapped(np.diff(angles))
+    return np.append(0, np.cumsum(np.where(np.abs(steps) < np.pi / 4, steps, np.median(steps))))
+
+
+def axis_in_voxels(geometry: Geometry, pivot: complex) -> NDArray[np.float64]:
+    """The y and x of an orbit's ``pivot``."""
+    return (np.array(geometry.volume_shape[1:]) - 1) / 2 + np.array(
+        [pivot.imag, pivot.real]
+    ) / geometry.voxel_size[1:]

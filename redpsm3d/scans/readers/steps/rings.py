@@ -33,7 +33,9 @@ def plan(context: "Context") -> Step | None:
 
     def apply(frames: "Frames", rows: range) -> "Frames":
         flats = flicker.open_beam(found.name, context.calibrations, range(height))
-        modes = flats and flicker.flicker_modes(flats, context.is_on("drift") and bool(context.drift[0]))
+        modes = (
+            flicker.flicker_modes(flats, context.is_on("drift") and bool(context.drift[0])) if flats else None
+        )
         stripes = rings.find_stripes(
             found.frames, context.calibrations, rows, _turning(context), always, modes
         )
