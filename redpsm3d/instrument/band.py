@@ -20,6 +20,7 @@ from ..runtime.scheduling import Runner, available_cores
 from ..scans.blocks import read_block, read_weights
 from ..scans.preparation.extent import crop_and_bin
 from ..scans.preparation.projections import binned
+from ..scans.preparation.rotation import turned
 from ..scans.scan import Scan
 
 _COLUMNS = 256
@@ -28,6 +29,11 @@ _SWEEPS = (4, 16)  # in a window
 _SHORTEST_RUN = 0.7  # sweeps
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 32, 24  # in a sweep, and across
 _BYTES_A_PIXEL, _PIXELS_AT_ONCE = 64, 1 << 20
+
+
+def _directions(geometry: Geometry) -> Doubles:
+    beams = central_rays(geometry)
+    return np.arctan2(beams[:, 1], beams[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +46,15 @@ class Window:
     """From 0 to 1. They broadcast to the images."""
     sweeps: Doubles
     """How far the scan has got at each view, since the window's start."""
+    turned: Doubles
+    """Likewise the stage, in radians. It goes on through the views that are left out."""
     runs: NDArray[np.int64]
     """Of each view: how many pauses and jumps came before it."""
     runner: Runner
 
     @cached_property
     def angles(self) -> Doubles:
-        beams = central_rays(self.geometry)
-        return np.arctan2(beams[:, 1], beams[:, 0])
+        return _directions(self.geometry)
 
     def hats(self, spacing: float) -> Doubles:
         """``(view, knot)``: in each run, linear interpolation between knots so many sweeps apart, or a constant.
@@ -159,7 +166,17 @@ class Band:
         for views in self.parts:
             images, weights = self._read(views)
             if (counted := weights.any(axis=(1, 2))).sum() >= _FEWEST_VIEWS:
+                angles = turned(_directions(geometry[views]))[counted]
                 views, small = views[counted], crop_and_bin(geometry[views[counted]], self.rows, self.binning)
                 sweeps = self.sweeps[views] - self.sweeps[views[0]]
                 runs = np.searchsorted(self.starts, self.scan.times[views], "right")
-                yield Window(views, small, images[counted], weights[counted], sweeps, runs, self.runner)
+                yield Window(
+                    views,
+                    small,
+                    images[counted],
+                    weights[counted],
+                    sweeps,
+                    angles - angles[0],
+                    runs,
+                    self.runner,
+                )

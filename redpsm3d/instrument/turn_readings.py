@@ -11,7 +11,7 @@ from scipy import ndimage
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..constants import TUNED
-from ..scans.preparation.rotation import axis_in_voxels, turned, wrapped
+from ..scans.preparation.rotation import axis_in_voxels, wrapped
 from .band import Window
 
 _RINGS, _SECTORS = 3, 8  # the places that must agree; a sector overlaps its neighbours by half
@@ -132,7 +132,7 @@ def _of_turns(polar: Floats, radii: Doubles, full: float, width: int) -> Iterato
 
 def readings_of(window: Window, pivot: complex) -> tuple[list[tuple[Reading, Reading]], float]:
     """Of the window and of its halves. Also the voxels that the rim goes between the frames that are compared."""
-    (depth, *plane), progress = window.geometry.volume_shape, turned(window.angles)
+    (depth, *plane), progress = window.geometry.volume_shape, window.turned
     turn = np.abs(progress) / (2 * np.pi) + 1e-4
     count = int(turn[-1] + 0.05)
     if count < 2 or np.mean(np.isclose(np.diff(progress), wrapped(np.diff(window.angles)))) < 0.9:

@@ -70,6 +70,22 @@ def test_the_speed_of_the_stage_is_found(excess):
     assert not calibrated(scan, speed="off").speed
 
 
+def test_a_long_loss_of_beam_does_not_bias_the_speed():
+    scan, weights = as_scan(lines(angles=ANGLES * 1.006)), np.ones((len(ANGLES), 1, 1))
+    weights[280:325] = 0
+    assert calibrated(rp.Scan(scan.projections, scan.geometry, weights=weights)).speed == pytest.approx(
+        0.006, rel=0.04
+    )
+
+
+def test_a_whole_turn_without_beam_hides_nothing():
+    scan, weights = as_scan(lines(angles=ANGLES * 1.006)), np.ones((len(ANGLES), 1, 1))
+    weights[235:365] = 0
+    assert calibrated(rp.Scan(scan.projections, scan.geometry, weights=weights)).speed == pytest.approx(
+        0.006, rel=0.1
+    )
+
+
 def test_the_speed_is_read_from_the_turns_before_a_sample_slips():
     slipping = moved(lambda p: p + 8 * (PHASE - 0.6).clip(0) * np.tanh(p.imag / 3))
     assert calibrated(as_scan(lines(angles=ANGLES * 1.003, discs=slipping))).speed == pytest.approx(

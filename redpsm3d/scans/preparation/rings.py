@@ -1,6 +1,6 @@
 """Ring removal: one offset for each pixel. Only the strength of a whole row's pattern may change in time, evenly."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -170,18 +170,18 @@ def find_stripes(
     rows: range,
     turning: Turning,
     always: bool,
-    modes: Image | None = None,
+    flicker: Callable[[], Image | None] = lambda: None,
 ) -> Image:
     """The offsets in ``rows`` half way through the scan, and their change over it.
 
-    Each row is judged alone, but for its part of the flicker's ``modes``, which span the detector.
+    Each row is judged alone, but for its part of the modes of the ``flicker``, which span the detector.
     """
     count, height, columns = frames.shape
     affordable, central = _PIXELS // (height * columns), abs(turning.centers.mean() / columns - 0.5) < 0.25
     turns = _turns(turning.angles, affordable) if turning.circular and central else []
     groups = turns or _directions(turning.angles, affordable, len(calibrations))
     stripes = np.zeros((2, len(rows), columns), np.float32)
-    if turns and modes is not None:
+    if turns and (modes := flicker()) is not None:
         stripes[0] = _flicker_in_flats(frames, calibrations, turns, turning, modes)[rows]
     phases = np.array([np.average(views, weights=weights) / count - 0.5 for views, weights in groups])
     (polar, band), strip = _polar(turns, turning.angles, frames.shape), max(1, _STRIP_PIXELS // columns)

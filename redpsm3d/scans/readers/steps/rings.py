@@ -1,11 +1,12 @@
 """Removing rings."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ..declared import Step, switch
 
 if TYPE_CHECKING:
-    from ...preparation.frames import Frames
+    from ...preparation.frames import Frames, Image
     from ...preparation.rings import Turning
     from ..context import Context
 
@@ -25,19 +26,23 @@ def _turning(context: "Context") -> "Turning":
     return Turning(angles, placement.column + lean, placement.center is not None, placement.focal_length)
 
 
+def _flicker(context: "Context") -> "Image | None":
+    from ...preparation.flicker import flicker_modes, open_beam
+
+    flats = open_beam(context.found.name, context.calibrations, range(context.found.frames.shape[1]))
+    return flicker_modes(flats, context.is_on("drift") and bool(context.drift[0])) if flats else None
+
+
 def plan(context: "Context") -> Step | None:
-    from ...preparation import flicker, rings
+    from ...preparation import rings
 
     found, notes, always = context.found, context.notes, context.options["rings"] == "on"
     (count, height, columns), step = found.frames.shape, -(-found.frames.shape[1] // _GLANCED_ROWS)
 
     def apply(frames: "Frames", rows: range) -> "Frames":
-        flats = flicker.open_beam(found.name, context.calibrations, range(height))
-        modes = (
-            flicker.flicker_modes(flats, context.is_on("drift") and bool(context.drift[0])) if flats else None
-        )
+        flicker = partial(_flicker, context)
         stripes = rings.find_stripes(
-            found.frames, context.calibrations, rows, _turning(context), always, modes
+            found.frames, context.calibrations, rows, _turning(context), always, flicker
         )
         if not stripes.any():
             notes.append("No rings stand out from the noise.")
