@@ -18,6 +18,9 @@ _RINGS, _SECTORS = 3, 8  # the places that must agree; a sector overlaps its nei
 _BEYOND_RIM = 0.03  # of the texture
 _REACH = 0.05  # radians by which a place may differ from the rest
 _SIGNIFICANT = 8  # variances of a slope: two deviations, with each place counted twice
+_STRONG = (
+    6.0  # times the usual slope; no edge counts more, or a bright part that moves would outvote the rest
+)
 _DIRECTIONS = 512
 _CHANCE = 35.0  # the correlation that noise does not reach, times the root of the voxels that are compared
 
@@ -71,7 +74,8 @@ def _polar(frames: Floats, axis: Doubles, radii: Doubles) -> Floats:
     polar = np.array(
         [ndimage.map_coordinates(ndimage.gaussian_filter(frame, 1.2), places, order=3) for frame in frames]
     )
-    return (np.roll(polar, -1, 2) - np.roll(polar, 1, 2)) / np.float32(np.sqrt(rings))
+    slopes = (np.roll(polar, -1, 2) - np.roll(polar, 1, 2)) / np.float32(np.sqrt(rings))
+    return np.tanh(slopes / (_STRONG * np.median(np.abs(slopes)) + 1e-30))
 
 
 def _correlations(earlier: Floats, later: Floats) -> Doubles:

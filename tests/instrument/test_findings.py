@@ -119,6 +119,16 @@ def test_without_flats_the_views_show_the_blur_even_if_they_jitter():
     assert found.spectrum.width == pytest.approx(0.9, rel=0.15)
 
 
+def test_flicker_in_the_flats_is_not_taken_for_the_noise(tmp_path):
+    random, spectra = np.random.default_rng(6), []
+    flicker = random.normal(size=(40, 3)) @ ndimage.gaussian_filter1d(random.normal(size=(3, 64)), 3)
+    for size in (0, 0.06):
+        flats = detected(size * flicker[:, None].repeat(4, axis=1), blur=0.9, seed=1)
+        scan = rp.load_scan(as_file(tmp_path, lines(rows=4), blur=0.9, flats=flats))
+        spectra.append(calibrated(scan).spectrum.at(0.0, np.linspace(0, 0.4, 5)))
+    np.testing.assert_allclose(*spectra, rtol=0.3)
+
+
 def test_whitened_noise_is_white():
     scan = as_scan(0 * lines(rows=16), blur=0.7)
     white = calibrated(scan).applied(scan).projections[:100]
