@@ -58,7 +58,8 @@ def _screened(scan: Scan, peak: float) -> Calibration:
 
 
 def _without(modes: Floats, frames: Floats) -> Floats:
-    """Flicker would pass for noise with long tails."""
+    """Flicker would pass for noise with long tails. Each frame's own level does no harm, and stays."""
+    modes = modes - modes.mean(axis=(1, 2), keepdims=True)
     basis = modes.reshape(len(modes), -1)
     varying = (frames - frames.mean(axis=0)).reshape(len(frames), -1)
     return frames - np.tensordot(varying @ np.linalg.pinv(basis), modes, 1)
