@@ -46,8 +46,9 @@ def row(name, flawed_file):
     errors = errors[:, inside].ravel()
     best, *_, worst = (np.sqrt(np.mean(part**2)) for part in np.array_split(errors[np.argsort(expected)], 5))
     covered, word = errors < 2 * expected, result.verdict.split(".")[0]
+    ranking = worst / best if best else np.inf
     of_wide = f"{covered[wide].mean():.0%} of {wide.sum()}" if wide.any() else ""
-    return f"| {name} | {covered.mean():.1%} | {of_wide} | {worst / max(best, worst / 999):.1f} | {share:.1%} | {word} |"
+    return f"| {name} | {covered.mean():.1%} | {of_wide} | {ranking:.1f} | {share:.1%} | {word} |"
 
 
 def main():
