@@ -246,6 +246,12 @@ def central_rays(geometry: Geometry) -> Doubles:
     return beams / np.linalg.norm(beams, axis=1, keepdims=True)
 
 
+def azimuths(geometry: Geometry) -> Doubles:
+    """The direction of each view's central ray about z, in radians."""
+    beams = central_rays(geometry)
+    return np.arctan2(beams[:, 1], beams[:, 0])
+
+
 def angular_gaps(angles: Doubles, period: float) -> Doubles:
     """From each direction to the next, in their order around the circle."""
     directions = np.sort(angles % period)

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from redpsm3d_kernels.protocol import Doubles, Floats
 
 from ..geometry.geometry import Geometry
-from ..geometry.rays import central_rays, filter_rows, usual_centre
+from ..geometry.rays import azimuths, central_rays, filter_rows, usual_centre
 from ..model.pacing import Pacing
 from ..projector.operator import Operator
 from ..projector.projection import adjoint, forward, operator_in_memory, quickest
@@ -29,11 +29,6 @@ _SWEEPS = (4, 16)  # in a window
 _SHORTEST_RUN = 0.7  # sweeps
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 32, 24  # in a sweep, and across
 _BYTES_A_PIXEL, _PIXELS_AT_ONCE = 64, 1 << 20
-
-
-def _directions(geometry: Geometry) -> Doubles:
-    beams = central_rays(geometry)
-    return np.arctan2(beams[:, 1], beams[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +49,7 @@ class Window:
 
     @cached_property
     def angles(self) -> Doubles:
-        return _directions(self.geometry)
+        return azimuths(self.geometry)
 
     def hats(self, spacing: float) -> Doubles:
         """``(view, knot)``: in each run, linear interpolation between knots so many sweeps apart, or a constant.
@@ -166,7 +161,7 @@ class Band:
         for views in self.parts:
             images, weights = self._read(views)
             if (counted := weights.any(axis=(1, 2))).sum() >= _FEWEST_VIEWS:
-                angles = turned(_directions(geometry[views]))[counted]
+                angles = turned(azimuths(geometry[views]))[counted]
                 views, small = views[counted], crop_and_bin(geometry[views[counted]], self.rows, self.binning)
                 sweeps = self.sweeps[views] - self.sweeps[views[0]]
                 runs = np.searchsorted(self.starts, self.scan.times[views], "right")

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from redpsm3d_kernels.protocol import Doubles, Floats
@@ -18,9 +19,7 @@ _RINGS, _SECTORS = 3, 8  # the places that must agree; a sector overlaps its nei
 _BEYOND_RIM = 0.03  # of the texture
 _REACH = 0.05  # radians by which a place may differ from the rest
 _SIGNIFICANT = 8  # variances of a slope: two deviations, with each place counted twice
-_STRONG = (
-    6.0  # times the usual slope; no edge counts more, or a bright part that moves would outvote the rest
-)
+_STRONG = 6.0  # times the usual slope: the most that an edge counts, lest one bright part outvote the rest
 _DIRECTIONS = 512
 _CHANCE = 35.0  # the correlation that noise does not reach, times the root of the voxels that are compared
 
@@ -78,10 +77,9 @@ def _polar(frames: Floats, axis: Doubles, radii: Doubles) -> Floats:
     return np.tanh(slopes / (_STRONG * np.median(np.abs(slopes)) + 1e-30))
 
 
-def _correlations(earlier: Floats, later: Floats) -> Doubles:
-    """``(circle, rotation)``, summed over the frames and slices."""
-    cross = np.einsum("tzck,tzck->ck", scipy.fft.rfft(later), scipy.fft.rfft(earlier).conj())
-    return scipy.fft.irfft(cross, 4 * _DIRECTIONS)
+def _correlations(earlier: NDArray[np.complexfloating], later: NDArray[np.complexfloating]) -> Doubles:
+    """``(circle, rotation)``, from the circles' spectra, summed over the frames and slices."""
+    return scipy.fft.irfft(np.einsum("tzck,tzck->ck", later, earlier.conj()), 4 * _DIRECTIONS)
 
 
 def _peaks(correlations: Doubles, near: float, reach: float) -> tuple[Doubles, Doubles]:
@@ -110,10 +108,10 @@ def _of_turns(polar: Floats, radii: Doubles, full: float, width: int) -> Iterato
     lag, most = len(polar) // 2, 2 * np.pi * TUNED.instrument.most_speed
     places = np.arange(_DIRECTIONS) / _DIRECTIONS - np.arange(_SECTORS)[:, None] / _SECTORS
     sectors = (np.sin(np.pi * places) ** 8).astype(np.float32)
-    near = _correlations(polar[:-1], polar[1:])
-    far = np.stack(
-        [_correlations(polar[:-lag] * each, polar[lag:]) for each in sectors / sectors.sum(axis=0)], 1
-    )
+    spectra = scipy.fft.rfft(polar)
+    of_sectors = (scipy.fft.rfft(polar[:-lag] * each) for each in sectors / sectors.sum(axis=0))
+    near = _correlations(spectra[:-1], spectra[1:])
+    far = np.stack([_correlations(each, spectra[lag:]) for each in of_sectors], 1)
     texture = _peaks(near, 0, most)[1] + 1e-30
 
     def rough(circles: Doubles) -> float:
@@ -128,7 +126,7 @@ def _of_turns(polar: Floats, radii: Doubles, full: float, width: int) -> Iterato
         )
 
     # Without texture the peaks are those of noise, and agree only because they are sought near one angle.
-    itself = _correlations(polar[lag:], polar[lag:])[:, 0].sum()
+    itself = _correlations(spectra[lag:], spectra[lag:])[:, 0].sum()
     chance = min(_CHANCE / np.sqrt((len(polar) - lag) * polar.shape[1]) / width, 0.5)
     if _peaks(far.sum(axis=(0, 1))[None], rough(np.ones(len(radii))), _REACH)[1][0] > chance * itself:
         yield reading(1), reading(0.5)

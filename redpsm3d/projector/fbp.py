@@ -13,7 +13,7 @@ from redpsm3d_kernels.protocol import Backend, Doubles, Floats
 from redpsm3d_kernels.windows import cut
 
 from ..errors import InputError
-from ..geometry.rays import Rays, Windows, angular_gaps, central_rays, central_slopes, projected_centre
+from ..geometry.rays import Rays, Windows, angular_gaps, azimuths, central_slopes, projected_centre
 from ..runtime.devices import backend
 from ..scans.blocks import parts_of, read_block
 from ..scans.scan import Scan
@@ -75,8 +75,7 @@ def windowed_fbp(scan: Scan, time: float, region: Any = None, window: int | None
         raise InputError(f"window must be at least 1 view, not {window}.")
     geometry = scan.geometry
     box, rest = index_box(region, geometry.volume_shape)
-    beam = central_rays(geometry)
-    angles = np.arctan2(beam[:, 1], beam[:, 0])
+    angles = azimuths(geometry)
     edges = Edges.of(scan, time)
     full_turn = (geometry.mode == "cone" or edges.offset) and angular_gaps(
         angles, 2 * np.pi

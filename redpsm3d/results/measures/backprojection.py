@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from redpsm3d_kernels.protocol import Doubles, Floats
 
-from ...geometry.rays import central_rays
+from ...geometry.rays import azimuths
 from ...model.pacing import Pacing, sweep_angle
 from ...storage.tiling import Region, corner_of, shape_of
 from .residuals import Residuals
@@ -32,11 +32,8 @@ class Backprojection:
         distances = np.abs(middles[which] - np.interp(self.time, instants, middles))
         shares = (1 - distances / reach).clip(min=1e-6 * (distances == distances.min()))
         views = np.flatnonzero((shares > 0) & (frames.step_of(times) == frames.step_of(self.time)))
-        beams, count = (
-            central_rays(frames.geometry)[views],
-            min(max(len(views) // _VIEWS_A_SECTOR, 1), _SECTORS),
-        )
-        sectors = (np.arctan2(beams[:, 1], beams[:, 0]) % np.pi / np.pi * count).astype(int) % count
+        count = min(max(len(views) // _VIEWS_A_SECTOR, 1), _SECTORS)
+        sectors = (azimuths(frames.geometry)[views] % np.pi / np.pi * count).astype(int) % count
         even = shares[views] / np.bincount(sectors, shares[views])[sectors]
         return views, even / even.sum()
 
